@@ -1,0 +1,1 @@
+"""The HTTP service, file formats, jobs, client and command line of invgft."""

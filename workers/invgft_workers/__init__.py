@@ -1,0 +1,1 @@
+"""Ray: starting it, the actors, the pool and the placement of sessions."""
