@@ -76,7 +76,9 @@ class Options:
     )
     kernel: Kernel = field(
         default="auto",
-        metadata=_help("How fp+n evaluates a point: the fastest way, as published, or by products."),
+        metadata=_help(
+            "How fp+n evaluates a point: the fastest way, as published, or by products."
+        ),
     )
     preconditioner: Preconditioner = field(
         default="diagonal", metadata=_help("For the conjugate gradients of the eigen kernel.")
