@@ -1,0 +1,52 @@
+"""The tree of subcommands, and the one place where an exception becomes a sentence and a code."""
+
+import sys
+from collections.abc import Sequence
+from typing import Annotated, NoReturn
+
+import typer
+
+import invgft
+from invgft_service.cli._terminal import Exit, note
+from invgft_service.cli.serve import serve
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command()(serve)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"invgft {invgft.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """The generalized Fisher transformation of correlation matrices, and its fast inverse."""
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command and exit."""
+    try:
+        app(arguments, prog_name="invgft")
+    except invgft.InvalidInput as error:
+        _fail(str(error), Exit.BAD_INPUT)
+    except invgft.Error as error:
+        _fail(str(error), Exit.FAILURE)
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        _fail(f"{place}{error.strerror or error}.", Exit.FAILURE)
+
+
+def _fail(message: str, code: Exit) -> NoReturn:
+    note(f"Error: {message}")
+    sys.exit(code)

@@ -1,0 +1,23 @@
+"""NPY, NPZ and JSON at the level of bytes and arrays, with guards against oversized content.
+
+Whatever a header claims is judged before memory is spent on it, and nothing is unpickled.
+"""
+
+from invgft_service.files.codec._guards import TooLarge
+from invgft_service.files.codec._json import Ragged, dump_json, json_floats, load_json, unbox
+from invgft_service.files.codec._npy import dump_npy, load_npy
+from invgft_service.files.codec._npz import dump_npz, load_npz, stream_npz
+
+__all__ = [
+    "Ragged",
+    "TooLarge",
+    "dump_json",
+    "dump_npy",
+    "dump_npz",
+    "json_floats",
+    "load_json",
+    "load_npy",
+    "load_npz",
+    "stream_npz",
+    "unbox",
+]

@@ -1,0 +1,138 @@
+"""ZIP archives, and the NPZ format: an archive of NPY arrays."""
+
+import io
+import zipfile
+from collections.abc import Iterable, Iterator, Mapping
+from typing import IO, Any, NamedTuple, cast
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from invgft import InvalidInput
+from invgft_service.files.codec._guards import Buffer, TooLarge, check_size, damage_reported
+from invgft_service.files.codec._npy import (
+    PIECE,
+    Header,
+    bytes_of,
+    header_for,
+    read_array,
+    read_header,
+)
+
+_MAX_DIRECTORY = 1 << 18  # bytes of an archive's table of contents: some 4,000 members
+
+
+class _DirectoryGuard:
+    """A file that refuses one long read, which is how `zipfile` loads the table of contents."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self.seek, self.tell, self.seekable = file.seek, file.tell, file.seekable
+        self._read = file.read
+        self.armed = True
+
+    def read(self, size: int = -1) -> bytes:
+        if self.armed and size > _MAX_DIRECTORY:
+            raise TooLarge("The archive has thousands of members. Save only the data in it.")
+        return self._read(size)
+
+
+def open_zip(file: IO[bytes], what: str) -> zipfile.ZipFile:
+    """An archive whose members, read in pieces, give no more than their declared sizes."""
+    guard = _DirectoryGuard(file)
+    with damage_reported(what):
+        archive = zipfile.ZipFile(cast(IO[bytes], guard))
+    guard.armed = False
+    # The other methods are inflated without a bound on the output.
+    plain = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
+    if any(member.compress_type not in plain for member in archive.infolist()):
+        raise InvalidInput(f"The {what} uses an unusual compression. Store or deflate its members.")
+    return archive
+
+
+def open_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> tuple[IO[bytes], Header]:
+    """The stream of an NPZ member, placed just after its header, and that header."""
+    with damage_reported("NPZ archive"):
+        stream = archive.open(member)
+        return stream, read_header(stream.read, member.file_size)
+
+
+def members_of(archive: zipfile.ZipFile) -> dict[str, zipfile.ZipInfo]:
+    """The members of an NPZ archive, by the names of their arrays."""
+    return {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
+
+
+def load_npz(data: Buffer, max_bytes: int | None = None) -> dict[str, NDArray[Any]]:
+    """The arrays in `data`, unless together they would take more than `max_bytes`."""
+    archive = open_zip(io.BytesIO(data), "NPZ archive")
+    members = members_of(archive)
+    check_size("the NPZ archive", sum(member.file_size for member in members.values()), max_bytes)
+    return {name: read_array(*open_member(archive, member)) for name, member in members.items()}
+
+
+class Pieces(NamedTuple):
+    """An array that is never whole in memory: consecutive pieces of it, in C order."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    pieces: Iterable[NDArray[Any]]
+
+    def npy(self) -> Iterator[Buffer]:
+        """The content of its NPY file."""
+        yield header_for(self.shape, self.dtype)
+        for piece in self.pieces:
+            raw = bytes_of(piece.astype(self.dtype, copy=False))
+            for start in range(0, len(raw), PIECE):
+                yield raw[start : start + PIECE]
+
+
+class Outbox(io.RawIOBase):
+    """A file without a past, which turns a library's writer into a generator of bytes."""
+
+    def __init__(self) -> None:
+        self._held: list[bytes] = []
+        self._taken = self._written = 0
+
+    def writable(self) -> bool:
+        return True
+
+    def write(self, data: Any) -> int:
+        self._held.append(bytes(data))
+        self._written += len(self._held[-1])
+        return len(self._held[-1])
+
+    def tell(self) -> int:
+        return self._written
+
+    def take(self, least: int = 1) -> Iterator[bytes]:
+        """What was written since the last take, if it comes to `least` bytes."""
+        if self._written - self._taken >= least:
+            held, self._held, self._taken = self._held, [], self._written
+            yield b"".join(held)
+
+
+def stream_members(members: Iterable[tuple[str, Pieces]]) -> Iterator[bytes]:
+    """The content of an NPZ file, a megabyte or so at a time."""
+    outbox = Outbox()
+    with zipfile.ZipFile(outbox, "w") as archive:
+        for name, array in members:
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+                for piece in array.npy():
+                    member.write(piece)
+                    yield from outbox.take(PIECE)
+    yield from outbox.take()
+
+
+def whole(values: ArrayLike) -> Pieces:
+    """An array as its own single piece."""
+    array = np.asarray(values)
+    return Pieces(array.shape, array.dtype, [array])
+
+
+def stream_npz(arrays: Mapping[str, ArrayLike]) -> Iterator[bytes]:
+    """The content of an NPZ file of `arrays`, a megabyte or so at a time."""
+    return stream_members((name, whole(values)) for name, values in arrays.items())
+
+
+def dump_npz(arrays: Mapping[str, ArrayLike]) -> bytes:
+    """The content of an NPZ file of `arrays`."""
+    return b"".join(stream_npz(arrays))
