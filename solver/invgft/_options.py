@@ -11,6 +11,7 @@ from typing import Any, Literal, TypeAlias, TypedDict, get_args
 import numpy as np
 
 from invgft._errors import InvalidInput
+from invgft._variant import Variant
 from invgft._vecl import Order
 
 Method: TypeAlias = Literal[
@@ -89,6 +90,10 @@ class Options:
     history: bool = field(
         default=False, metadata=_help("Record the residual and the kind of each step.")
     )
+    variant: str = field(
+        default="",
+        metadata=_help("Switches from the paper's experiments. See docs/reproduction.md."),
+    )
 
     def __post_init__(self) -> None:
         tol: Any = self.tol
@@ -100,9 +105,11 @@ class Options:
         check_choice("preconditioner", self.preconditioner, get_args(Preconditioner))
         check_choice("order", self.order, get_args(Order))
         check_flag("history", self.history)
-        if self.kernel == "squaring" and self.method != "fp+n":
+        Variant.parse(self.method, self.variant)
+        if self.kernel == "squaring" and self.needs_eigen:
             raise InvalidInput(
-                f"The squaring kernel runs fp+n only. Leave kernel out to use {self.method}."
+                "The squaring kernel runs plain fp+n only. "
+                f"Leave kernel out to use {self.variant or self.method:.60}."
             )
 
     @classmethod
@@ -110,6 +117,11 @@ class Options:
         """Options from keywords. `also` names the caller's own keywords, to suggest for a typo."""
         check_names(given, (*OPTION_NAMES, *also))
         return cls(**given)
+
+    @property
+    def needs_eigen(self) -> bool:
+        """Whether only the eigen kernel does what these options ask for."""
+        return self.kernel == "eigen" or self.method != "fp+n" or self.variant != ""
 
     @property
     def iteration_cap(self) -> int:
@@ -132,3 +144,4 @@ class OptionKeywords(TypedDict, total=False):
     preconditioner: Preconditioner
     order: Order
     history: bool
+    variant: str

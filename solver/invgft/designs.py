@@ -31,7 +31,8 @@ def wishart(n: int, rng: np.random.Generator | int) -> Floats:
     """The z of X X' scaled to a unit diagonal, where X is n x 2n and standard Gaussian."""
     _check_size("n", n)
     X = np.random.default_rng(rng).standard_normal((n, 2 * n))
-    return forward(X @ X.T, standardize=True)
+    X /= np.linalg.norm(X, axis=1, keepdims=True)
+    return forward(X @ X.T)
 
 
 def one_factor(
