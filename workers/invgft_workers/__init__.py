@@ -1,1 +1,29 @@
-"""Ray: starting it, the actors, the pool and the placement of sessions."""
+"""A pool of Ray actors that runs functions by priority and survives the loss of any of them.
+
+Importing this package does not import Ray, which reads its settings once, at import: `connect`
+has to set them first.
+"""
+
+from invgft_workers._connect import connect
+from invgft_workers._errors import Overloaded, PoolError, Unavailable, WorkerLost
+from invgft_workers._fleet import WorkerInfo
+from invgft_workers._pool import Limits, Pin, Pool, Stats
+from invgft_workers._task import CHUNK_SECONDS, Columns, Cost, Priority, join
+
+__all__ = [
+    "CHUNK_SECONDS",
+    "Columns",
+    "Cost",
+    "Limits",
+    "Overloaded",
+    "Pin",
+    "Pool",
+    "PoolError",
+    "Priority",
+    "Stats",
+    "Unavailable",
+    "WorkerInfo",
+    "WorkerLost",
+    "connect",
+    "join",
+]

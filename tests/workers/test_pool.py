@@ -1,0 +1,282 @@
+"""The pool on a real, embedded Ray."""
+
+import asyncio
+import os
+import signal
+import time
+from contextlib import asynccontextmanager
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+
+from invgft import InvalidInput
+from invgft._options import Options
+from invgft_workers import (
+    CHUNK_SECONDS,
+    Cost,
+    Limits,
+    Overloaded,
+    Pool,
+    PoolError,
+    Priority,
+    Unavailable,
+    WorkerLost,
+    connect,
+    join,
+)
+from invgft_workers._quiet import environment
+from tests.workers import functions
+from tests.workers.functions import FATAL, REFUSED, count, hold, scale
+
+pytestmark = pytest.mark.anyio
+
+TINY = Cost(1e-6, 16)
+WHOLE_CHUNK = Cost(CHUNK_SECONDS, 16)
+LIMITS = Limits(tasks=50, queue_bytes=1 << 30, state_bytes=8000)
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture(scope="module")
+def anyio_backend():
+    return "asyncio"
+
+
+@pytest.fixture(scope="module")
+def ray():
+    """An embedded Ray whose workers can import the tests' functions."""
+    with environment({"PYTHONPATH": str(ROOT)}), connect(cpus=4):
+        yield
+
+
+async def until(condition, seconds=120):
+    async with asyncio.timeout(seconds):
+        while not condition():  # noqa: ASYNC110 (the state is in other processes)
+            await asyncio.sleep(0.01)
+
+
+@pytest.fixture(scope="module")
+async def shared_pool(ray):
+    async with Pool(2, limits=LIMITS) as pool:
+        await pool.wait_ready()
+        assert pool.size == 2
+        yield pool
+
+
+@pytest.fixture
+async def pool(shared_pool):
+    await until(lambda: shared_pool.size == 2 and not any(w.busy for w in shared_pool.workers()))
+    yield shared_pool
+    stats = shared_pool.stats()
+    assert stats.queued_bytes == sum(stats.queued.values()) == 0
+
+
+@asynccontextmanager
+async def occupied(pool, gate, workers=2):
+    """Keeps workers busy, so that what the block submits has to wait."""
+    holds = [start(pool.call(hold, gate, cost=WHOLE_CHUNK)) for _ in range(workers)]
+    await until(lambda: sum(worker.busy for worker in pool.workers()) >= workers)
+    try:
+        yield
+        await asyncio.sleep(0)
+    finally:
+        gate.touch()
+        await asyncio.gather(*holds)
+
+
+start = asyncio.create_task
+
+
+def values(*numbers):
+    return {"value": np.array(numbers, dtype=float)}
+
+
+def pids(pool):
+    return {worker.pid for worker in pool.workers()}
+
+
+async def test_a_batch_is_spread_and_comes_back_in_order_with_the_same_bits(pool):
+    columns = {"z": np.random.default_rng(0).normal(0, 0.3, (60, 45))}
+    before = [worker.calls for worker in pool.workers()]
+    parts = await pool.map(functions.invert, columns, Options(), cost=Cost(0.002, 1000))
+    assert [len(part["C"]) for part in parts] == [10] * 6
+    assert all(worker.calls > calls for worker, calls in zip(pool.workers(), before, strict=True))
+    np.testing.assert_array_equal(join(parts)["C"], functions.invert(columns, Options())["C"])
+
+
+async def test_a_batch_is_also_split_by_its_bytes(pool):
+    columns = {"value": np.arange(4e6)}
+    parts = await pool.map(dict, columns, cost=Cost(0, 16))
+    assert len(parts) == 4
+    np.testing.assert_array_equal(join(parts)["value"], columns["value"])
+
+
+async def test_no_rows_give_no_rows(pool):
+    assert join(await pool.map(scale, values(), 2, cost=TINY))["value"].shape == (0,)
+
+
+async def test_each_worker_has_one_blas_thread(pool):
+    assert await pool.call(functions.blas_threads, cost=TINY) == {1}
+
+
+async def test_waiting_requests_are_merged_only_with_their_like(pool, tmp_path):
+    async with occupied(pool, tmp_path / "gate"):
+        calls = pool.stats().calls
+        doubles = [start(pool.map(scale, values(k, k), 2, cost=TINY)) for k in range(10)]
+        triple = start(pool.map(scale, values(5), 3, cost=TINY))
+    for k, parts in enumerate(await asyncio.gather(*doubles)):
+        assert join(parts)["value"].tolist() == [2 * k, 2 * k]
+        assert join(parts)["company"] == [20, 20]
+    assert join(await triple)["value"] == 15
+    assert pool.stats().calls == calls + 1
+
+
+async def test_an_error_reaches_only_the_request_that_caused_it(pool, tmp_path):
+    async with occupied(pool, tmp_path / "gate"):
+        good = start(pool.map(scale, values(1), 2, cost=TINY))
+        bad = start(pool.map(scale, values(REFUSED), 2, cost=TINY))
+        unsendable = start(pool.call(functions.unpicklable, cost=TINY))
+    assert join(await good)["value"] == 2
+    with pytest.raises(InvalidInput, match="Refused"):
+        await bad
+    with pytest.raises(PoolError, match="generator"):
+        await unsendable
+
+
+async def test_small_requests_overtake_a_batch_and_jobs_come_last(pool, tmp_path):
+    async with occupied(pool, tmp_path / "first", workers=1):
+        async with occupied(pool, tmp_path / "second", workers=1):
+            job = start(pool.map(scale, values(1), 1, cost=TINY, priority=Priority.JOB))
+            batch = start(pool.map(scale, values(1, 2, 3), 1, cost=WHOLE_CHUNK))
+            small = start(pool.map(scale, values(1), 2, cost=TINY))
+        job, batch, small = [join(await task)["time"] for task in (job, batch, small)]
+    assert batch[0] < small[0] < batch[1] < batch[2] < job[0]
+
+
+async def test_a_step_waits_for_one_chunk_at_most(pool, tmp_path):
+    pin = pool.pin()
+    async with occupied(pool, tmp_path / "gate"):
+        batches = [
+            start(pool.map(scale, values(*range(4)), 1, 0.02, cost=WHOLE_CHUNK)) for _ in range(3)
+        ]
+        step = start(pin.call(count, cost=TINY))
+    _, pid, stepped = await step
+    chunks = join([join(await batch) for batch in batches])
+    assert (chunks["time"][chunks["pid"] == pid] > stepped).all()
+    pin.close()
+
+
+async def test_cancelled_work_never_runs(pool, tmp_path):
+    async with occupied(pool, tmp_path / "gate"):
+        calls = pool.stats().calls
+        batch = start(pool.map(scale, values(*range(100)), 1, cost=WHOLE_CHUNK))
+        await asyncio.sleep(0)
+        assert pool.stats().queued[Priority.DIRECT] == 3
+        batch.cancel()
+    await pool.call(os.getpid, cost=TINY, priority=Priority.JOB)
+    assert pool.stats().calls == calls + 1
+
+
+async def test_the_queue_is_bounded_in_bytes_and_in_count_but_not_for_jobs(pool, tmp_path):
+    async with occupied(pool, tmp_path / "gate"):
+        with pytest.raises(Overloaded, match="1,073,741,824 bytes"):
+            await pool.call(os.getpid, cost=Cost(0, LIMITS.queue_bytes))
+        accepted = [start(pool.call(os.getpid, cost=TINY)) for _ in range(LIMITS.tasks - 2)]
+        await asyncio.sleep(0)
+        with pytest.raises(Overloaded, match="50 requests"):
+            await pool.call(os.getpid, cost=TINY)
+        accepted.append(start(pool.call(os.getpid, cost=TINY, priority=Priority.JOB)))
+    assert set(await asyncio.gather(*accepted)) <= pids(pool)
+
+
+async def test_state_stays_on_the_least_loaded_worker_until_it_is_closed(pool):
+    pins = [pool.pin() for _ in range(4)]
+    first = [await pin.call(count, cost=TINY) for pin in pins]
+    with pytest.raises(InvalidInput):
+        await pins[0].call(functions.refuse, cost=TINY)
+    second = await asyncio.gather(*(pin.call(count, cost=TINY) for pin in pins))
+    assert [reply[:2] for reply in second] == [(2, pid) for _, pid, _ in first]
+    assert [(w.sessions, w.state_bytes) for w in pool.workers()] == [(2, 16), (2, 16)]
+
+    last = start(pins[0].call(count, cost=TINY))
+    await asyncio.sleep(0)
+    for pin in pins * 2:
+        pin.close()
+    assert (await last)[0] == 3
+    await until(lambda: not any(w.sessions or w.state_bytes for w in pool.workers()))
+
+
+async def test_the_least_recent_state_is_dropped_for_room(pool):
+    pins = [pool.pin() for _ in range(6)]  # each worker has room for two of its three
+    for pin in pins:
+        await pin.call(count, 400, cost=TINY)
+    assert [worker.state_bytes for worker in pool.workers()] == [6400, 6400]
+    counts = [(await pin.call(count, 400, cost=TINY))[0] for pin in reversed(pins)]
+    assert counts == [2, 2, 2, 2, 1, 1]
+    for pin in pins:
+        pin.close()
+
+
+async def test_work_and_sessions_survive_the_death_of_every_worker(pool):
+    pin = pool.pin()
+    await pin.call(count, cost=TINY)
+    killed, before = pids(pool), pool.stats()
+    batch = start(pool.map(scale, values(*range(20)), 2, 0.02, cost=WHOLE_CHUNK))
+    await until(lambda: pool.stats().calls >= before.calls + 4)
+    for pid in killed:
+        os.kill(pid, signal.SIGKILL)
+    step = start(pin.call(count, cost=TINY))
+    await until(lambda: not pool.ready)
+    assert join(await batch)["value"].tolist() == list(range(0, 40, 2))
+    assert (await step)[0] == 1
+    assert (await pin.call(count, cost=TINY))[0] == 2
+    await until(lambda: pool.size == 2)
+    assert not pids(pool) & killed
+    assert pool.stats().restarts == before.restarts + 2
+    assert pool.stats().retries > before.retries
+    pin.close()
+
+
+async def test_a_row_that_kills_its_worker_fails_alone(pool, tmp_path):
+    def lost(row):
+        return {"value": row["value"] * np.nan}
+
+    restarts = pool.stats().restarts
+    async with occupied(pool, tmp_path / "gate"):
+        batch = start(pool.map(scale, values(1, 2, FATAL, 4), 2, cost=TINY, lost=lost))
+        neighbour = start(pool.map(scale, values(5), 2, cost=TINY))
+    results = np.concatenate([part["value"] for part in await batch])
+    np.testing.assert_array_equal(results, [2, 4, np.nan, 8])
+    assert join(await neighbour)["value"] == 10
+    await until(lambda: pool.stats().restarts == restarts + 4)
+
+
+async def test_a_call_that_kills_its_worker_fails_after_three_tries(pool):
+    with pytest.raises(WorkerLost, match="3 tries"):
+        await pool.call(scale, values(FATAL), 1, cost=TINY)
+
+
+async def test_a_silent_worker_is_replaced_but_a_slow_one_is_not(ray):
+    async with Pool(1, limits=Limits(silence=3)) as pool:
+        await pool.wait_ready()
+        (pid,) = pids(pool)
+        await pool.call(time.sleep, 3.5, cost=TINY)
+        assert pids(pool) == {pid}
+        os.kill(pid, signal.SIGSTOP)
+        assert await pool.call(os.getpid, cost=TINY) != pid
+        await until(lambda: not psutil.pid_exists(pid))
+
+
+async def test_without_workers_requests_are_refused_and_jobs_wait(ray):
+    async with Pool(1, warm_up=functions.broken_warm_up, limits=Limits(patience=0.5)) as pool:
+        job = start(pool.call(os.getpid, cost=TINY, priority=Priority.JOB))
+        for _ in range(2):  # one that has waited, and one that comes later
+            with pytest.raises(Unavailable, match="No worker"):
+                await pool.call(os.getpid, cost=TINY)
+        with pytest.raises(Unavailable, match="No module named 'missing'"):
+            await pool.wait_ready()
+        assert not pool.ready
+        assert not job.done()
+    with pytest.raises(Unavailable, match="shutting down"):
+        await job

@@ -1,0 +1,82 @@
+"""Starting an embedded Ray, or joining a cluster."""
+
+import logging
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from invgft_workers._errors import PoolError
+from invgft_workers._quiet import (
+    NO_TPU,
+    OBJECT_STORE,
+    QUIET,
+    environment,
+    private_folder,
+    process_variables,
+)
+
+_EMBEDDED = {
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # binds to loopback, on Linux too
+    "RAY_AUTH_MODE": "token",
+    "RAY_AUTH_TOKEN": secrets.token_hex(32),  # one for the process, since Ray caches it
+}
+_LOGGING: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
+
+
+@contextmanager
+def connect(address: str | None = None, cpus: int | None = None) -> Iterator[None]:
+    """Run the block with Ray: the cluster at `address`, or else a private one of `cpus` cores.
+
+    Call this on the main thread, since Ray's processes die with the thread that started them.
+    Ray makes SIGTERM raise SystemExit, so that signal too leaves no process and no folder.
+    """
+    with ExitStack() as stack:
+        stack.enter_context(environment(QUIET))
+        if address is None:
+            _start(stack, cpus or _usable_cpus())
+        else:
+            _join(stack, address)
+        yield
+
+
+def _start(stack: ExitStack, cpus: int) -> None:
+    stack.enter_context(environment(_EMBEDDED | OBJECT_STORE))
+    folder = stack.enter_context(private_folder())
+    import ray
+    from ray._private.ray_constants import ENABLE_RAY_CLUSTER
+
+    if ENABLE_RAY_CLUSTER:
+        raise PoolError(
+            "Ray was imported before invgft could confine it to loopback. "
+            "Import it later, or give the address of a cluster."
+        )
+    stack.callback(ray.shutdown, wait_for_processes=True)
+    with environment(process_variables(folder)):
+        ray.init(
+            address="local",
+            num_cpus=cpus,
+            num_gpus=0,
+            resources=dict(NO_TPU),
+            include_dashboard=False,
+            _temp_dir=str(folder),
+            **_LOGGING,
+        )
+
+
+def _join(stack: ExitStack, address: str) -> None:
+    import ray
+
+    stack.callback(ray.shutdown)
+    try:
+        ray.init(address=address, **_LOGGING)
+    except (ConnectionError, RuntimeError, ValueError) as error:
+        raise PoolError(
+            f"Cannot join the Ray cluster at {address}: {error}. This machine must run one of its "
+            "nodes, with the same RAY_AUTH_TOKEN and the same versions of Ray and Python."
+        ) from error
+
+
+def _usable_cpus() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

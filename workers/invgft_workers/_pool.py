@@ -1,0 +1,229 @@
+"""The pool as its callers see it."""
+
+import asyncio
+import itertools
+import time
+from collections import Counter
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any, Self, TypeVar, TypeVarTuple, cast
+
+from invgft_workers._errors import Overloaded, Unavailable
+from invgft_workers._fleet import PULSE, Fleet, WorkerInfo
+from invgft_workers._scheduler import Scheduler
+from invgft_workers._task import Columns, Cost, Priority, Task
+
+Result = TypeVar("Result")
+Args = TypeVarTuple("Args")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Limits:
+    """The bounds of a pool."""
+
+    tasks: int = 4096  # direct requests and steps, waiting or running
+    queue_bytes: int = 2 << 30  # their input and output
+    state_bytes: int = 256 << 20  # of sessions, on each worker
+    silence: float = 10.0  # seconds until a worker that does not answer is given up
+    patience: float = 30.0  # seconds without any worker until direct work is refused
+
+
+@dataclass(frozen=True)
+class Stats:
+    """The pool's load now, and its totals since it started."""
+
+    workers: int
+    queued: dict[Priority, int]  # tasks, waiting or running
+    queued_bytes: int
+    calls: int
+    retries: int
+    restarts: int
+
+
+class Pool:
+    """Runs module-level functions on Ray actors. Enter it on an event loop, inside `connect`.
+
+    There is a worker for each core of the cluster, up to `size`, and each runs `warm_up` first.
+    Work whose worker dies runs again, so a function must be safe to repeat. Cancelling the caller
+    drops whatever has not started.
+    """
+
+    def __init__(
+        self,
+        size: int | None = None,
+        *,
+        warm_up: Callable[[], object] | None = None,
+        limits: Limits = Limits(),
+    ) -> None:
+        self._limits = limits
+        self._scheduler = Scheduler()
+        self._fleet = Fleet(
+            self._scheduler.employ,
+            size=size,
+            warm_up=warm_up,
+            state_limit=limits.state_bytes,
+            silence=limits.silence,
+        )
+        self._tasks: dict[Priority, set[Task]] = {priority: set() for priority in Priority}
+        self._bytes: Counter[Priority] = Counter()
+        self._keys = itertools.count()
+        self._background: list[asyncio.Task[None]] = []
+        self._stranded = False
+
+    async def __aenter__(self) -> Self:
+        self._background = [
+            asyncio.create_task(self._fleet.run()),
+            asyncio.create_task(self._refuse_when_stranded()),
+        ]
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        background, self._background = self._background, []
+        for priority in Priority:
+            self._refuse_waiting(priority)
+        for task in background:
+            task.cancel()
+        await asyncio.wait(background)
+
+    @property
+    def size(self) -> int:
+        """The number of warm workers."""
+        return len(self._scheduler.workers)
+
+    @property
+    def ready(self) -> bool:
+        """Whether some worker can solve."""
+        return self.size > 0
+
+    async def wait_ready(self) -> None:
+        """Wait until the first workers are all warm. Raises Unavailable if they cannot start."""
+        await self._fleet.wait_settled()
+
+    async def call(
+        self,
+        function: Callable[[*Args], Result],
+        *args: *Args,
+        cost: Cost,
+        priority: Priority = Priority.DIRECT,
+    ) -> Result:
+        """`function(*args)`, on any worker."""
+        (result,) = await self._run(Task(function, args, cost, priority))
+        return cast(Result, result)
+
+    async def map(
+        self,
+        function: Callable[..., Columns],
+        columns: Columns,
+        *args: Hashable,
+        cost: Cost,
+        priority: Priority = Priority.DIRECT,
+        lost: Callable[[Columns], Columns] | None = None,
+    ) -> list[Columns]:
+        """`function(chunk, *args)` for consecutive chunks of the rows, each row costing `cost`.
+
+        Rows of other callers with equal `function` and `args` may be stacked with these, so a
+        row's result must depend on that row alone. A row that kills its worker on every try gets
+        `lost(row)` as its result; without `lost`, WorkerLost is raised. Arrays may be read-only,
+        on the way in and on the way out.
+        """
+        return await self._run(Task(function, args, cost, priority, columns, lost))
+
+    def pin(self) -> "Pin":
+        """A place for state on one worker."""
+        return Pin(self, next(self._keys))
+
+    def check_room(self, nbytes: int) -> None:
+        """Raise Overloaded or Unavailable if direct work of this size would be refused now."""
+        if self._stranded or not self._background:
+            raise self._unavailable()
+        tasks, limits = len(self._tasks[Priority.DIRECT]), self._limits
+        if tasks >= limits.tasks:
+            raise Overloaded(f"The queue is at its limit of {limits.tasks:,} requests. Try again.")
+        if tasks and self._bytes[Priority.DIRECT] + nbytes > limits.queue_bytes:
+            raise Overloaded(
+                f"The queue is at its limit of {limits.queue_bytes:,} bytes. Try again."
+            )
+
+    def workers(self) -> list[WorkerInfo]:
+        """The workers that are warm."""
+        return [worker.info() for worker in self._scheduler.workers]
+
+    def stats(self) -> Stats:
+        """Figures for monitoring."""
+        return Stats(
+            workers=self.size,
+            queued={priority: len(tasks) for priority, tasks in self._tasks.items()},
+            queued_bytes=self._bytes.total(),
+            calls=self._scheduler.calls,
+            retries=self._scheduler.retries,
+            restarts=self._fleet.restarts,
+        )
+
+    async def _run(self, task: Task) -> list[Any]:
+        nbytes = task.rows * task.cost.nbytes
+        if task.priority is Priority.DIRECT or not self._background:
+            self.check_room(nbytes)
+        task.split(self.size)
+        self._tasks[task.priority].add(task)
+        self._bytes[task.priority] += nbytes
+        try:
+            self._scheduler.add(task)
+            return await task.future
+        finally:
+            self._tasks[task.priority].remove(task)
+            self._bytes[task.priority] -= nbytes
+            if task.waiting:
+                self._scheduler.discard(task)
+
+    async def _refuse_when_stranded(self) -> None:
+        """A replacement is worth waiting for, but a client should hear of a longer outage."""
+        last_ready = time.monotonic()
+        while True:
+            await asyncio.sleep(PULSE)
+            if self.ready:
+                last_ready = time.monotonic()
+            self._stranded = time.monotonic() - last_ready > self._limits.patience
+            if self._stranded:
+                self._refuse_waiting(Priority.DIRECT)
+
+    def _refuse_waiting(self, priority: Priority) -> None:
+        for task in self._tasks[priority]:
+            task.fail(self._unavailable())
+
+    def _unavailable(self) -> Unavailable:
+        if not self._background:
+            return Unavailable("The service is shutting down. Try again.")
+        return Unavailable(
+            f"No worker has been able to solve for {self._limits.patience:g} s. Try again later."
+        )
+
+
+class Pin:
+    """State that stays on one worker, the one with the fewest pins at the first call."""
+
+    def __init__(self, pool: Pool, key: int) -> None:
+        self._pool, self._key = pool, key
+        self._closed = self._calling = False
+
+    async def call(
+        self, function: Callable[[Any, *Args], tuple[Any, Result]], *args: *Args, cost: Cost
+    ) -> Result:
+        """Run `state, result = function(state, *args)`. Await each call before the next.
+
+        The state is a cache, whose size is its `nbytes`. The function gets None in its place at
+        first, after the worker has died, and after the state was dropped for room.
+        """
+        self._calling = True
+        try:
+            (result,) = await self._pool._run(Task(function, args, cost, key=self._key))
+        finally:
+            self._calling = False
+            if self._closed:
+                self.close()
+        return cast(Result, result)
+
+    def close(self) -> None:
+        """Free the state, after the call under way if there is one. May be repeated."""
+        self._closed = True
+        if not self._calling:
+            self._pool._scheduler.release(self._key)

@@ -1,0 +1,129 @@
+"""Which worker runs what next, and what becomes of the work of one that dies."""
+
+import asyncio
+
+from invgft_workers._actor import forget
+from invgft_workers._errors import PoolError, WorkerLost
+from invgft_workers._fleet import Worker
+from invgft_workers._queue import Batch, Lane
+from invgft_workers._task import Cost, Priority, Task
+
+
+class Scheduler:
+    """Gives each worker one actor call at a time.
+
+    Work therefore waits here and not in Ray, where it could no longer be merged, overtaken or
+    cancelled.
+    """
+
+    def __init__(self) -> None:
+        self.workers: list[Worker] = []
+        self.calls = 0
+        self.retries = 0
+        self._lanes = {priority: Lane() for priority in Priority}
+        self._homes: dict[int, Worker] = {}  # where the state under each key lives
+        self._homeless = Lane()  # steps that came while there was no worker
+        self._idle: dict[Worker, asyncio.Event] = {}
+
+    def add(self, task: Task) -> None:
+        """Queue the waiting chunks of a task."""
+        if task.future.done() or not task.waiting:
+            return
+        if task.key is None:
+            self._lanes[task.priority].add(task)
+            for _ in range(min(len(task.waiting), len(self._idle))):
+                self._idle.popitem()[1].set()  # the last to have worked has the warmest caches
+        elif worker := self._home(task.key):
+            worker.steps.add(task)
+            if worker in self._idle:
+                self._idle.pop(worker).set()
+        else:
+            self._homeless.add(task)
+
+    def discard(self, task: Task) -> None:
+        """Drop the chunks of a task that have not started."""
+        for lane in (*self._lanes.values(), self._homeless, *(w.steps for w in self.workers)):
+            lane.discard(task)
+        task.waiting.clear()
+
+    def release(self, key: int) -> None:
+        """Free the state under `key`, for which no step waits."""
+        if worker := self._homes.get(key):
+            farewell = Task(forget, (), Cost(0, 0), key=key)
+            farewell.split(workers=1)
+            self.add(farewell)
+            farewell.future.cancel()  # so that it is not repeated if the worker dies
+            worker.sessions -= 1
+            del self._homes[key]
+
+    async def employ(self, worker: Worker) -> None:
+        """Keep the worker busy until it is lost, and then pass its work on."""
+        self.workers.append(worker)
+        homeless, self._homeless = self._homeless, Lane()
+        for task in homeless:
+            self.add(task)
+        wake = asyncio.Event()
+        try:
+            while True:
+                if lane := self._next_lane(worker):
+                    await self._run(worker, lane.take())
+                else:
+                    wake.clear()
+                    self._idle[worker] = wake
+                    await wake.wait()
+        finally:
+            self._dismiss(worker)
+
+    def _next_lane(self, worker: Worker) -> Lane:
+        """Steps and direct requests alternate, so neither waits for more than one call."""
+        steps, direct = worker.steps, self._lanes[Priority.DIRECT]
+        lane = (direct or steps) if worker.stepped_last else (steps or direct)
+        worker.stepped_last = lane is steps and bool(steps)
+        return lane or self._lanes[Priority.JOB]
+
+    async def _run(self, worker: Worker, batch: Batch) -> None:
+        self._wake_for_rest()
+        worker.batch = batch
+        sent = False
+        try:
+            if batch.suspect:
+                await worker.handle.ping()  # so that an earlier death is not laid to this chunk
+            sent = True
+            self.calls += 1
+            worker.calls += 1
+            results, worker.state_bytes = await worker.handle.run(batch.calls(), batch.nbytes)
+        except (WorkerLost, asyncio.CancelledError):
+            self.retries += len(batch.chunks)
+            for chunk in batch.chunks:
+                if sent:
+                    chunk.task.survive(chunk, alone=len(batch.chunks) == 1)
+                else:
+                    chunk.task.repeat(chunk)
+            raise
+        except PoolError as error:
+            batch.fail(error)
+        else:
+            batch.deliver(results)
+        finally:
+            worker.batch = None
+            for chunk in batch.chunks:
+                self.add(chunk.task)
+
+    def _wake_for_rest(self) -> None:
+        """A worker that was woken for shared work may have taken a step instead, or died."""
+        if self._idle and any(self._lanes.values()):
+            self._idle.popitem()[1].set()
+
+    def _home(self, key: int) -> Worker | None:
+        if key not in self._homes and self.workers:
+            worker = self._homes[key] = min(self.workers, key=lambda worker: worker.sessions)
+            worker.sessions += 1
+        return self._homes.get(key)
+
+    def _dismiss(self, worker: Worker) -> None:
+        self.workers.remove(worker)
+        self._idle.pop(worker, None)
+        self._homes = {key: home for key, home in self._homes.items() if home is not worker}
+        for task in worker.steps:
+            self.add(task)
+        self._wake_for_rest()
