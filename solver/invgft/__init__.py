@@ -1,6 +1,6 @@
 """Fast inversion of the generalized Fisher transformation of correlation matrices."""
 
-from invgft._errors import ConvergenceWarning, Error, InvalidInput
+from invgft._errors import ConvergenceWarning, Error, InvalidInput, RepairWarning
 from invgft._forward import forward
 from invgft._inverse import inverse
 from invgft._session import Session, inverse_path
@@ -13,6 +13,7 @@ __all__ = [
     "ConvergenceWarning",
     "Error",
     "InvalidInput",
+    "RepairWarning",
     "Session",
     "Solution",
     "forward",
