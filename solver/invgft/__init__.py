@@ -1,5 +1,13 @@
 """Fast inversion of the generalized Fisher transformation of correlation matrices."""
 
+import importlib
+from types import ModuleType
+
+from invgft import designs
+from invgft._blocks.forward import forward_blocks
+from invgft._blocks.inverse import BlockSolution, inverse_blocks
+from invgft._calculus.derivatives import jacobian, jvp, log_det_jacobian, vjp
+from invgft._calculus.likelihood import Likelihood, loglik
 from invgft._errors import ConvergenceWarning, Error, InvalidInput, RepairWarning
 from invgft._forward import forward
 from invgft._inverse import inverse
@@ -10,15 +18,32 @@ from invgft._vecl import unvecl, vecl
 __version__ = "0.1.0"
 
 __all__ = [
+    "BlockSolution",
     "ConvergenceWarning",
     "Error",
     "InvalidInput",
+    "Likelihood",
     "RepairWarning",
     "Session",
     "Solution",
+    "designs",
     "forward",
+    "forward_blocks",
     "inverse",
+    "inverse_blocks",
     "inverse_path",
+    "jacobian",
+    "jvp",
+    "log_det_jacobian",
+    "loglik",
     "unvecl",
     "vecl",
+    "vjp",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Import `invgft.torch` and `invgft.jax` on first use, as they load their frameworks."""
+    if name in ("jax", "torch"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

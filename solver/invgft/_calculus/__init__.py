@@ -1,0 +1,1 @@
+"""Derivatives and likelihoods, by the implicit function theorem at a solution."""
