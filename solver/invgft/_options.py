@@ -97,7 +97,8 @@ class Options:
 
     def __post_init__(self) -> None:
         tol: Any = self.tol
-        if isinstance(tol, bool) or not isinstance(tol, numbers.Real) or not 0 < tol < math.inf:
+        real = isinstance(tol, numbers.Real) and not isinstance(tol, bool)
+        if not (real and 0 < tol < math.inf):
             raise InvalidInput(f"tol must be a positive number, not {tol!r:.60}.")
         check_count("max_iter", self.max_iter, least=0)
         check_choice("method", self.method, get_args(Method))

@@ -1,17 +1,47 @@
-"""The paper's algorithms, which evaluate each point by an eigendecomposition."""
+"""The paper's algorithms, which evaluate each point by an eigendecomposition.
+
+A method is a generator of iterates that never ends by itself. The `Run` counts its work and
+decides when it stops, so that all methods share one stopping rule.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
 
 from invgft._arrays import Floats
+from invgft._eigen.anderson import anderson
+from invgft._eigen.broyden import broyden
+from invgft._eigen.fixed_point import fixed_point
 from invgft._eigen.fpn import fpn
+from invgft._eigen.lbfgs import lbfgs
+from invgft._eigen.newton import newton
+from invgft._eigen.newton_armijo import newton_armijo
 from invgft._eigen.point import Point
 from invgft._eigen.predictor import predict
-from invgft._eigen.run import Run
-from invgft._errors import InvalidInput
+from invgft._eigen.run import Breakdown, Iterates, Run
+from invgft._options import Method
+from invgft._report import Status
 
 __all__ = ["Point", "Run", "predict", "solve"]
 
+_METHODS: dict[Method, Callable[[Run, Floats], Iterates]] = {
+    "fp+n": fpn,
+    "fixed-point": fixed_point,
+    "broyden": broyden,
+    "newton": newton,
+    "newton-armijo": newton_armijo,
+    "anderson": anderson,
+    "lbfgs": lbfgs,
+}
+
 
 def solve(run: Run, x0: Floats) -> None:
-    """Iterate from `x0` by the method of the run's options, until the run has a status."""
-    if run.options.method != "fp+n":
-        raise InvalidInput(f"The method {run.options.method} is not available.")
-    fpn(run, x0)
+    """Iterate from the finite `x0` by the method of the run's options, until it has a status."""
+    iterates = _METHODS[run.options.method](run, x0)
+    # Overflow is expected far from the solution, and each method tests for what it leaves.
+    with np.errstate(all="ignore"):
+        try:
+            while run.goes_on_from(*next(iterates)):
+                pass
+        except Breakdown:
+            run.status = Status.DIVERGED

@@ -3,15 +3,18 @@
 import numpy as np
 
 from invgft._arrays import Floats
-from invgft._eigen.cg import solve_hessian
+from invgft._eigen.linear import System, conjugate_gradients
 from invgft._eigen.point import Point
 from invgft._eigen.run import Run
 
 FORCING = 1e-3  # the paper finds a tighter solve no more accurate
+TIGHT_FORCING = 1e-8  # the one that it compares with
 
 
 def predict(run: Run, previous: Point, dZ: Floats) -> Floats:
     """x* to first order, after the off-diagonal has moved by `dZ` from the solution `previous`."""
     run.matrix_products += 3
-    drift = previous.diagonal_derivative(dZ @ previous.Q) + np.exp(previous.ell) * previous.ell
-    return previous.x + solve_hessian(run, previous, -drift, FORCING)
+    forcing = TIGHT_FORCING if run.variant.tight_predictor else FORCING
+    with np.errstate(under="ignore"):
+        drift = previous.diagonal_derivative(dZ @ previous.Q) + previous.d * previous.ell
+        return previous.x + conjugate_gradients(run, previous, System(-drift, forcing))

@@ -1,5 +1,6 @@
 """The Gauss-Legendre model M_r of the Hessian, and the rule that selects it (section S6)."""
 
+import math
 from functools import cache
 
 import numpy as np
@@ -8,8 +9,9 @@ from invgft._arrays import Floats
 from invgft._eigen.point import Point
 from invgft._options import Preconditioner
 
-MOST_NODES = 8
 CERTIFIED_CONDITION = 2.0
+RULE_NODES = range(2, 9)  # where one node would do, so does the diagonal
+MOST_NODES = 40  # they certify spreads of over 2,500
 
 
 @cache
@@ -24,22 +26,28 @@ def certificate(nodes: int, spread: float) -> float:
     if spread == 0:
         return 1.0
     t, a = rule(nodes)
-    return float(-np.expm1(-spread) / spread / (a @ np.exp(-t * spread)))
+    approximation = float(a @ np.exp(-t * spread))
+    return -math.expm1(-spread) / spread / approximation if approximation else math.inf
+
+
+def fewest_nodes(spread: float, condition: float) -> int:
+    """The smallest r whose certificate is at most `condition`, or zero if none is in reach."""
+    return next((r for r in range(1, MOST_NODES + 1) if certificate(r, spread) <= condition), 0)
 
 
 def select_nodes(preconditioner: Preconditioner, spread: float) -> int:
     """The number of nodes to use. Zero selects the diagonal preconditioner."""
     if preconditioner == "diagonal":
         return 0
-    orders = range(1, MOST_NODES + 1)
-    fewest = next((r for r in orders if certificate(r, spread) <= CERTIFIED_CONDITION), 0)
-    if preconditioner == "quadrature":
-        return fewest or MOST_NODES
-    return fewest if fewest > 1 else 0
+    nodes = fewest_nodes(spread, CERTIFIED_CONDITION)
+    return nodes if preconditioner == "quadrature" or nodes in RULE_NODES else 0
 
 
 def model(point: Point, nodes: int) -> Floats:
-    """M_r. The rule is symmetric, so each power serves twice."""
+    """M_r, in r products. The rule is symmetric, so its first half counts twice."""
     t, a = rule(nodes)
-    powers = np.array([point.power(node) for node in t])
-    return np.asarray(np.einsum("j,jkl,jkl->kl", a, powers, powers[::-1]))
+    half = nodes // 2
+    M = a[half] * point.power(0.5) ** 2 if nodes % 2 else np.zeros_like(point.Q)
+    for node, weight in zip(t[:half], a[:half], strict=True):
+        M += 2 * weight * point.power(node) * point.power(1 - node)
+    return np.asarray(M)
