@@ -26,7 +26,7 @@ from invgft_workers import (
     connect,
     join,
 )
-from invgft_workers._quiet import environment
+from invgft_workers._environment import environment
 from tests.workers import functions
 from tests.workers.functions import FATAL, REFUSED, count, hold, scale
 

@@ -7,6 +7,7 @@ has to set them first.
 from invgft_workers._connect import connect
 from invgft_workers._errors import Overloaded, PoolError, Unavailable, WorkerLost
 from invgft_workers._fleet import WorkerInfo
+from invgft_workers._node import run_node
 from invgft_workers._pool import Limits, Pin, Pool, Stats
 from invgft_workers._task import CHUNK_SECONDS, Columns, Cost, Priority, join
 
@@ -26,4 +27,5 @@ __all__ = [
     "WorkerLost",
     "connect",
     "join",
+    "run_node",
 ]

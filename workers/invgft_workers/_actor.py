@@ -1,6 +1,9 @@
 """What runs inside a worker process."""
 
+import ctypes
 import os
+import pickle
+import platform
 import traceback
 from collections import OrderedDict
 from collections.abc import Callable
@@ -9,7 +12,7 @@ from typing import Any, NamedTuple
 from threadpoolctl import threadpool_limits
 
 from invgft._inverse import warm_up as load_kernels
-from invgft_workers._quiet import ONE_THREAD
+from invgft_workers._environment import ONE_THREAD
 
 
 class Call(NamedTuple):
@@ -41,14 +44,16 @@ class Actor:
 
     def start(self, warm_up: Callable[[], object] | None) -> tuple[str, int]:
         """Get ready to answer quickly. Returns the node's address and the process id."""
-        from ray.util import get_node_ip_address
+        import ray
 
+        _keep_freed_memory()
         os.environ.update(ONE_THREAD)  # for the libraries that load later
         threadpool_limits(1)
         load_kernels()
         if warm_up is not None:
             warm_up()
-        return get_node_ip_address(), os.getpid()
+        node: str = ray.util.get_node_ip_address()  # type: ignore[no-untyped-call]
+        return node, os.getpid()
 
     def ping(self) -> None:
         """Show that the process lives. Runs on a thread of its own, also during `run`."""
@@ -56,6 +61,10 @@ class Actor:
     def run(self, calls: list[Call]) -> tuple[list[Any], int]:
         """The result of each call, and the bytes of state held afterwards."""
         return [self._run(call) for call in calls], self._state_bytes
+
+    def run_pickled(self, calls: bytes) -> bytes:
+        """`run` for small calls. Ray passes bytes as they are, and serializes the rest slowly."""
+        return pickle.dumps(self.run(pickle.loads(calls)), pickle.HIGHEST_PROTOCOL)
 
     def _run(self, call: Call) -> Any:
         try:
@@ -80,3 +89,13 @@ class Actor:
     def _drop(self, key: int) -> None:
         _, nbytes = self._states.pop(key, (None, 0))
         self._state_bytes -= nbytes
+
+
+def _keep_freed_memory() -> None:
+    """Have glibc reuse a chunk's memory: fresh pages cost more than solving small items."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, top_pad, mmap_threshold = -1, -2, -3  # from malloc.h
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(mmap_threshold, 32 << 20)
+        mallopt(trim_threshold, 128 << 20)
+        mallopt(top_pad, 64 << 20)

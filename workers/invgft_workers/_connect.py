@@ -7,15 +7,17 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from invgft_workers._errors import PoolError
-from invgft_workers._quiet import (
+from invgft_workers._environment import (
     NO_TPU,
-    OBJECT_STORE,
     QUIET,
+    TUNING,
     environment,
     private_folder,
     process_variables,
+    token_variables,
 )
+from invgft_workers._errors import PoolError
+from invgft_workers._node import gateway, locate
 
 _EMBEDDED = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # binds to loopback, on Linux too
@@ -33,7 +35,7 @@ def connect(address: str | None = None, cpus: int | None = None) -> Iterator[Non
     Ray makes SIGTERM raise SystemExit, so that signal too leaves no process and no folder.
     """
     with ExitStack() as stack:
-        stack.enter_context(environment(QUIET))
+        stack.enter_context(environment(QUIET | TUNING))
         if address is None:
             _start(stack, cpus or _usable_cpus())
         else:
@@ -42,7 +44,7 @@ def connect(address: str | None = None, cpus: int | None = None) -> Iterator[Non
 
 
 def _start(stack: ExitStack, cpus: int) -> None:
-    stack.enter_context(environment(_EMBEDDED | OBJECT_STORE))
+    stack.enter_context(environment(_EMBEDDED))
     folder = stack.enter_context(private_folder())
     import ray
     from ray._private.ray_constants import ENABLE_RAY_CLUSTER
@@ -66,15 +68,22 @@ def _start(stack: ExitStack, cpus: int) -> None:
 
 
 def _join(stack: ExitStack, address: str) -> None:
+    stack.enter_context(environment(token_variables()))
     import ray
+    from ray._private.services import canonicalize_bootstrap_address, find_gcs_addresses
 
-    stack.callback(ray.shutdown)
     try:
+        if address != "auto":  # which is the cluster that this machine is a node of
+            address, host = locate(address)
+            local_clusters = find_gcs_addresses()  # type: ignore[no-untyped-call]
+            if canonicalize_bootstrap_address(address) not in local_clusters:
+                stack.enter_context(gateway(address, host))
+        stack.callback(ray.shutdown)
         ray.init(address=address, **_LOGGING)
     except (ConnectionError, RuntimeError, ValueError) as error:
         raise PoolError(
-            f"Cannot join the Ray cluster at {address}: {error}. This machine must run one of its "
-            "nodes, with the same RAY_AUTH_TOKEN and the same versions of Ray and Python."
+            f"Cannot join the Ray cluster at {address}. Every machine needs the same "
+            f"RAY_AUTH_TOKEN and the same versions of Ray and Python. Ray says: {error}"
         ) from error
 
 

@@ -1,6 +1,7 @@
 """The calls into a running Ray. Import this module only inside `connect`."""
 
 import asyncio
+import pickle
 from collections.abc import Callable
 from typing import Any
 
@@ -10,14 +11,20 @@ from ray.exceptions import RayError, RayTaskError
 from invgft_workers._actor import Actor, Call
 from invgft_workers._errors import PoolError, WorkerLost
 
+_INLINE_BYTES = 64 << 10  # Ray sends less than 100 kB inside the call, not through its store
+
 # Submitting copies the arguments into the object store, which past this size would be felt on
 # the event loop.
 _THREAD_BYTES = 4 << 20
 
 # Ray neither restarts nor retries: the pool does both, and keeps a session's steps in order.
-_RemoteActor: Any = ray.remote(
-    num_cpus=1, scheduling_strategy="SPREAD", concurrency_groups={"ping": 1}
-)(Actor)
+_OPTIONS: dict[str, Any] = {
+    "num_cpus": 1,
+    "scheduling_strategy": "SPREAD",
+    "concurrency_groups": {"ping": 1},
+    "enable_task_events": False,
+}
+_RemoteActor: Any = ray.remote(**_OPTIONS)(Actor)
 
 
 def cluster_cpus() -> int:
@@ -43,13 +50,19 @@ class Handle:
 
     async def run(self, calls: list[Call], nbytes: int) -> tuple[list[Any], int]:
         """See `Actor.run`. `nbytes` is about the size of the calls and their results."""
-        submit = self._actor.run.remote
+        inline = nbytes < _INLINE_BYTES
         try:
-            large = nbytes > _THREAD_BYTES
-            reference = await asyncio.to_thread(submit, calls) if large else submit(calls)
-        except (RayError, TypeError) as error:
+            if inline:
+                pickled = pickle.dumps(calls, pickle.HIGHEST_PROTOCOL)
+                reference = self._actor.run_pickled.remote(pickled)
+            elif nbytes < _THREAD_BYTES:
+                reference = self._actor.run.remote(calls)
+            else:
+                reference = await asyncio.to_thread(self._actor.run.remote, calls)
+        except Exception as error:  # pickling raises what it likes
             raise PoolError(f"The work could not be sent to a worker: {error}") from error
-        results, state_bytes = await _result(reference)
+        reply = await _result(reference)
+        results, state_bytes = pickle.loads(reply) if inline else reply
         return results, state_bytes
 
     def kill(self) -> None:

@@ -23,8 +23,19 @@ ONE_THREAD = dict.fromkeys(
 )
 NO_TPU = {"TPU": 0}  # a stated count stops the metadata request that would look for some
 
-# A cap on Ray's default, 30% of the memory. The store holds only work in flight and its results.
-OBJECT_STORE = {"RAY_DEFAULT_OBJECT_STORE_MAX_MEMORY_BYTES": str(2 << 30)}
+_TUNING_DEFAULTS = {
+    # A cap on Ray's default, 30% of the memory. The store holds only chunks in flight.
+    "RAY_DEFAULT_OBJECT_STORE_MAX_MEMORY_BYTES": str(2 << 30),
+    # Free a chunk at once, so that the next one reuses its pages instead of faulting in new ones.
+    "RAY_free_objects_batch_size": "1",
+    "RAY_free_objects_period_milliseconds": "0",
+    # Records of every call, for a dashboard that does not run.
+    "RAY_enable_metrics_collection": "0",
+    "RAY_enable_timeline": "0",
+    "RAY_event_stats": "0",
+    "RAY_task_events_report_interval_ms": "0",
+}
+TUNING = {name: os.environ.get(name, value) for name, value in _TUNING_DEFAULTS.items()}
 
 # Socket paths may have 103 bytes on macOS and 107 on Linux, and Ray adds up to 68 to its folder.
 _LONGEST_TEMP_ROOT = 103 - 68 - len("/invgft-12345678")
@@ -55,6 +66,12 @@ def private_folder() -> Iterator[Path]:
         # Finding this file in HOME is the only thing that makes Ray skip the metadata probe.
         Path(name, "ray_bootstrap_config.yaml").write_text("{}")
         yield Path(name)
+
+
+def token_variables() -> dict[str, str]:
+    """What makes Ray check the cluster's token, if the environment has one."""
+    given = os.environ.get("RAY_AUTH_TOKEN") or os.environ.get("RAY_AUTH_TOKEN_PATH")
+    return {"RAY_AUTH_MODE": "token"} if given else {}
 
 
 def process_variables(home: Path) -> dict[str, str]:
