@@ -8,6 +8,7 @@ import typer
 
 import invgft
 from invgft_service.cli._terminal import Exit, note
+from invgft_service.cli.node import node
 from invgft_service.cli.serve import serve
 
 app = typer.Typer(
@@ -17,6 +18,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command()(serve)
+app.command()(node)
 
 
 def _show_version(asked: bool) -> None:
