@@ -4,11 +4,10 @@ import asyncio
 import os
 import signal
 import time
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 
 import numpy as np
-import psutil
 import pytest
 
 from invgft import InvalidInput
@@ -144,14 +143,16 @@ async def test_an_error_reaches_only_the_request_that_caused_it(pool, tmp_path):
         await unsendable
 
 
-async def test_small_requests_overtake_a_batch_and_jobs_come_last(pool, tmp_path):
+async def test_small_requests_come_first_batches_take_turns_and_jobs_come_last(pool, tmp_path):
     async with occupied(pool, tmp_path / "first", workers=1):
         async with occupied(pool, tmp_path / "second", workers=1):
             job = start(pool.map(scale, values(1), 1, cost=TINY, priority=Priority.JOB))
             batch = start(pool.map(scale, values(1, 2, 3), 1, cost=WHOLE_CHUNK))
+            other = start(pool.map(scale, values(1), 1, cost=WHOLE_CHUNK))
             small = start(pool.map(scale, values(1), 2, cost=TINY))
-        job, batch, small = [join(await task)["time"] for task in (job, batch, small)]
-    assert batch[0] < small[0] < batch[1] < batch[2] < job[0]
+        tasks = job, batch, other, small
+        job, batch, other, small = [join(await task)["time"] for task in tasks]
+    assert small[0] < batch[0] < other[0] < batch[1] < batch[2] < job[0]
 
 
 async def test_a_step_waits_for_one_chunk_at_most(pool, tmp_path):
@@ -188,6 +189,16 @@ async def test_the_queue_is_bounded_in_bytes_and_in_count_but_not_for_jobs(pool,
             await pool.call(os.getpid, cost=TINY)
         accepted.append(start(pool.call(os.getpid, cost=TINY, priority=Priority.JOB)))
     assert set(await asyncio.gather(*accepted)) <= pids(pool)
+
+
+async def test_a_long_backlog_refuses_large_requests_only(pool, tmp_path):
+    async with occupied(pool, tmp_path / "gate"):
+        long = [start(pool.call(os.getpid, cost=Cost(60, 0))) for _ in range(30)]
+        small = start(pool.call(os.getpid, cost=TINY))
+    outcomes = await asyncio.gather(*long, return_exceptions=True)
+    assert [isinstance(outcome, Overloaded) for outcome in outcomes] == [False] * 24 + [True] * 6
+    assert "3 s of work" in str(outcomes[-1])
+    assert await small in pids(pool)
 
 
 async def test_state_stays_on_the_least_loaded_worker_until_it_is_closed(pool):
@@ -265,7 +276,8 @@ async def test_a_silent_worker_is_replaced_but_a_slow_one_is_not(ray):
         assert pids(pool) == {pid}
         os.kill(pid, signal.SIGSTOP)
         assert await pool.call(os.getpid, cost=TINY) != pid
-        await until(lambda: not psutil.pid_exists(pid))
+        with suppress(ProcessLookupError):  # Ray would kill it, but only after some seconds
+            os.kill(pid, signal.SIGKILL)
 
 
 async def test_without_workers_requests_are_refused_and_jobs_wait(ray):

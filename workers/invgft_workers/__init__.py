@@ -7,8 +7,9 @@ has to set them first.
 from invgft_workers._connect import connect
 from invgft_workers._errors import Overloaded, PoolError, Unavailable, WorkerLost
 from invgft_workers._fleet import WorkerInfo
+from invgft_workers._limits import Limits
 from invgft_workers._node import run_node
-from invgft_workers._pool import Limits, Pin, Pool, Stats
+from invgft_workers._pool import Pin, Pool, Stats
 from invgft_workers._task import CHUNK_SECONDS, Columns, Cost, Priority, join
 
 __all__ = [

@@ -1,12 +1,12 @@
 """Starting an embedded Ray, or joining a cluster."""
 
 import logging
-import os
 import secrets
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from invgft._threads import usable_cores
 from invgft_workers._environment import (
     NO_TPU,
     QUIET,
@@ -37,17 +37,18 @@ def connect(address: str | None = None, cpus: int | None = None) -> Iterator[Non
     with ExitStack() as stack:
         stack.enter_context(environment(QUIET | TUNING))
         if address is None:
-            _start(stack, cpus or _usable_cpus())
+            _start(stack, cpus)
         else:
             _join(stack, address)
         yield
 
 
-def _start(stack: ExitStack, cpus: int) -> None:
+def _start(stack: ExitStack, cpus: int | None) -> None:
     stack.enter_context(environment(_EMBEDDED))
     folder = stack.enter_context(private_folder())
     import ray
     from ray._private.ray_constants import ENABLE_RAY_CLUSTER
+    from ray._private.utils import get_num_cpus
 
     if ENABLE_RAY_CLUSTER:
         raise PoolError(
@@ -58,7 +59,8 @@ def _start(stack: ExitStack, cpus: int) -> None:
     with environment(process_variables(folder)):
         ray.init(
             address="local",
-            num_cpus=cpus,
+            # Ray knows a container's quota, but not the cores that this process is bound to.
+            num_cpus=cpus or max(1, min(usable_cores(), int(get_num_cpus(True)))),
             num_gpus=0,
             resources=dict(NO_TPU),
             include_dashboard=False,
@@ -85,7 +87,3 @@ def _join(stack: ExitStack, address: str) -> None:
             f"Cannot join the Ray cluster at {address}. Every machine needs the same "
             f"RAY_AUTH_TOKEN and the same versions of Ray and Python. Ray says: {error}"
         ) from error
-
-
-def _usable_cpus() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

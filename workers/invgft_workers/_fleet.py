@@ -17,6 +17,7 @@ logger = logging.getLogger("invgft.pool")
 
 PULSE = 1.0  # seconds between pings of a worker, and between looks at the cluster
 _PAUSE_AFTER_FAILED_START = 2.0
+_STRAGGLERS_GRACE = 30.0  # on a shared cluster, some workers may wait for a core indefinitely
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Worker:
     pid: int
     steps: Lane = field(default_factory=Lane)  # the tasks that only this worker can run
     batch: Batch | None = None  # what it runs now
-    stepped_last: bool = False
+    turn: int = 0  # which lane it tries first
     calls: int = 0
     sessions: int = 0
     state_bytes: int = 0
@@ -122,8 +123,9 @@ class Fleet:
             return None
         finally:
             self._starting = [life for life in self._starting if life is not asyncio.current_task()]
-        if not self._starting:
-            self._settled.set()
+        if not self._settled.is_set():
+            grace = _STRAGGLERS_GRACE if self._starting else 0
+            asyncio.get_running_loop().call_later(grace, self._settled.set)
         return Worker(handle, f"worker-{next(self._ids)}", node, pid)
 
     async def _work(self, worker: Worker) -> None:

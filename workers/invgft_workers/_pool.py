@@ -3,29 +3,18 @@
 import asyncio
 import itertools
 import time
-from collections import Counter
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, Self, TypeVar, TypeVarTuple, cast
 
-from invgft_workers._errors import Overloaded, Unavailable
+from invgft_workers._errors import Unavailable
 from invgft_workers._fleet import PULSE, Fleet, WorkerInfo
+from invgft_workers._limits import Limits, Load
 from invgft_workers._scheduler import Scheduler
 from invgft_workers._task import Columns, Cost, Priority, Task
 
 Result = TypeVar("Result")
 Args = TypeVarTuple("Args")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Limits:
-    """The bounds of a pool."""
-
-    tasks: int = 4096  # direct requests and steps, waiting or running
-    queue_bytes: int = 2 << 30  # their input and output
-    state_bytes: int = 256 << 20  # of sessions, on each worker
-    silence: float = 10.0  # seconds until a worker that does not answer is given up
-    patience: float = 30.0  # seconds without any worker until direct work is refused
 
 
 @dataclass(frozen=True)
@@ -53,9 +42,9 @@ class Pool:
         size: int | None = None,
         *,
         warm_up: Callable[[], object] | None = None,
-        limits: Limits = Limits(),
+        limits: Limits | None = None,
     ) -> None:
-        self._limits = limits
+        self._limits = limits = limits or Limits()
         self._scheduler = Scheduler()
         self._fleet = Fleet(
             self._scheduler.employ,
@@ -64,8 +53,7 @@ class Pool:
             state_limit=limits.state_bytes,
             silence=limits.silence,
         )
-        self._tasks: dict[Priority, set[Task]] = {priority: set() for priority in Priority}
-        self._bytes: Counter[Priority] = Counter()
+        self._loads = {priority: Load() for priority in Priority}
         self._keys = itertools.count()
         self._background: list[asyncio.Task[None]] = []
         self._stranded = False
@@ -132,18 +120,6 @@ class Pool:
         """A place for state on one worker."""
         return Pin(self, next(self._keys))
 
-    def check_room(self, nbytes: int) -> None:
-        """Raise Overloaded or Unavailable if direct work of this size would be refused now."""
-        if self._stranded or not self._background:
-            raise self._unavailable()
-        tasks, limits = len(self._tasks[Priority.DIRECT]), self._limits
-        if tasks >= limits.tasks:
-            raise Overloaded(f"The queue is at its limit of {limits.tasks:,} requests. Try again.")
-        if tasks and self._bytes[Priority.DIRECT] + nbytes > limits.queue_bytes:
-            raise Overloaded(
-                f"The queue is at its limit of {limits.queue_bytes:,} bytes. Try again."
-            )
-
     def workers(self) -> list[WorkerInfo]:
         """The workers that are warm."""
         return [worker.info() for worker in self._scheduler.workers]
@@ -152,26 +128,27 @@ class Pool:
         """Figures for monitoring."""
         return Stats(
             workers=self.size,
-            queued={priority: len(tasks) for priority, tasks in self._tasks.items()},
-            queued_bytes=self._bytes.total(),
+            queued={priority: len(load.tasks) for priority, load in self._loads.items()},
+            queued_bytes=sum(load.nbytes for load in self._loads.values()),
             calls=self._scheduler.calls,
             retries=self._scheduler.retries,
             restarts=self._fleet.restarts,
         )
 
     async def _run(self, task: Task) -> list[Any]:
-        nbytes = task.rows * task.cost.nbytes
-        if task.priority is Priority.DIRECT or not self._background:
-            self.check_room(nbytes)
+        direct = task.priority is Priority.DIRECT
+        if not self._background or (direct and self._stranded):
+            raise self._unavailable()
+        load = self._loads[task.priority]
+        if direct:  # a job bounds what it has in flight by itself
+            load.check_room(task, self._limits, self.size)
         task.split(self.size)
-        self._tasks[task.priority].add(task)
-        self._bytes[task.priority] += nbytes
+        load.add(task)
         try:
             self._scheduler.add(task)
             return await task.future
         finally:
-            self._tasks[task.priority].remove(task)
-            self._bytes[task.priority] -= nbytes
+            load.remove(task)
             if task.waiting:
                 self._scheduler.discard(task)
 
@@ -187,7 +164,7 @@ class Pool:
                 self._refuse_waiting(Priority.DIRECT)
 
     def _refuse_waiting(self, priority: Priority) -> None:
-        for task in self._tasks[priority]:
+        for task in self._loads[priority].tasks:
             task.fail(self._unavailable())
 
     def _unavailable(self) -> Unavailable:

@@ -20,7 +20,7 @@ class Scheduler:
         self.workers: list[Worker] = []
         self.calls = 0
         self.retries = 0
-        self._lanes = {priority: Lane() for priority in Priority}
+        self._shared = self._small, self._large, self._jobs = Lane(), Lane(), Lane()
         self._homes: dict[int, Worker] = {}  # where the state under each key lives
         self._homeless = Lane()  # steps that came while there was no worker
         self._idle: dict[Worker, asyncio.Event] = {}
@@ -30,7 +30,8 @@ class Scheduler:
         if task.future.done() or not task.waiting:
             return
         if task.key is None:
-            self._lanes[task.priority].add(task)
+            direct = self._small if task.small else self._large
+            (direct if task.priority is Priority.DIRECT else self._jobs).add(task)
             for _ in range(min(len(task.waiting), len(self._idle))):
                 self._idle.popitem()[1].set()  # the last to have worked has the warmest caches
         elif worker := self._home(task.key):
@@ -42,7 +43,7 @@ class Scheduler:
 
     def discard(self, task: Task) -> None:
         """Drop the chunks of a task that have not started."""
-        for lane in (*self._lanes.values(), self._homeless, *(w.steps for w in self.workers)):
+        for lane in (*self._shared, self._homeless, *(w.steps for w in self.workers)):
             lane.discard(task)
         task.waiting.clear()
 
@@ -75,11 +76,17 @@ class Scheduler:
             self._dismiss(worker)
 
     def _next_lane(self, worker: Worker) -> Lane:
-        """Steps and direct requests alternate, so neither waits for more than one call."""
-        steps, direct = worker.steps, self._lanes[Priority.DIRECT]
-        lane = (direct or steps) if worker.stepped_last else (steps or direct)
-        worker.stepped_last = lane is steps and bool(steps)
-        return lane or self._lanes[Priority.JOB]
+        """Steps, small requests and large ones take turns, and jobs get what time is left.
+
+        So however many batches wait, a step or a small request waits for one chunk at most.
+        """
+        lanes = worker.steps, self._small, self._large
+        for turn in range(worker.turn, worker.turn + len(lanes)):
+            if lane := lanes[turn % len(lanes)]:
+                worker.turn = (turn + 1) % len(lanes)
+                return lane
+        worker.turn = 0
+        return self._jobs
 
     async def _run(self, worker: Worker, batch: Batch) -> None:
         self._wake_for_rest()
@@ -111,7 +118,7 @@ class Scheduler:
 
     def _wake_for_rest(self) -> None:
         """A worker that was woken for shared work may have taken a step instead, or died."""
-        if self._idle and any(self._lanes.values()):
+        if self._idle and any(self._shared):
             self._idle.popitem()[1].set()
 
     def _home(self, key: int) -> Worker | None:

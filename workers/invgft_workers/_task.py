@@ -17,7 +17,8 @@ CHUNK_SECONDS = 0.025
 """The work in one actor call: ten times the call's own cost, yet too short to hold others up."""
 
 CHUNK_BYTES = 16 << 20  # of input and output in one actor call
-_SHORTEST_CHUNK = 0.002  # less than this is not worth the call to a second worker
+_CALL_SECONDS = 0.002  # what a call costs in itself
+_CALL_BYTES = 1 << 20  # take about as long to move
 
 TRIES = 3  # for one item that is alone on its worker
 _SPLIT = 16  # parts of a chunk whose worker died: the fatal row is found in a few deaths
@@ -73,19 +74,34 @@ class Task:
 
     waiting: deque[Chunk] = field(default_factory=deque)
     future: asyncio.Future[list[Any]] = field(default_factory=asyncio.Future)
+    rows: int = field(init=False)
     _results: dict[int, Any] = field(default_factory=dict)
     _rows_done: int = 0
     _deaths: int = 0
 
+    def __post_init__(self) -> None:
+        self.rows = 1 if self.columns is None else len(next(iter(self.columns.values())))
+
     @property
-    def rows(self) -> int:
-        return 1 if self.columns is None else len(next(iter(self.columns.values())))
+    def seconds(self) -> float:
+        return self.rows * self.cost.seconds
+
+    @property
+    def nbytes(self) -> int:
+        return self.rows * self.cost.nbytes
+
+    @property
+    def small(self) -> bool:
+        """Whether the task costs less than the actor call that carries it."""
+        return self.seconds < _CALL_SECONDS and self.nbytes < _CALL_BYTES
 
     def split(self, workers: int) -> None:
         """Cut the rows into equal chunks, as many for each of the `workers`."""
-        seconds, nbytes = self.rows * self.cost.seconds, self.rows * self.cost.nbytes
-        sharers = max(1, min(workers, int(seconds / _SHORTEST_CHUNK)))
-        needed = max(1, seconds / CHUNK_SECONDS, nbytes / CHUNK_BYTES)
+        if self.small:
+            self.waiting.append(Chunk(self, 0, self.rows))
+            return
+        sharers = max(1, min(workers, int(self.seconds / _CALL_SECONDS)))
+        needed = max(1, self.seconds / CHUNK_SECONDS, self.nbytes / CHUNK_BYTES)
         self.waiting.extend(self._cut(0, self.rows, sharers * math.ceil(needed / sharers)))
 
     def finish(self, chunk: Chunk, result: Any) -> None:

@@ -1,0 +1,28 @@
+# One image for the API, the head and the workers: Ray needs the same versions on every node.
+FROM python:3.11-slim AS build
+ENV VIRTUAL_ENV=/opt/invgft
+WORKDIR /src
+COPY pyproject.toml README.md LICENSE ./
+COPY solver solver
+COPY workers workers
+COPY service service
+RUN python -m venv "$VIRTUAL_ENV" \
+    && "$VIRTUAL_ENV/bin/pip" install --no-cache-dir ".[plot,parquet,xlsx]"
+
+FROM python:3.11-slim
+RUN useradd --uid 10001 --create-home invgft \
+    && install -d -o invgft -g invgft /var/lib/invgft /var/cache/invgft
+COPY --from=build /opt/invgft /opt/invgft
+# The kernels are compiled on first start, not here, because they fit the CPU that compiles them.
+ENV PATH=/opt/invgft/bin:$PATH \
+    INVGFT_CACHE_DIR=/var/cache/invgft \
+    INVGFT_DATA_DIR=/var/lib/invgft \
+    INVGFT_HOST=0.0.0.0 \
+    INVGFT_PORT=8000
+USER 10001
+WORKDIR /home/invgft
+EXPOSE 8000
+HEALTHCHECK --interval=10s --timeout=5s --start-period=3m \
+    CMD python -c "from http.client import HTTPConnection as To; api = To('127.0.0.1', $INVGFT_PORT); api.request('GET', '/readyz'); exit(api.getresponse().status != 200)"
+ENTRYPOINT ["invgft"]
+CMD ["serve"]
