@@ -39,6 +39,7 @@ class Job(BaseModel):
     )
     seconds_left: float | None = Field(description="An estimate, once a running job has a pace.")
     error: str | None = Field(description="Why the job failed, if it did.")
+    notes: list[str] = Field(description="How an ambiguous file was read.")
     parameters: dict[str, Any] = Field(description="The options that the job was submitted with.")
     created_at: datetime
     started_at: datetime | None
