@@ -1,0 +1,176 @@
+"""The route of an operation.
+
+It is a bare ASGI application, because FastAPI's handling of parameters would take longer than
+most requests' work. `schema` describes it to OpenAPI instead.
+"""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from starlette.requests import ClientDisconnect
+from starlette.types import Receive, Scope, Send
+
+from invgft_service import wire
+from invgft_service.api import dispatch
+from invgft_service.api.bodies import body_format, read_body, wants_npz
+from invgft_service.api.budget import Budget, Claim
+from invgft_service.api.calls import Call
+from invgft_service.api.decoding import Body, decode
+from invgft_service.api.dispatch import Answer
+from invgft_service.api.encoding import encode
+from invgft_service.files import codec
+from invgft_service.operations import Operation
+from invgft_service.problems import Problem
+from invgft_service.settings import Settings
+from invgft_workers import Cost, Pool
+
+_INLINE_BYTES = 1 << 17  # of a body that is decoded on the event loop: a millisecond at most
+_PARSING_RATE = 50e6  # bytes of text a second
+_PARSING_MEMORY = 6  # times the bytes of the text
+_SEND_BYTES = 1 << 18
+_QUICK_SECONDS = 0.02  # work that ends within this is not worth watching its client for
+
+Solver = Callable[[Call], Awaitable[Answer]]
+
+
+class Front:
+    """What the routes that solve have in common."""
+
+    def __init__(self, settings: Settings, pool: Pool) -> None:
+        self.settings, self.pool, self.budget = settings, pool, Budget(settings)
+
+    async def serve(
+        self, operation: Operation, solve: Solver, scope: Scope, receive: Receive, send: Send
+    ) -> None:
+        """Read a request for `operation`, have `solve` answer it, and send the reply."""
+        settings, headers = self.settings, dict(scope["headers"])
+        binary = wants_npz(headers.get(b"accept", b""))
+        query = query_of(scope)
+        deadline = asyncio.timeout(settings.request_timeout_seconds)
+        try:
+            with Claim(self.budget) as claim:
+                async with deadline:
+                    body = await read_body(headers, receive, settings.max_body_bytes, claim.add)
+                    media_type = body_format(headers.get(b"content-type", b""), body)
+                    with _Watch(receive, deadline):
+                        call = await self.decode(operation, body, media_type, query, claim)
+                        self.admit(operation, call, binary, claim)
+                        await _send(await solve(call), binary, send)
+        except TimeoutError:
+            if not deadline.expired():
+                raise
+            if not deadline.when():
+                raise ClientDisconnect from None
+            raise Problem(
+                504,
+                f"The request passed its deadline of {settings.request_timeout_seconds:g} s "
+                "(request_timeout_seconds). Send less at a time, or submit a job.",
+                "deadline-passed",
+            ) from None
+
+    async def decode(
+        self,
+        operation: Operation,
+        body: Body,
+        media_type: str,
+        query: Mapping[str, str],
+        claim: Claim,
+    ) -> Call:
+        """Decode `body` wherever that does not hold up other requests."""
+        limit = self.settings.max_body_bytes
+        if len(body) <= _INLINE_BYTES and media_type != wire.CSV:
+            with suppress(codec.TooLarge):  # it expands, so it is not small after all
+                return decode(operation, body, media_type, query, min(limit, 8 * _INLINE_BYTES))
+        if media_type in (wire.NPY, wire.NPZ):
+            call = await asyncio.to_thread(decode, operation, body, media_type, query, limit)
+        else:  # parsers of text hold the interpreter's lock, so a thread would not help
+            cost = Cost(len(body) / _PARSING_RATE, _PARSING_MEMORY * len(body))
+            text = np.frombuffer(body, np.uint8)
+            call = await self.pool.call(
+                decode, operation, text, media_type, query, limit, cost=cost
+            )
+        if media_type != wire.NPY:  # whose array is the body itself
+            claim.add(sum(array.nbytes for g in call.groups for array in g.columns.values()))
+        return call
+
+    def admit(self, operation: Operation, call: Call, binary: bool, claim: Claim) -> None:
+        """Refuse a call that is past a limit, or whose reply there is no room for."""
+        if binary and call.groups[0].places is not None:
+            raise Problem(
+                406, "A batch of mixed sizes has no form in NPZ. Accept JSON, or send one size."
+            )
+        claim.add(dispatch.admit(operation, call, self.settings, binary))
+
+
+class OperationEndpoint:
+    """POST at the path of an operation."""
+
+    def __init__(self, front: Front, operation: Operation) -> None:
+        self._front, self._operation = front, operation
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        await self._front.serve(self._operation, self._solve, scope, receive, send)
+
+    async def _solve(self, call: Call) -> Answer:
+        parts = await dispatch.solve(self._front.pool, self._operation, call)
+        return dispatch.conclude(self._operation, call, parts)
+
+
+def query_of(scope: Scope) -> dict[str, str]:
+    """The parameters in the query string of a request."""
+    text = scope["query_string"]
+    return wire.parse_query(text.decode("latin-1")) if text else {}
+
+
+class _Watch:
+    """Brings the deadline forward to 0 if the client leaves during the block."""
+
+    def __init__(self, receive: Receive, deadline: asyncio.Timeout) -> None:
+        self._receive, self._deadline = receive, deadline
+        self._pending: asyncio.TimerHandle | asyncio.Task[None]
+
+    def __enter__(self) -> None:
+        self._pending = asyncio.get_running_loop().call_later(_QUICK_SECONDS, self._start)
+
+    def __exit__(self, *_: Any) -> None:
+        self._pending.cancel()
+
+    def _start(self) -> None:
+        self._pending = asyncio.create_task(self._wait())
+
+    async def _wait(self) -> None:
+        while (await self._receive())["type"] != "http.disconnect":
+            pass
+        if not self._deadline.expired():
+            self._deadline.reschedule(0)
+
+
+async def _send(answer: Answer, binary: bool, send: Send) -> None:
+    pieces = encode(answer, binary)
+    headers = [
+        (b"content-type", (wire.NPZ if binary else wire.JSON).encode()),
+        (wire.FAILED_HEADER.encode(), b"%d" % answer.failed),
+    ]
+    body, more = _gather(pieces)
+    if not more:
+        headers.append((b"content-length", b"%d" % len(body)))
+    await send({"type": "http.response.start", "status": 200, "headers": headers})
+    while more:
+        await send({"type": "http.response.body", "body": body, "more_body": True})
+        await asyncio.sleep(0)  # a quick reader never makes `send` wait
+        body, more = _gather(pieces)
+    await send({"type": "http.response.body", "body": body})
+
+
+def _gather(pieces: Iterator[bytes | memoryview]) -> tuple[bytes, bool]:
+    """Enough of the `pieces` for one write, and whether there may be more."""
+    held, size = [], 0
+    for piece in pieces:
+        held.append(piece)
+        size += len(piece)
+        if size >= _SEND_BYTES:
+            return b"".join(held), True
+    return b"".join(held), False

@@ -1,0 +1,58 @@
+"""The routes that say how the service is."""
+
+from typing import Literal
+
+import prometheus_client as prometheus
+from fastapi import APIRouter, Request
+from fastapi.responses import PlainTextResponse, RedirectResponse
+from pydantic import BaseModel
+
+from invgft_workers import Unavailable, WorkerInfo
+
+router = APIRouter(tags=["Status"])
+
+
+class Alive(BaseModel):
+    """The front end answers."""
+
+    status: Literal["ok"] = "ok"
+
+
+class Ready(BaseModel):
+    """The service can solve."""
+
+    status: Literal["ready"] = "ready"
+    workers: int
+
+
+@router.get("/", include_in_schema=False)
+async def home() -> RedirectResponse:
+    """Whoever opens the service in a browser wants its pages."""
+    return RedirectResponse("docs")
+
+
+@router.get("/healthz", summary="Whether the service is alive")
+async def healthz() -> Alive:
+    """Answers for as long as the front end runs, with or without workers."""
+    return Alive()
+
+
+@router.get("/readyz", summary="Whether the service can solve")
+async def readyz(request: Request) -> Ready:
+    """Gives 503 until the first workers are all warm, and whenever no worker is."""
+    state = request.app.state
+    if not (state.started and state.pool.ready):
+        raise Unavailable("The workers are starting. Try again shortly.")
+    return Ready(workers=state.pool.size)
+
+
+@router.get("/workers", summary="The workers that are warm")
+async def workers(request: Request) -> list[WorkerInfo]:
+    """One entry for each Ray actor."""
+    return list(request.app.state.pool.workers())
+
+
+@router.get("/metrics", summary="Prometheus metrics", response_class=PlainTextResponse)
+async def metrics() -> PlainTextResponse:
+    """Requests, latency, queues, items, solver work, sessions, jobs and worker restarts."""
+    return PlainTextResponse(prometheus.generate_latest(), media_type="text/plain; version=0.0.4")

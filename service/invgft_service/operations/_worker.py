@@ -1,0 +1,40 @@
+"""The one function through which workers run every operation."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from invgft._arrays import as_floats
+from invgft_service.operations._operation import Fields
+from invgft_service.operations._table import OPERATIONS
+
+
+@dataclass(frozen=True, eq=False)
+class Shared:
+    """What all items of one request have in common: arrays of one row, and labels.
+
+    It equals only itself, which keeps the pool from merging that request with another.
+    """
+
+    values: Fields
+
+
+def run(
+    columns: Fields, name: str, options: Any, wanted: tuple[str, ...], shared: Shared | None = None
+) -> Fields:
+    """The `wanted` fields of the named operation, for a chunk of items."""
+    arrays = {
+        key: as_floats(value, key) if isinstance(value, np.ndarray) else value
+        for key, value in {**columns, **(shared.values if shared else {})}.items()
+    }
+    fields = OPERATIONS[name].compute(arrays, options)
+    return {key: fields[key] for key in wanted}
+
+
+def warm_up() -> None:
+    """Run each operation's example, so that no request waits for an import or a compilation."""
+    for operation in OPERATIONS.values():
+        given = dict(operation.example)
+        arrays = {name: np.array([given.pop(name)]) for name in operation.inputs if name in given}
+        run(arrays, operation.name, operation.options(**given), ())

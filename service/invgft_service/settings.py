@@ -1,0 +1,105 @@
+"""The service's settings. Each is also a variable, such as INVGFT_PORT."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import platformdirs
+from pydantic import Field, SecretStr, ValidationError, field_validator
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
+
+from invgft import InvalidInput
+
+MiB, GiB = 1 << 20, 1 << 30
+DAY = 24 * 3600
+
+Count = Annotated[int, Field(gt=0)]
+Seconds = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+
+
+class Settings(BaseSettings):
+    """Everything that an operator can choose."""
+
+    model_config = SettingsConfigDict(
+        env_prefix="INVGFT_", env_ignore_empty=True, frozen=True, use_attribute_docstrings=True
+    )
+
+    host: str = "127.0.0.1"
+    """The address to listen on."""
+    port: Annotated[int, Field(ge=0, le=65535)] = 8000
+    """The port to listen on; 0 takes any free one."""
+    workers: Count | None = None
+    """Ray actors; by default one for each core of the cluster."""
+    ray_address: str | None = None
+    """A Ray cluster to join; by default the service starts a private one."""
+    data_dir: Path = Field(default_factory=lambda: platformdirs.user_data_path("invgft"))
+    """The folder for jobs and their results."""
+
+    token: SecretStr | None = None
+    """The bearer token that clients must send."""
+    allow_unauthenticated: bool = False
+    """Listen beyond loopback without a token."""
+    allowed_hosts: Annotated[frozenset[str], NoDecode] = frozenset()
+    """Without a token: host names besides localhost that clients may use, separated by commas."""
+
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+    """At info, every request is logged."""
+    log_format: Literal["auto", "json", "text"] = "auto"
+    """By default text on a terminal, and otherwise one JSON object a line."""
+
+    max_n: Count = 4096
+    """The largest matrix."""
+    max_body_bytes: Count = 256 * MiB
+    """The body of a direct request, and the arrays that it expands to."""
+    max_reply_bytes: Count = GiB
+    """The reply to a direct request."""
+    max_work_seconds: Seconds = 60
+    """The estimated time of a direct request on one core."""
+    max_requests: Count = 4096
+    """Direct requests and steps in progress at once."""
+    max_buffered_bytes: Count = 3 * GiB // 2
+    """Their bodies and replies together."""
+    request_timeout_seconds: Seconds = 300
+    """The deadline of a direct request, from its first byte to the last of its reply."""
+    drain_seconds: Count = 30
+    """How long a shutdown waits for requests in progress."""
+    worker_silence_seconds: Seconds = 10
+    """How long a worker may go without answering before its work is repeated elsewhere."""
+
+    max_sessions: Count = 10_000
+    """Open sessions, and also open streams."""
+    session_idle_seconds: Seconds = 15 * 60
+    """A session expires after this long without a step."""
+    max_session_bytes: Count = 256 * MiB
+    """Warm-start state on each worker, and answers kept for repeated steps in the front end."""
+    max_frame_bytes: Count = 16 * MiB
+    """One message on a stream."""
+
+    max_upload_bytes: Count = 16 * GiB
+    """The file of one job."""
+    max_queued_jobs: Count = 100
+    """Unfinished jobs."""
+    max_queued_job_bytes: Count = 64 * GiB
+    """Their files together."""
+    max_running_jobs: Count = 4
+    """Jobs that run at once."""
+    job_retention_seconds: Seconds = 7 * DAY
+    """How long a finished job is kept."""
+    max_benchmark_seconds: Seconds = 7 * DAY
+    """The estimated time of a benchmark job on one core."""
+
+    @field_validator("allowed_hosts", mode="before")
+    @classmethod
+    def _split(cls, hosts: Any) -> Any:
+        return hosts.lower().replace(",", " ").split() if isinstance(hosts, str) else hosts
+
+    @classmethod
+    def load(cls, **flags: Any) -> Self:
+        """The `flags` that are not None, then the environment, then the defaults."""
+        try:
+            return cls(**{name: value for name, value in flags.items() if value is not None})
+        except ValidationError as error:
+            fault = error.errors()[0]
+            name = str(fault["loc"][0])
+            raise InvalidInput(
+                f"The setting {name} (INVGFT_{name.upper()}) is not valid. {fault['msg']}."
+            ) from None
