@@ -15,6 +15,7 @@ from typing import Any, Self, TypeVar
 import httpx
 import psutil
 from prometheus_client.parser import text_string_to_metric_families
+from websockets.sync.client import ClientConnection, connect
 
 T = TypeVar("T")
 
@@ -75,6 +76,19 @@ class Service:
     def worker_pids(self) -> list[int]:
         """The processes of the workers that are warm."""
         return [worker["pid"] for worker in self.http.get("/workers").json()]
+
+    def open_session(self, **options: Any) -> str:
+        """The path of a new session."""
+        return self.http.post("/sessions", json=options).raise_for_status().headers["Location"]
+
+    def stream(self, session: str, **options: Any) -> ClientConnection:
+        """The WebSocket of the session at that path."""
+        token = {
+            name: value for name, value in self.http.headers.items() if name == "authorization"
+        }
+        defaults = {"additional_headers": token, "max_size": None, "max_queue": None}
+        url = f"{self.url.replace('http', 'ws')}{session}/stream"
+        return connect(url, proxy=None, open_timeout=PATIENCE, **defaults | options)
 
     def metric(self, name: str, **labels: str) -> float:
         """The sum of the samples of this name that have these labels."""

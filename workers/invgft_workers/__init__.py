@@ -10,9 +10,10 @@ from invgft_workers._fleet import WorkerInfo
 from invgft_workers._limits import Limits
 from invgft_workers._node import run_node
 from invgft_workers._pool import Pin, Pool, Stats
-from invgft_workers._task import CHUNK_SECONDS, Columns, Cost, Priority, join
+from invgft_workers._task import CHUNK_BYTES, CHUNK_SECONDS, Columns, Cost, Priority, join, rows_of
 
 __all__ = [
+    "CHUNK_BYTES",
     "CHUNK_SECONDS",
     "Columns",
     "Cost",
@@ -28,5 +29,6 @@ __all__ = [
     "WorkerLost",
     "connect",
     "join",
+    "rows_of",
     "run_node",
 ]

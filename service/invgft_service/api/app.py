@@ -18,8 +18,9 @@ from invgft_service.api import schema, status
 from invgft_service.api.access import ASSETS
 from invgft_service.api.direct import Front, OperationEndpoint
 from invgft_service.api.gate import Gate, problem_response
-from invgft_service.operations import OPERATIONS
+from invgft_service.operations import OPERATIONS, STEP
 from invgft_service.problems import Problem
+from invgft_service.sessions import routes as sessions
 from invgft_service.settings import Settings
 from invgft_workers import Pool
 
@@ -50,13 +51,15 @@ def create_app(settings: Settings, pool: Pool) -> FastAPI:
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
         exception_handlers={HTTPException: _no_route, RequestValidationError: _bad_parameter},
     )
-    front = Front(settings, pool)
+    app.state.front = front = Front(settings, pool)
     app.state.settings, app.state.pool, app.state.started = settings, pool, False
     # Routes are tried in order, so the busiest come first.
     app.router.routes[:0] = [
         _BareRoute(operation.path, OperationEndpoint(front, operation))
         for operation in OPERATIONS.values()
     ]
+    app.router.routes.insert(1, _BareRoute(STEP.path, sessions.StepEndpoint()))
+    app.include_router(sessions.router)
     app.include_router(status.router)
     app.add_middleware(Gate, settings=settings)
     app.openapi = cache(partial(schema.document, app))  # type: ignore[method-assign]

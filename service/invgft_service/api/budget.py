@@ -20,7 +20,7 @@ class Budget:
 
 
 class Claim:
-    """One request's share of the budget, for the length of a `with` block."""
+    """A share of the budget. For the length of a `with` block it also counts as a request."""
 
     __slots__ = ("_budget", "_nbytes")
 
@@ -39,7 +39,12 @@ class Claim:
 
     def __exit__(self, *_: object) -> None:
         self._budget.requests -= 1
+        self.release()
+
+    def release(self) -> None:
+        """Give back the memory."""
         self._budget.nbytes -= self._nbytes
+        self._nbytes = 0
 
     def add(self, nbytes: int) -> None:
         """Reserve memory before it is spent. A request that is alone always gets it."""

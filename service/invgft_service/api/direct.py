@@ -7,6 +7,7 @@ most requests' work. `schema` describes it to OpenAPI instead.
 import asyncio
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,8 @@ _PARSING_MEMORY = 6  # times the bytes of the text
 _SEND_BYTES = 1 << 18
 _QUICK_SECONDS = 0.02  # work that ends within this is not worth watching its client for
 
-Solver = Callable[[Call], Awaitable[Answer]]
+Admit = Callable[[Operation, Call], None]
+Solver = Callable[[Call, Admit], Awaitable[Answer]]
 
 
 class Front:
@@ -43,12 +45,17 @@ class Front:
         self.settings, self.pool, self.budget = settings, pool, Budget(settings)
 
     async def serve(
-        self, operation: Operation, solve: Solver, scope: Scope, receive: Receive, send: Send
+        self,
+        operation: Operation,
+        solve: Solver,
+        query: Mapping[str, str],
+        scope: Scope,
+        receive: Receive,
+        send: Send,
     ) -> None:
         """Read a request for `operation`, have `solve` answer it, and send the reply."""
         settings, headers = self.settings, dict(scope["headers"])
         binary = wants_npz(headers.get(b"accept", b""))
-        query = query_of(scope)
         deadline = asyncio.timeout(settings.request_timeout_seconds)
         try:
             with Claim(self.budget) as claim:
@@ -57,8 +64,8 @@ class Front:
                     media_type = body_format(headers.get(b"content-type", b""), body)
                     with _Watch(receive, deadline):
                         call = await self.decode(operation, body, media_type, query, claim)
-                        self.admit(operation, call, binary, claim)
-                        await _send(await solve(call), binary, send)
+                        answer = await solve(call, partial(self.admit, claim, binary))
+                        await _send(answer, binary, send)
         except TimeoutError:
             if not deadline.expired():
                 raise
@@ -96,13 +103,20 @@ class Front:
             claim.add(sum(array.nbytes for g in call.groups for array in g.columns.values()))
         return call
 
-    def admit(self, operation: Operation, call: Call, binary: bool, claim: Claim) -> None:
+    def admit(
+        self,
+        claim: Claim,
+        binary: bool,
+        operation: Operation,
+        call: Call,
+        limit: str = "max_reply_bytes",
+    ) -> None:
         """Refuse a call that is past a limit, or whose reply there is no room for."""
         if binary and call.groups[0].places is not None:
             raise Problem(
                 406, "A batch of mixed sizes has no form in NPZ. Accept JSON, or send one size."
             )
-        claim.add(dispatch.admit(operation, call, self.settings, binary))
+        claim.add(dispatch.admit(operation, call, self.settings, binary, limit))
 
 
 class OperationEndpoint:
@@ -112,9 +126,10 @@ class OperationEndpoint:
         self._front, self._operation = front, operation
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        await self._front.serve(self._operation, self._solve, scope, receive, send)
+        await self._front.serve(self._operation, self._solve, query_of(scope), scope, receive, send)
 
-    async def _solve(self, call: Call) -> Answer:
+    async def _solve(self, call: Call, admit: Admit) -> Answer:
+        admit(self._operation, call)
         parts = await dispatch.solve(self._front.pool, self._operation, call)
         return dispatch.conclude(self._operation, call, parts)
 

@@ -47,8 +47,8 @@ class _Size(NamedTuple):
         return self.numbers_out * (8 if binary else _JSON_BYTES) + self.other_bytes
 
 
-def admit(operation: Operation, call: Call, settings: Settings, binary: bool) -> int:
-    """Refuse a call that is past a limit. Otherwise, the estimated bytes of its reply."""
+def admit(operation: Operation, call: Call, settings: Settings, binary: bool, limit: str) -> int:
+    """The estimated bytes of the reply, which the setting `limit` bounds. Raises past any limit."""
     seconds, nbytes = 0.0, 0
     for group in call.groups:
         check_n(group.n, settings)
@@ -59,15 +59,15 @@ def admit(operation: Operation, call: Call, settings: Settings, binary: bool) ->
         nbytes += group.count * size.reply_bytes(binary)
     if 0 in call.shape:  # no items, but JSON spells out every empty list
         nbytes = 3 * math.prod(filter(None, call.shape))
-    count = math.prod(call.shape)
-    if nbytes > settings.max_reply_bytes:
+    count, max_bytes = math.prod(call.shape), getattr(settings, limit)
+    if nbytes > max_bytes:
         raise Problem(
             413,
             f"The reply would take about {nbytes:,} bytes, over the limit of "
-            f"{settings.max_reply_bytes:,} (max_reply_bytes). Ask for fewer outputs, split the "
+            f"{max_bytes:,} ({limit}). Ask for fewer outputs, split the "
             f"batch, {_USE_JOBS}",
             "reply-too-large",
-            max_items=count * settings.max_reply_bytes // nbytes,
+            max_items=count * max_bytes // nbytes,
         )
     if seconds > settings.max_work_seconds:
         raise Problem(
@@ -133,7 +133,7 @@ async def _solve_group(
     return await pool.map(
         run,
         group.columns,
-        operation.name,
+        operation,
         call.options,
         call.wanted,
         Shared(group.shared) if group.shared else None,

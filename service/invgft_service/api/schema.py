@@ -10,7 +10,7 @@ from pydantic import TypeAdapter
 
 from invgft_service import problems, wire
 from invgft_service.api.access import OPEN_PATHS
-from invgft_service.operations import OPERATIONS, Field, Operation
+from invgft_service.operations import OPERATIONS, STEP, Field, Operation
 
 Schema: TypeAlias = dict[str, Any]
 
@@ -52,8 +52,8 @@ _SUMMARY = {
 def document(app: FastAPI) -> Schema:
     """FastAPI's description of its own routes, with the bare routes, the problems and the token."""
     spec = FastAPI.openapi(app)
-    bare = {operation.path: {"post": describe(operation)} for operation in OPERATIONS.values()}
-    spec["paths"] = bare | spec["paths"]
+    bare = {operation.path: {"post": _describe(operation)} for operation in OPERATIONS.values()}
+    spec["paths"] = bare | spec["paths"] | {STEP.path: {"post": _describe_step()}}
     components = spec.setdefault("components", {})
     models = components.setdefault("schemas", {})
     for unused in ("HTTPValidationError", "ValidationError"):
@@ -72,7 +72,7 @@ def document(app: FastAPI) -> Schema:
     return spec
 
 
-def describe(operation: Operation, tag: str = "Operations", more: Schema | None = None) -> Schema:
+def _describe(operation: Operation, tag: str = "Operations", more: Schema | None = None) -> Schema:
     """The entry of an operation's route, whose reply may have `more` members."""
     title = operation.name.title().replace("_", "")
     options = option_schemas(operation.options) | {"outputs": outputs_schema(operation)}
@@ -120,6 +120,16 @@ def describe(operation: Operation, tag: str = "Operations", more: Schema | None 
             }
         },
     }
+
+
+def _describe_step() -> Schema:
+    numbers = {
+        "step": {"type": "integer", "description": "The number of the first z."},
+        "next_step": {"type": "integer", "description": "The number for the next message."},
+    }
+    entry = _describe(STEP, "Sessions", numbers)
+    session = {"name": "id", "in": "path", "required": True, "schema": {"type": "string"}}
+    return entry | {"parameters": [session, *entry["parameters"]]}
 
 
 def option_schemas(kind: type) -> dict[str, Schema]:

@@ -1,12 +1,13 @@
 """The table of operations. Workers and the client import it, so it loads no Ray or FastAPI."""
 
 from invgft_service.operations._operation import Field, Fields, Input, Operation, item_shape
-from invgft_service.operations._table import INVERSE, OPERATIONS, solution_fields
+from invgft_service.operations._table import INVERSE, OPERATIONS, STEP
 from invgft_service.operations._worker import Shared, run, warm_up
 
 __all__ = [
     "INVERSE",
     "OPERATIONS",
+    "STEP",
     "Field",
     "Fields",
     "Input",
@@ -14,6 +15,5 @@ __all__ = [
     "Shared",
     "item_shape",
     "run",
-    "solution_fields",
     "warm_up",
 ]

@@ -72,6 +72,13 @@ class Operation:
     check: Callable[[int, Any], None] = lambda n, options: None
     example: Mapping[str, Any]
 
+    def __post_init__(self) -> None:
+        _DEFINED[self.name] = self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """An operation travels to a worker by its name."""
+        return _defined, (self.name,)
+
     @cached_property
     def outputs(self) -> tuple[str, ...]:
         """The large fields, which a request may pick from."""
@@ -108,3 +115,10 @@ class Operation:
             else np.full((count, *item_shape(self.fields[name].axes, n)), value)
             for name, value in values.items()
         }
+
+
+_DEFINED: dict[str, Operation] = {}
+
+
+def _defined(name: str) -> Operation:
+    return _DEFINED[name]

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 from invgft import InvalidInput
 from invgft._blocks.pattern import as_sizes
 from invgft._calculus.density import check_df
-from invgft._options import Options, check_flag
+from invgft._options import Options, check_count, check_flag
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,3 +57,17 @@ class BlockOptions:
     def solver(self) -> Options:
         """The same, as the solver takes them."""
         return Options(tol=self.tol, max_iter=self.max_iter, history=self.history)
+
+
+@dataclass(frozen=True, kw_only=True)
+class StepOptions:
+    """What a step of a session may say. The solver's options are the session's."""
+
+    step: int | None = field(
+        default=None,
+        metadata={"help": "The number of the first z, which makes it safe to send it again."},
+    )
+    history: ClassVar[bool] = True  # unless the session says otherwise
+
+    def __post_init__(self) -> None:
+        check_count("step", self.step, least=0)

@@ -1,11 +1,11 @@
 """The operations that the service offers."""
 
+from dataclasses import replace
 from enum import IntEnum
-from typing import Any
 
 import numpy as np
 
-from invgft import InvalidInput, Solution, _cost
+from invgft import InvalidInput, _cost
 from invgft._arrays import Floats
 from invgft._blocks.inverse import block_seconds, solve_blocks
 from invgft._calculus.derivatives import pull_back, push_forward
@@ -18,7 +18,12 @@ from invgft._options import Options
 from invgft._report import COUNTS, KernelUsed, Start, Status
 from invgft._solution import FIELDS
 from invgft_service.operations._operation import Field, Fields, Input, Operation
-from invgft_service.operations._options import BlockOptions, DerivativeOptions, LikelihoodOptions
+from invgft_service.operations._options import (
+    BlockOptions,
+    DerivativeOptions,
+    LikelihoodOptions,
+    StepOptions,
+)
 
 _LONG_RUN = 5000  # iterations that a comparator's estimate allows for
 
@@ -52,11 +57,6 @@ _Z = Input("d", "The below-diagonal elements of log C.")
 _X0 = Input("n", "A start for the diagonal of log C.", required=False)
 
 
-def solution_fields(solution: Solution) -> dict[str, Any]:
-    """Every field of a batch's Solution."""
-    return {name: getattr(solution, name) for name in FIELDS}
-
-
 def _same_rows(arrays: Fields, name: str) -> tuple[Floats, Floats | None]:
     """The named input and x0, with as many rows as each other."""
     values, x0 = arrays[name], arrays.get("x0")
@@ -69,6 +69,11 @@ def _same_rows(arrays: Fields, name: str) -> tuple[Floats, Floats | None]:
 def _solved(arrays: Fields, options: Options) -> Solved:
     z, x0 = _same_rows(arrays, "z")
     return Solved.at(z, options, x0)
+
+
+def _inverse(arrays: Fields, options: Options) -> Fields:
+    solution = solve(*_same_rows(arrays, "z"), options)
+    return {name: getattr(solution, name) for name in FIELDS}
 
 
 def _inverse_seconds(n: int, options: Options) -> float:
@@ -109,7 +114,7 @@ INVERSE = Operation(
     inputs={"z": _Z, "x0": _X0},
     options=Options,
     fields={"C": Field(FIELDS["C"], "nn"), "x": Field(FIELDS["x"], "n"), **_DIAGNOSTICS},
-    compute=lambda arrays, options: solution_fields(solve(*_same_rows(arrays, "z"), options)),
+    compute=_inverse,
     seconds=_inverse_seconds,
     example={"z": [0.6, 0.2, -0.3]},
 )
@@ -199,3 +204,13 @@ _BLOCKS = Operation(
 )
 
 OPERATIONS = {each.name: each for each in (INVERSE, _FORWARD, _LOGLIK, _JVP, _VJP, _BLOCKS)}
+
+STEP = replace(
+    INVERSE,
+    name="step",
+    path="/sessions/{id}/inverse",
+    summary="Invert the next z, or several consecutive ones",
+    inputs={"z": _Z},
+    options=StepOptions,
+)
+"""The messages of a session, which are decoded like those of an operation."""

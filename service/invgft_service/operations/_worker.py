@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from invgft._arrays import as_floats
-from invgft_service.operations._operation import Fields
+from invgft_service.operations._operation import Fields, Operation
 from invgft_service.operations._table import OPERATIONS
 
 
@@ -21,14 +21,18 @@ class Shared:
 
 
 def run(
-    columns: Fields, name: str, options: Any, wanted: tuple[str, ...], shared: Shared | None = None
+    columns: Fields,
+    operation: Operation,
+    options: Any,
+    wanted: tuple[str, ...],
+    shared: Shared | None = None,
 ) -> Fields:
-    """The `wanted` fields of the named operation, for a chunk of items."""
+    """The `wanted` fields of an operation, for a chunk of items."""
     arrays = {
         key: as_floats(value, key) if isinstance(value, np.ndarray) else value
         for key, value in {**columns, **(shared.values if shared else {})}.items()
     }
-    fields = OPERATIONS[name].compute(arrays, options)
+    fields = operation.compute(arrays, options)
     return {key: fields[key] for key in wanted}
 
 
@@ -37,4 +41,4 @@ def warm_up() -> None:
     for operation in OPERATIONS.values():
         given = dict(operation.example)
         arrays = {name: np.array([given.pop(name)]) for name in operation.inputs if name in given}
-        run(arrays, operation.name, operation.options(**given), ())
+        run(arrays, operation, operation.options(**given), ())

@@ -1,0 +1,187 @@
+"""A session as the front end holds it."""
+
+import asyncio
+import copy
+from collections import Counter, OrderedDict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from invgft import Error, InvalidInput
+from invgft._arrays import Floats
+from invgft._report import COUNTS
+from invgft_service import metrics
+from invgft_service.api import dispatch
+from invgft_service.api.calls import Call
+from invgft_service.api.dispatch import Answer
+from invgft_service.operations import INVERSE, Fields
+from invgft_service.problems import Problem
+from invgft_service.sessions.ledger import Ledger, Step
+from invgft_service.sessions.worker import Origin, advance
+from invgft_workers import CHUNK_BYTES, CHUNK_SECONDS, Cost, Pool, join, rows_of
+
+_THREAD_BYTES = 1 << 17  # of z that is converted and hashed on the event loop
+_LARGEST_SHARE = 64  # one answer may take this part of the room, so that it is quick to copy
+
+
+class Answers:
+    """The latest answer of each session, for as long as there is room for it."""
+
+    def __init__(self, max_bytes: int) -> None:
+        self._max_bytes, self.nbytes = max_bytes, 0
+        self._kept: OrderedDict[object, tuple[Fields, int]] = OrderedDict()  # oldest first
+
+    def get(self, owner: object) -> Fields:
+        return self._kept.get(owner, ({}, 0))[0]
+
+    def keep(self, owner: object, parts: list[Fields], nbytes: int) -> None:
+        self.drop(owner)
+        if nbytes * _LARGEST_SHARE <= self._max_bytes:
+            # A view would hold on to a whole chunk, perhaps in Ray's object store.
+            fields = {name: column.copy() for name, column in join(parts).items()}
+            self._kept[owner] = fields, nbytes
+            self.nbytes += nbytes
+        while self.nbytes > self._max_bytes:
+            self.drop(next(iter(self._kept)))
+
+    def drop(self, owner: object) -> None:
+        self.nbytes -= self._kept.pop(owner, ({}, 0))[1]
+
+
+class Session:
+    """Applies steps in the order of their arrival. Any state on a worker is only a cache."""
+
+    def __init__(self, origin: Origin, outputs: str, pool: Pool, answers: Answers) -> None:
+        self.origin, self.outputs = origin, outputs
+        self.ledger = Ledger(n=None if origin.x is None else len(origin.x))
+        self.work: Counter[str] = Counter()
+        self.used = asyncio.get_running_loop().time()
+        self.ended: asyncio.Future[Problem] = asyncio.Future()
+        self._pool, self._pin, self._answers = pool, pool.pin(), answers
+        self._turn = asyncio.Lock()
+
+    @property
+    def busy(self) -> bool:
+        return self._turn.locked()
+
+    def end(self, problem: Problem) -> None:
+        """Free the state. Steps that have not begun get `problem`."""
+        self.ended.set_result(problem)
+        self._pin.close()
+        self._answers.drop(self)
+
+    async def step_for(self, call: Call) -> Step:
+        """A message that was decoded as STEP, as a call of INVERSE with the session's options."""
+        if call.groups[0].places is not None or len(call.shape) > 1:
+            raise InvalidInput("A step takes one z, or consecutive rows of one length.")
+        number, call.options = call.options.step, self.origin.options
+        if not call.options.history:
+            call.wanted = tuple(name for name in call.wanted if name != "history")
+        if call.groups[0].columns["z"].nbytes > _THREAD_BYTES:
+            return await asyncio.to_thread(Step.of, call, number)
+        return Step.of(call, number)
+
+    async def take(self, steps: Sequence[Step]) -> list[Answer | Error]:
+        """The answer to each step, or why it is refused. If this raises, none has been taken."""
+        async with self._turn:
+            if self.ended.done():
+                raise copy.copy(self.ended.result())
+            ledger = replace(self.ledger)
+            entries = [_enter(ledger, step) for step in steps]
+            new = [step for step, (_, is_new) in zip(steps, entries, strict=True) if is_new]
+            origin, solved = await self._solve(new)
+            latest, fresh = None, iter(solved)
+            replies: list[Answer | Error] = []
+            for step, (number, is_new) in zip(steps, entries, strict=True):
+                if isinstance(number, Error):
+                    replies.append(number)
+                    continue
+                parts = next(fresh) if is_new else await self._again(step, latest, origin)
+                if is_new and len(step.z):
+                    latest = step, parts
+                failed = sum(int(np.count_nonzero(~part["converged"])) for part in parts)
+                numbers = {"step": number, "next_step": number + len(step.z)}
+                call = step.call
+                replies.append(
+                    Answer(call.wanted, call.shape, parts, failed, call.extras | numbers)
+                )
+            self._commit(ledger, origin, latest)
+            return replies
+
+    def _commit(
+        self, ledger: Ledger, origin: Origin, latest: tuple[Step, list[Fields]] | None
+    ) -> None:
+        self.ledger, self.origin = ledger, origin
+        self.used = asyncio.get_running_loop().time()
+        if latest and not self.ended.done():
+            step, parts = latest
+            self._answers.keep(self, parts, len(step.z) * _row_cost(step.call).nbytes)
+
+    async def _solve(self, steps: list[Step]) -> tuple[Origin, list[list[Fields]]]:
+        """Where the session stands after the steps, and the parts of each one's answer."""
+        origin = self.origin
+        asked = {name for step in steps for name in step.call.wanted}
+        wanted = tuple(name for name in INVERSE.fields if name in asked)
+        results: list[list[Fields]] = [[] for _ in steps]
+        for owners, pieces, cost in _chunks(steps):
+            fields, x = await self._pin.call(advance, origin, pieces, wanted, cost=cost)
+            if x is not None:
+                origin = origin._replace(x=x.copy(), solved=True)
+            self.work["failed"] += metrics.count_items("step", fields)
+            self.work.update({name: sum(fields[name].tolist()) for name in COUNTS})
+            start = 0
+            for owner, piece in zip(owners, pieces, strict=True):
+                results[owner].append(rows_of(fields, start, start + len(piece)))
+                start += len(piece)
+        for step, parts in zip(steps, results, strict=True):
+            if not parts:
+                parts.append(INVERSE.blanks(step.call.wanted, step.call.groups[0].n, 0, ""))
+        return origin, results
+
+    async def _again(
+        self, step: Step, latest: tuple[Step, list[Fields]] | None, origin: Origin
+    ) -> list[Fields]:
+        """The answer that was given before. If that is not at hand, the same z is solved again."""
+        parts = latest[1] if latest else [self._answers.get(self)]
+        if parts[0].keys() >= set(step.call.wanted):
+            return parts
+        if origin.x is not None:
+            step.call.groups[0].shared = {"x0": origin.x[None]}
+        return await dispatch.solve(self._pool, INVERSE, step.call)
+
+
+def _enter(ledger: Ledger, step: Step) -> tuple[int | Error, bool]:
+    try:
+        return ledger.enter(step)
+    except Error as refusal:
+        return refusal, False
+
+
+def _row_cost(call: Call) -> Cost:
+    return dispatch.cost(INVERSE, call, call.groups[0])
+
+
+def _chunks(steps: list[Step]) -> Iterator[tuple[list[int], list[Floats], Cost]]:
+    """Short messages merged and long ones cut, so that each actor call takes about one chunk.
+
+    Gives the pieces of z for a call, the step that each belongs to, and their cost together.
+    """
+    owners: list[int] = []
+    pieces: list[Floats] = []
+    seconds, nbytes = 0.0, 0
+    for owner, step in enumerate(steps):
+        row = _row_cost(step.call)
+        most = max(1, int(min(CHUNK_SECONDS / row.seconds, CHUNK_BYTES / row.nbytes)))
+        for start in range(0, len(step.z), most):
+            piece = step.z[start : start + most]
+            more = Cost(len(piece) * row.seconds, len(piece) * row.nbytes)
+            full = seconds + more.seconds > CHUNK_SECONDS or nbytes + more.nbytes > CHUNK_BYTES
+            if pieces and full:
+                yield owners, pieces, Cost(seconds, nbytes)
+                owners, pieces, seconds, nbytes = [], [], 0.0, 0
+            owners.append(owner)
+            pieces.append(piece)
+            seconds, nbytes = seconds + more.seconds, nbytes + more.nbytes
+    if pieces:
+        yield owners, pieces, Cost(seconds, nbytes)

@@ -1,0 +1,105 @@
+"""The open sessions, by id."""
+
+import asyncio
+import secrets
+from collections import OrderedDict
+
+from prometheus_client import Counter, Gauge
+
+from invgft_service.problems import Problem
+from invgft_service.sessions.session import Answers, Session
+from invgft_service.sessions.worker import Origin
+from invgft_service.settings import Settings
+from invgft_workers import Pool
+
+_SWEEP_SECONDS = 5.0
+_EXPIRED_IDS = 100_000  # remembered, to tell them from ids that were never issued
+
+_OPEN = Gauge("invgft_sessions", "Sessions that are open.")
+_STREAMS = Gauge("invgft_streams", "WebSocket streams that are open.")
+_BYTES = Gauge("invgft_session_bytes", "State of sessions.", ["place"])
+_ENDED = Counter("invgft_sessions_ended", "Sessions that have ended.", ["how"])
+
+
+class Table:
+    """Opens, finds and expires sessions."""
+
+    def __init__(self, settings: Settings, pool: Pool) -> None:
+        self._settings, self._pool = settings, pool
+        self._open: dict[str, Session] = {}
+        self._expired: OrderedDict[str, None] = OrderedDict()
+        self._answers = Answers(settings.max_session_bytes)
+        self.streams = 0
+        _OPEN.set_function(lambda: len(self._open))
+        _STREAMS.set_function(lambda: self.streams)
+        _BYTES.labels("front").set_function(lambda: self._answers.nbytes)
+        _BYTES.labels("workers").set_function(lambda: sum(w.state_bytes for w in pool.workers()))
+
+    def open(self, origin: Origin, outputs: str) -> str:
+        """The id of a new session."""
+        self.check_room(len(self._open), "sessions")
+        session_id = secrets.token_hex(16)
+        self._open[session_id] = Session(origin, outputs, self._pool, self._answers)
+        return session_id
+
+    def check_room(self, count: int, what: str) -> None:
+        """Refuse one more of `what`, if `count` is the limit."""
+        if count >= self._settings.max_sessions:
+            raise Problem(
+                429,
+                f"The service is at its limit of {count:,} open {what} (max_sessions). "
+                "Close some, or try again later.",
+                "too-many-sessions",
+                retry_after=int(_SWEEP_SECONDS),
+            )
+
+    def find(self, session_id: str) -> Session:
+        """The session of that id, if it is open."""
+        session = self._open.get(session_id)
+        if session is not None and self.seconds_left(session) > 0:
+            return session
+        if session is not None:
+            self._expire(session_id)
+        raise self._expiry() if session_id in self._expired else _unknown()
+
+    def close(self, session_id: str) -> None:
+        """End a session at its client's wish."""
+        self.find(session_id).end(_unknown())
+        del self._open[session_id]
+        _ENDED.labels("closed").inc()
+
+    def seconds_left(self, session: Session) -> float:
+        """Until the session expires, if it takes no step."""
+        idle = 0 if session.busy else asyncio.get_running_loop().time() - session.used
+        return self._settings.session_idle_seconds - idle
+
+    async def sweep(self) -> None:
+        """Expire idle sessions, until cancelled."""
+        while True:
+            await asyncio.sleep(min(_SWEEP_SECONDS, self._settings.session_idle_seconds))
+            for session_id in [i for i, each in self._open.items() if self.seconds_left(each) <= 0]:
+                self._expire(session_id)
+
+    def _expire(self, session_id: str) -> None:
+        self._open.pop(session_id).end(self._expiry())
+        self._expired[session_id] = None
+        if len(self._expired) > _EXPIRED_IDS:
+            self._expired.popitem(last=False)
+        _ENDED.labels("expired").inc()
+
+    def _expiry(self) -> Problem:
+        return Problem(
+            410,
+            f"The session expired after {self._settings.session_idle_seconds:g} s without a step "
+            "(session_idle_seconds). Open another, with the last x as its x0.",
+            "expired-session",
+        )
+
+
+def _unknown() -> Problem:
+    return Problem(
+        404,
+        "There is no session with this id. It may have been closed, or the service restarted. "
+        "Open one with POST /sessions.",
+        "unknown-session",
+    )

@@ -1,0 +1,40 @@
+"""The part of a session that runs on its worker."""
+
+from dataclasses import asdict
+from typing import NamedTuple
+
+from invgft import Session
+from invgft._arrays import Floats
+from invgft._options import Options
+from invgft._solution import concatenate
+from invgft_service.operations import Fields
+
+
+class Origin(NamedTuple):
+    """All that it takes to build a session's state again. The front end keeps it."""
+
+    options: Options
+    predictor: bool
+    x: Floats | None
+    solved: bool = False  # x is the latest solution, and not a start that the client gave
+
+    def build(self) -> Session:
+        if self.x is not None and self.solved:
+            return Session._resume(self.x, self.options, self.predictor)
+        return Session(predictor=self.predictor, x0=self.x, **asdict(self.options))
+
+
+def advance(
+    session: Session | None, origin: Origin, pieces: list[Floats], wanted: tuple[str, ...]
+) -> tuple[Session, tuple[Fields, Floats | None]]:
+    """Solve the rows of all `pieces` in turn. Gives their fields, and the last x that converged.
+
+    Each piece is a call of its own, so that no answer depends on which messages travel together.
+    """
+    if session is None or not origin.solved:  # a first step that was cancelled must not fix n
+        session = origin.build()
+    parts = [session._advance(z) for z in pieces]
+    solution = parts[0] if len(parts) == 1 else concatenate(parts)
+    solved = solution.converged.nonzero()[0]
+    x = solution.x[solved[-1]].copy() if solved.size else None
+    return session, ({name: getattr(solution, name) for name in wanted}, x)
