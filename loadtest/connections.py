@@ -62,7 +62,7 @@ class _Connection(asyncio.Protocol):
     """Carries one request at a time. The parser calls the methods that start with `on_`."""
 
     def __init__(self) -> None:
-        self._parser = httptools.HttpResponseParser(self)  # type: ignore[arg-type]
+        self._parser = httptools.HttpResponseParser(self)
         self._reply = Reply()
         self._arrival: asyncio.Future[Reply] | None = None
 

@@ -11,8 +11,8 @@ from invgft_service.study.summary import Row, Summary
 from invgft_service.study.tables import HEADINGS, by_design, describe, design_title, pairs
 
 _NO_PLOTS = (
-    '<p class="notice">The plots need Matplotlib where the service runs. In the clone, run '
-    '<code>pip install ".[plot]"</code>, and then run the study again.</p>'
+    '<p class="notice">The plots need Matplotlib where the report is made. In the clone, run '
+    '<code>pip install ".[plot]"</code>, and then ask for the report again.</p>'
 )
 _CONVERGENCE = (
     "The residual, max |diag(exp A[x]) &minus; 1|, at each iteration on the first draw. "
