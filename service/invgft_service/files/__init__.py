@@ -1,1 +1,29 @@
-"""Reading and writing vectors and matrices, for the command line, the routes and the jobs."""
+"""Reading and writing vectors and matrices, for the command line, the routes and the jobs.
+
+A file is recognized by its content. It opens as a table (text, XLSX, Parquet, JSON records) or as
+named arrays (NPY, NPZ, MAT, JSON), and either gives Batches of float64 with their labels and keys.
+"""
+
+from invgft_service.files._model import MEDIA_TYPES, READING_NAMES, Batch, Part, Reading
+from invgft_service.files._reading import (
+    read_matrices,
+    read_vectors,
+    stream_matrices,
+    stream_vectors,
+)
+from invgft_service.files._writing import TABLE_FORMATS, encode, replacing
+
+__all__ = [
+    "MEDIA_TYPES",
+    "READING_NAMES",
+    "TABLE_FORMATS",
+    "Batch",
+    "Part",
+    "Reading",
+    "encode",
+    "read_matrices",
+    "read_vectors",
+    "replacing",
+    "stream_matrices",
+    "stream_vectors",
+]

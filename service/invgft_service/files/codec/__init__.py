@@ -4,11 +4,26 @@ Whatever a header claims is judged before memory is spent on it, and nothing is 
 """
 
 from invgft_service.files.codec._guards import TooLarge
-from invgft_service.files.codec._json import Ragged, dump_json, json_floats, load_json, unbox
+from invgft_service.files.codec._json import (
+    Ragged,
+    dump_json,
+    json_floats,
+    load_json,
+    stream_json,
+    unbox,
+)
 from invgft_service.files.codec._npy import dump_npy, load_npy
-from invgft_service.files.codec._npz import dump_npz, load_npz, stream_npz
+from invgft_service.files.codec._npz import (
+    Pieces,
+    dump_npz,
+    load_npz,
+    stream_members,
+    stream_npz,
+    whole,
+)
 
 __all__ = [
+    "Pieces",
     "Ragged",
     "TooLarge",
     "dump_json",
@@ -18,6 +33,9 @@ __all__ = [
     "load_json",
     "load_npy",
     "load_npz",
+    "stream_json",
+    "stream_members",
     "stream_npz",
     "unbox",
+    "whole",
 ]

@@ -3,6 +3,7 @@
 import codecs
 import json
 import math
+from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import Any
 
@@ -115,6 +116,24 @@ def unbox(value: Any) -> Any:
 def dump_json(value: Any) -> bytes:
     """JSON in which floats read back exactly, arrays are lists and non-finite numbers are null."""
     return orjson.dumps(value, default=_plain, option=orjson.OPT_SERIALIZE_NUMPY)
+
+
+def stream_json(pieces: Iterable[Any], batch: tuple[int, ...]) -> Iterator[bytes]:
+    """Lists nested like `batch`, from arrays or lists that hold its items in C order."""
+    if 0 in batch:
+        yield dump_json(np.empty(batch).tolist())
+        return
+    runs = [math.prod(batch[axis:]) for axis in range(1, len(batch))]  # items in each inner list
+    done = 0
+    yield b"[" * len(batch)
+    for piece in pieces:
+        while len(piece):
+            count = min(len(piece), runs[-1] - done % runs[-1]) if runs else len(piece)
+            closed = sum(done % run == 0 for run in runs)
+            gap = b"]" * closed + b"," + b"[" * closed if done else b""
+            yield gap + dump_json(piece[:count])[1:-1]
+            piece, done = piece[count:], done + count
+    yield b"]" * len(batch)
 
 
 def _plain(value: Any) -> Any:

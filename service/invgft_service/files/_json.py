@@ -1,0 +1,141 @@
+"""JSON files: the body of a request, a bare array, or a data frame of pandas or R."""
+
+from typing import Any
+
+import numpy as np
+
+from invgft import InvalidInput
+from invgft._forward import FORWARD_OPTION_NAMES
+from invgft._options import OPTION_NAMES, check_names
+from invgft_service.files._arrays import KEY_PREFIX, Archive, Stored
+from invgft_service.files._model import Reading, as_texts
+from invgft_service.files._table import Row, Table, cell_text
+from invgft_service.files.codec import Ragged, json_floats, load_json, unbox
+from invgft_service.files.codec._guards import check_size
+
+_OPTIONS = {"z": OPTION_NAMES, "C": FORWARD_OPTION_NAMES}
+_COMPANIONS = {"z": ("x0", "labels", "keys"), "C": ("labels", "keys")}
+_ROW_NAMES = "_row"  # R's jsonlite
+
+
+class _Frame(Table):
+    header = True
+
+    def __init__(self, names: list[Any], rows: list[Any], index: list[Any] | None = None) -> None:
+        if index is not None:
+            self.index_columns = 1
+            names, rows = ["", *names], [[key, *row] for key, row in zip(index, rows, strict=True)]
+        if not any(map(cell_text, names)):
+            raise InvalidInput("The JSON holds no numbers.")
+        cells = ([_cell(value) for value in row] for row in (names, *rows))
+        super().__init__(Row(line, row) for line, row in enumerate(cells))
+
+
+def _cell(value: Any) -> str:
+    return "NaN" if value is None else cell_text(value)
+
+
+def open_json(data: bytes, usual: str, reading: Reading, max_bytes: int | None) -> Archive | Table:
+    """The content of a JSON file, in which the array to read is called `usual` unless it is not."""
+    document = load_json(data, max_bytes)
+    name = reading.variable or usual
+    if not isinstance(document, dict):
+        return _frame(document, max_bytes) or Archive({usual: _stored(document, usual)})
+    if name not in document or _is_frame(document, name):
+        frame = (
+            None
+            if document.keys() & {"status", *_OPTIONS} == {"status"}
+            else _frame(document, max_bytes)
+        )
+        if frame and not reading.variable:
+            return frame
+        arrays = {key: value for key, value in document.items() if isinstance(value, list)}
+        if len(arrays) == 1 and not reading.variable:
+            return Archive({key: _stored(value, key) for key, value in arrays.items()})
+        return Archive({key: Stored.of(np.empty(0)) for key in arrays or document})
+    if frame := _frame(document[name], max_bytes):
+        return frame
+
+    if "status" not in document and not reading.variable:  # a result has fields of its own
+        check_names(document, (usual, *_COMPANIONS[usual], *_OPTIONS[usual], "outputs", "notes"))
+    options = {key: unbox(document[key]) for key in _OPTIONS[usual] if key in document}
+    stored = {name: _stored(document[name], name)}
+    if document.get("x0") not in (None, [], {}):
+        stored["x0"] = _stored(document["x0"], "x0")
+    if document.get("labels"):
+        stored["labels"] = _names(document["labels"])
+    if keys := document.get("keys"):
+        columns = keys if isinstance(keys, dict) else {"index": keys}
+        stored |= {KEY_PREFIX + key: _names(values) for key, values in columns.items()}
+    return Archive(stored, options)
+
+
+def _is_frame(document: dict[str, Any], name: str) -> bool:
+    """Whether z or C is only the name of one column among others, as in pandas' to_json."""
+    columns = document.values()
+    alike = (
+        all(isinstance(c, dict) and c.keys() == document[name].keys() for c in columns)
+        if isinstance(document[name], dict)
+        else False
+    )
+    return alike and len(document) > 1
+
+
+def _stored(value: Any, name: str) -> Stored:
+    if (
+        isinstance(value, list)
+        and None in value
+        and (rows := [r for r in value if isinstance(r, list)])
+    ):
+        gap = np.full(json_floats(rows[0], name).shape, np.nan)
+        return Stored.of(np.array(_filled(value, gap, name)))
+    try:
+        return Stored.of(json_floats(value, name))
+    except Ragged:
+        raise Ragged(
+            f"{name} has rows of different lengths. Put each size in a file of its own, and write "
+            "null in the empty cells of a triangle."
+        ) from None
+
+
+def _filled(items: list[Any], gap: Any, name: str) -> Any:
+    """A batch in which null stands for a whole item."""
+    present = [index for index, item in enumerate(items) if item is not None]
+    check_size("the null items of the JSON", gap.nbytes * (len(items) - len(present)), 1 << 26)
+    array = np.full((len(items), *gap.shape), np.nan)
+    array[present] = json_floats([items[index] for index in present], name)
+    return array
+
+
+def _names(values: Any) -> Stored:
+    listed = values if isinstance(values, list) else [values]
+    return Stored.of(as_texts([cell_text(value) for value in listed]))
+
+
+def _frame(value: Any, max_bytes: int | None) -> Table | None:
+    """The table in a list of records, in an object of columns, or in pandas' split form."""
+    if isinstance(value, dict) and {"columns", "data"} <= value.keys():
+        names, rows, index = value["columns"], value["data"], value.get("index")
+        lists = _all(list, [names, rows, index or []]) and _all(list, rows)
+        if not lists or len(index or rows) != len(rows):
+            raise InvalidInput("The JSON has columns and data, but not as lists that agree.")
+        return _Frame(names, rows, index or None)
+    if isinstance(value, list) and value and _all(dict, value):
+        names = list(dict.fromkeys(name for record in value for name in record))
+        check_size("the JSON records", 64 * len(names) * len(value), max_bytes)
+        names.sort(key=lambda name: name != _ROW_NAMES)
+        rows = [[record.get(name) for name in names] for record in value]
+        return _Frame(["" if name == _ROW_NAMES else name for name in names], rows)
+    if isinstance(value, dict) and value and _all(dict, value.values()):
+        index = list(dict.fromkeys(key for column in value.values() for key in column))
+        check_size("the JSON columns", 64 * len(index) * len(value), max_bytes)
+        return _Frame(list(value), [[c.get(key) for c in value.values()] for key in index], index)
+    if isinstance(value, dict) and len(value) > 2 and _all(list, value.values()):
+        columns = list(value.values())
+        if len(set(map(len, columns))) == 1 and not any(list in map(type, c) for c in columns):
+            return _Frame(list(value), list(zip(*columns, strict=True)))
+    return None
+
+
+def _all(kind: type, values: Any) -> bool:
+    return all(isinstance(value, kind) for value in values)

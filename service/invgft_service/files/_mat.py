@@ -1,0 +1,149 @@
+"""MATLAB's files of versions 5 to 7, through SciPy.
+
+SciPy trusts the sizes and the type codes in a file, and can crash on wrong ones. So it is handed
+only the plain variables, inflated within the limit, once every tag in them has been checked.
+"""
+
+import io
+import math
+import re
+import struct
+import warnings
+import zlib
+from collections.abc import Iterator, Mapping
+from typing import IO, Any, cast
+
+import numpy as np
+
+from invgft import InvalidInput
+from invgft_service.files._arrays import KEY_PREFIX, Archive, Array, Stored
+from invgft_service.files._model import as_texts
+from invgft_service.files._table import cell_text
+from invgft_service.files.codec import Pieces
+from invgft_service.files.codec._guards import check_size, damage_reported
+
+_HEADER = 128
+_MATRIX, _COMPRESSED = 14, 15
+_DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
+_CELL, _CHAR, _NUMERIC = 1, 4, range(6, 16)
+_LOGICAL, _COMPLEX = 0x200, 0x800
+_OBJECT_BYTES = 512  # what SciPy spends on each entry of a cell array
+_LARGEST_VARIABLE = 2**31
+_KEY_PREFIX = "keys_"  # a variable's name can hold no slash
+
+
+def open_mat(file: IO[bytes], max_bytes: int | None) -> Archive:
+    """The numeric and text variables of a MAT file."""
+    from scipy.io import loadmat
+
+    header = file.read(_HEADER)
+    if header.startswith(b"MATLAB 7.3"):
+        raise InvalidInput("This MAT file is of version 7.3, or HDF5. Save it with save -v7.")
+    with damage_reported("MAT file"), warnings.catch_warnings(action="error"):
+        checker = _Checker({b"IM": "<", b"MI": ">"}[header[-2:]], max_bytes)
+        plain = io.BytesIO(b"".join([header, *checker.variables(file)]))
+        variables = loadmat(cast(Any, plain))
+        for name in checker.logical & variables.keys():
+            variables[name] = variables[name].astype(bool)
+        arrays = {
+            re.sub(f"^{_KEY_PREFIX}", KEY_PREFIX, name): Stored.of(_plain(value))
+            for name, value in variables.items()
+            if not name.startswith("__")
+        }
+    return Archive(arrays, matlab=True)
+
+
+class _Checker:
+    """Walks the tags of a file, and counts the memory that its variables will take."""
+
+    def __init__(self, byte_order: str, max_bytes: int | None) -> None:
+        self._order, self._max_bytes, self._cost = byte_order, max_bytes, 0
+        self.logical: set[str] = set()
+
+    def variables(self, file: IO[bytes]) -> Iterator[bytes]:
+        """The tag and the content of each variable that is an array or a cell array of arrays."""
+        while tag := file.read(8):
+            kind, size = struct.unpack(f"{self._order}II", tag)
+            self._spend(size)
+            content = file.read(size)
+            if kind == _COMPRESSED:
+                inflater = zlib.decompressobj()
+                tag = inflater.decompress(content, 8)
+                kind, size = struct.unpack(f"{self._order}II", tag)
+                self._spend(size)
+                content = inflater.decompress(inflater.unconsumed_tail, max(1, size))
+            if kind != _MATRIX or len(content) != size:
+                raise ValueError("a variable is cut short")
+            if self._is_plain(memoryview(content), top=True):
+                yield from (tag, content)
+
+    def _spend(self, size: int) -> None:
+        self._cost += size
+        check_size("the MAT file", self._cost, self._max_bytes)
+
+    def _is_plain(self, content: memoryview, top: bool) -> bool:
+        if not content:
+            return not top
+        elements = self._elements(content)
+        _, head = next(elements)
+        flags, _ = struct.unpack(f"{self._order}II", head)
+        kind = flags & 0xFF
+        if not (kind == _CHAR or kind in _NUMERIC or (kind == _CELL and top)):
+            return False
+        (_, sizes), (_, name) = next(elements), next(elements)
+        shape = struct.unpack(f"{self._order}{len(sizes) // 4}I", sizes[:128])
+        count = math.prod(shape)
+        self._spend(
+            _OBJECT_BYTES + (_OBJECT_BYTES if kind == _CELL else 8) * math.prod(filter(None, shape))
+        )
+        if flags & _LOGICAL:
+            self.logical.add(bytes(name).decode("latin-1"))
+        expected = count if kind == _CELL else 2 if flags & _COMPLEX and kind != _CHAR else 1
+        plain = True
+        for _ in range(expected):
+            code, data = next(elements)
+            if code not in ({_MATRIX} if kind == _CELL else _DATA_TYPES):
+                raise ValueError(f"unknown type {code}")
+            plain &= kind != _CELL or self._is_plain(data, top=False)
+        if next(elements, None):
+            raise ValueError("a variable is longer than its shape")
+        return plain
+
+    def _elements(self, content: memoryview) -> Iterator[tuple[int, memoryview]]:
+        """The type and the data of each element. A small one shares eight bytes with its tag."""
+        at = 0
+        while at < len(content):
+            code, size = struct.unpack_from(f"{self._order}II", content, at)
+            small = code >> 16
+            start, size = (at + 4, small) if small else (at + 8, size)
+            if small > 4 or start + size > len(content):
+                raise ValueError("an element is cut short")
+            yield code & 0xFFFF, content[start : start + size]
+            at = -(-(start + size) // 8) * 8
+
+
+def _plain(value: Array) -> Array:
+    """Cell arrays and the padded rows of a char matrix as strings, and numbers as they are."""
+    if value.dtype.kind == "U":
+        return np.strings.rstrip(value)
+    if value.dtype.kind != "O":
+        return value
+    cells = [cell_text(cell.item()) if cell.size == 1 else "" for cell in value.ravel()]
+    return as_texts(cells).reshape(value.shape)
+
+
+def write_mat(arrays: Mapping[str, Pieces]) -> Iterator[bytes]:
+    """A MAT file of `arrays`, one at a time, with labels and keys in cell arrays."""
+    from scipy.io import savemat
+
+    for name, pieces in arrays.items():
+        if (size := math.prod(pieces.shape) * pieces.dtype.itemsize) >= _LARGEST_VARIABLE:
+            raise InvalidInput(f"{name} takes {size:,} bytes, too many for MAT. Choose NPZ.")
+    for index, (name, pieces) in enumerate(arrays.items()):
+        array = np.concatenate([piece.ravel() for piece in pieces.pieces]).reshape(pieces.shape)
+        if name == "labels" or name.startswith(KEY_PREFIX):
+            array = array.astype(object)
+        name = re.sub(r"\W", "_", name, flags=re.ASCII)[:63]
+        content: Any = io.BytesIO()
+        savemat(content, {name: array}, oned_as="row" if name in ("z", "x", "labels") else "column")
+        yield content.getvalue()[_HEADER if index else 0 :]

@@ -1,0 +1,146 @@
+"""Parquet files, through pyarrow."""
+
+import io
+from collections.abc import Iterator
+from typing import IO, Any
+
+import numpy as np
+
+from invgft import InvalidInput
+from invgft_service.files._extras import require
+from invgft_service.files._model import BATCH_NUMBERS, Texts, as_texts, check_name_length
+from invgft_service.files._sheet import Sheet
+from invgft_service.files._table import Block, Layout, Row, Table, cell_text
+from invgft_service.files._thrift import read_struct
+from invgft_service.files.codec._guards import check_size, damage_reported
+from invgft_service.files.codec._npz import Outbox
+
+_WHAT = "Parquet file"
+_BUFFER = 1 << 14  # bytes for each column
+_FOOTER_GROWTH = 16  # Arrow's objects take about this many times the bytes of the footer
+_GROUP_BYTES = 1 << 25
+_PAGE_SIZE, _STORED_SIZE, _DICTIONARY = 2, 3, 7  # fields of a page's header
+
+
+class ParquetTable(Table):
+    """A Parquet file, with the index columns of pandas first."""
+
+    header = True
+
+    def __init__(self, file: IO[bytes], max_bytes: int | None) -> None:
+        self._arrow, parquet = require("pyarrow", "parquet"), require("pyarrow.parquet", "parquet")
+        with damage_reported(_WHAT):
+            file.seek(-8, io.SEEK_END)
+            footer = int.from_bytes(file.read(4), "little")
+            if file.read(4) != b"PAR1":
+                raise ValueError("it is cut short")
+            check_size(f"the {_WHAT}", _FOOTER_GROWTH * footer, max_bytes)
+            metadata = parquet.read_metadata(file)
+            schema = metadata.schema.to_arrow_schema()
+            for column in schema:
+                if self._arrow.types.is_nested(column.type):
+                    raise InvalidInput(
+                        f"The column {column.name!r:.60} is nested. Give each number a column."
+                    )
+            _check_pages(file, metadata, max_bytes)
+            self._file = parquet.ParquetFile(
+                file,
+                metadata=metadata,
+                read_dictionary=range(len(schema)),  # so that a long string is never repeated
+                buffer_size=_BUFFER,
+                pre_buffer=False,
+            )
+            index = (schema.pandas_metadata or {}).get("index_columns", ())
+            self.index_columns = sum(name in index for name in schema.names)
+            self._places = sorted(range(len(schema)), key=lambda j: schema.names[j] not in index)
+        self._names = [schema.names[place] for place in self._places]
+        if not any(map(str.strip, self._names)):
+            raise InvalidInput("The file holds no numbers.")
+        self._lines_read = 0
+        super().__init__(self._sampled_rows())
+
+    def _batches(self, size: int) -> Iterator[list[Any]]:
+        with damage_reported(_WHAT):
+            rows = max(1, size // len(self._names))
+            for batch in self._file.iter_batches(rows, use_threads=False):
+                yield [batch.column(place) for place in self._places]
+
+    def _sampled_rows(self) -> Iterator[Row]:
+        yield Row(0, self._names)
+        for columns in self._batches(1 << 12):
+            texts = [[cell or "NaN" for cell in self._texts(column).tolist()] for column in columns]
+            for cells in zip(*texts, strict=True):
+                self._lines_read += 1
+                yield Row(self._lines_read, list(cells))
+
+    def _texts(self, column: Any) -> Texts:
+        with damage_reported(_WHAT):
+            if not self._arrow.types.is_dictionary(column.type):
+                return as_texts([cell_text(value) for value in column.to_pylist()])
+            used = column.indices.unique().drop_null()
+            values = [cell_text(value) for value in column.dictionary.take(used).to_pylist()]
+            check_name_length(max(map(len, values), default=0) // 2)  # a reason may be long
+            text_of = dict(zip(used.to_pylist(), values, strict=True))
+            return np.array([text_of.get(code, "") for code in column.indices.to_pylist()], str)
+
+    def _remainder(self, layout: Layout) -> Iterator[Block]:
+        types, done = self._arrow.types, 0
+        for columns in self._batches(BATCH_NUMBERS):
+            skip, done = max(0, self._lines_read - done), done + len(columns[0])
+            columns = [column[skip:] for column in columns]
+            lines = range(done - len(columns[0]) + 1, done + 1)
+            numbers = columns[layout.numbers.start : layout.numbers.stop]
+            if not all(types.is_floating(c.type) or types.is_integer(c.type) for c in numbers):
+                cells = zip(*(self._texts(column).tolist() for column in columns), strict=True)
+                yield from self._parse(map(Row, lines, map(list, cells)), layout, last=False)
+            elif lines:
+                values = np.column_stack([c.to_numpy(zero_copy_only=False) for c in numbers])
+                keys = [self._texts(columns[place]) for place in layout.keys]
+                yield Block(values.astype(np.float64, copy=False), keys, lines, {})
+
+
+def _check_pages(file: IO[bytes], metadata: Any, max_bytes: int | None) -> None:
+    """Refuse a file in which the largest pages of all columns would not fit in memory together.
+
+    Arrow allocates what the header of a page claims, whatever the footer says.
+    """
+    for group in map(metadata.row_group, range(metadata.num_row_groups)):
+        cost = 0
+        for column in map(group.column, range(group.num_columns)):
+            at = min(
+                filter(None, (column.dictionary_page_offset, column.data_page_offset)), default=0
+            )
+            end, largest = at + column.total_compressed_size, 0
+            while at and at < end:
+                file.seek(at)
+                page = read_struct(file)
+                if page[_STORED_SIZE] < 0:
+                    raise ValueError("a page has a negative size")
+                entries = page[_DICTIONARY][1] if _DICTIONARY in page else 0
+                largest = max(largest, page[_PAGE_SIZE], 16 * entries)
+                at = file.tell() + page[_STORED_SIZE]
+            cost += largest + _BUFFER
+            check_size(f"the {_WHAT}", cost, max_bytes)
+
+
+def write_parquet(sheet: Sheet) -> Iterator[bytes]:
+    """A Parquet file, a row group at a time."""
+    arrow, parquet = require("pyarrow", "parquet"), require("pyarrow.parquet", "parquet")
+    if len(set(sheet.names)) < len(sheet.names):
+        raise InvalidInput("Parquet needs distinct labels. Rename them, or choose another format.")
+    tables = (
+        arrow.table([column for slab in slabs for column in slab.T], names=sheet.names)
+        for slabs in sheet.blocks
+    )
+    outbox, held = Outbox(), [next(tables)]
+    size = held[0].nbytes
+    with parquet.ParquetWriter(outbox, held[0].schema) as writer:
+        for table in tables:
+            if size >= _GROUP_BYTES:
+                writer.write_table(arrow.concat_tables(held))
+                held, size = [], 0
+                yield from outbox.take()
+            held.append(table)
+            size += table.nbytes
+        writer.write_table(arrow.concat_tables(held))
+    yield from outbox.take()
