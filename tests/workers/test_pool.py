@@ -155,6 +155,19 @@ async def test_small_requests_come_first_batches_take_turns_and_jobs_come_last(p
     assert small[0] < batch[0] < other[0] < batch[1] < batch[2] < job[0]
 
 
+async def test_requests_and_steps_overtake_the_running_calls_of_a_job(pool, tmp_path):
+    pin, gate = pool.pin(), tmp_path / "gate"
+    jobs = [start(pool.call(hold, gate, cost=WHOLE_CHUNK, priority=Priority.JOB)) for _ in range(3)]
+    await until(lambda: all(worker.busy for worker in pool.workers()))
+    calls = pool.stats().calls
+    assert await pool.call(os.getpid, cost=TINY) in pids(pool)
+    assert (await pin.call(count, cost=TINY))[0] == 1
+    assert pool.stats().calls == calls + 2  # the third call of the job still waits
+    gate.touch()
+    assert set(await asyncio.gather(*jobs)) == pids(pool)
+    pin.close()
+
+
 async def test_a_step_waits_for_one_chunk_at_most(pool, tmp_path):
     pin = pool.pin()
     async with occupied(pool, tmp_path / "gate"):

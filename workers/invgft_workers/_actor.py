@@ -35,7 +35,11 @@ def forget(_: object) -> tuple[None, None]:
 
 
 class Actor:
-    """Runs calls one after another, and keeps up to `state_limit` bytes of state between them."""
+    """Runs calls, and keeps up to `state_limit` bytes of state between them.
+
+    Calls run one after another, except that those of jobs, which have no state, have a thread to
+    themselves.
+    """
 
     def __init__(self, state_limit: int) -> None:
         self._state_limit = state_limit

@@ -42,7 +42,7 @@ class Worker:
     node: str
     pid: int
     steps: Lane = field(default_factory=Lane)  # the tasks that only this worker can run
-    batch: Batch | None = None  # what it runs now
+    batches: set[Batch] = field(default_factory=set)  # what it runs now: at most one is a job's
     turn: int = 0  # which lane it tries first
     calls: int = 0
     sessions: int = 0
@@ -50,7 +50,7 @@ class Worker:
 
     def info(self) -> WorkerInfo:
         """A snapshot for the outside."""
-        busy = self.batch is not None
+        busy = bool(self.batches)
         return WorkerInfo(
             self.id, self.node, self.pid, busy, self.calls, self.sessions, self.state_bytes
         )
@@ -150,7 +150,7 @@ class Fleet:
                 # Counting pulses, not seconds, forgives a pause of this process. A long call gets
                 # more of them, since a library may hold the worker's GIL for part of it.
                 for pulses in itertools.count():
-                    extra = worker.batch.seconds if worker.batch else 0
+                    extra = sum(batch.seconds for batch in worker.batches)
                     if pulses * PULSE > self._silence + extra - 2 * PULSE:
                         raise WorkerLost(f"silent for {self._silence:g} s")
                     if (await asyncio.wait([ping], timeout=PULSE))[0]:

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterator
 from typing import Any
 
 from invgft_workers._actor import Call, Raised
-from invgft_workers._task import CHUNK_BYTES, CHUNK_SECONDS, Chunk, Task, join, rows_of
+from invgft_workers._task import CHUNK_BYTES, CHUNK_SECONDS, Chunk, Priority, Task, join, rows_of
 
 
 class Batch:
@@ -15,12 +15,18 @@ class Batch:
         self.chunks: list[Chunk] = []
         self.seconds = 0.0
         self.nbytes = 0
+        self.sent = False
         self._groups: dict[Hashable, list[Chunk]] = {}
 
     @property
     def suspect(self) -> bool:
         """Whether this is a chunk that has failed before."""
         return self.chunks[0].suspect
+
+    @property
+    def aside(self) -> bool:
+        """Whether other calls may overtake this one. A suspect runs alone, to be told from them."""
+        return self.chunks[0].task.priority is Priority.JOB and not self.suspect
 
     def add(self, chunk: Chunk) -> bool:
         """Add the chunk if there is room for it, and tell whether there was."""
@@ -54,6 +60,14 @@ class Batch:
     def fail(self, error: Exception) -> None:
         """The actor call as a whole raised `error`."""
         _blame(self.chunks, error)
+
+    def survive(self) -> None:
+        """The worker was lost. Its death counts against these chunks only if it had them."""
+        for chunk in self.chunks:
+            if self.sent:
+                chunk.task.survive(chunk, alone=len(self.chunks) == 1)
+            else:
+                chunk.task.repeat(chunk)
 
 
 class Lane:

@@ -21,7 +21,7 @@ _THREAD_BYTES = 4 << 20
 _OPTIONS: dict[str, Any] = {
     "num_cpus": 1,
     "scheduling_strategy": "SPREAD",
-    "concurrency_groups": {"ping": 1},
+    "concurrency_groups": {"ping": 1, "jobs": 1},
     "enable_task_events": False,
 }
 _RemoteActor: Any = ray.remote(**_OPTIONS)(Actor)
@@ -38,6 +38,11 @@ class Handle:
     def __init__(self, state_limit: int) -> None:
         self._actor = _RemoteActor.remote(state_limit)
         self._ping = self._actor.ping.options(concurrency_group="ping")
+        methods = self._actor.run, self._actor.run_pickled
+        self._runs = {
+            False: methods,
+            True: tuple(method.options(concurrency_group="jobs") for method in methods),
+        }
 
     async def start(self, warm_up: Callable[[], object] | None) -> tuple[str, int]:
         """See `Actor.start`. Waits for as long as the cluster has no free core."""
@@ -48,17 +53,21 @@ class Handle:
         """See `Actor.ping`."""
         await _result(self._ping.remote())
 
-    async def run(self, calls: list[Call], nbytes: int) -> tuple[list[Any], int]:
-        """See `Actor.run`. `nbytes` is about the size of the calls and their results."""
+    async def run(self, calls: list[Call], nbytes: int, aside: bool) -> tuple[list[Any], int]:
+        """See `Actor.run`. `nbytes` is about the size of the calls and their results.
+
+        With `aside` they run on the actor's second thread, and hold up no other call.
+        """
+        run, run_pickled = self._runs[aside]
         inline = nbytes < _INLINE_BYTES
         try:
             if inline:
                 pickled = pickle.dumps(calls, pickle.HIGHEST_PROTOCOL)
-                reference = self._actor.run_pickled.remote(pickled)
+                reference = run_pickled.remote(pickled)
             elif nbytes < _THREAD_BYTES:
-                reference = self._actor.run.remote(calls)
+                reference = run.remote(calls)
             else:
-                reference = await asyncio.to_thread(self._actor.run.remote, calls)
+                reference = await asyncio.to_thread(run.remote, calls)
         except Exception as error:  # pickling raises what it likes
             raise PoolError(f"The work could not be sent to a worker: {error}") from error
         reply = await _result(reference)

@@ -10,10 +10,10 @@ from invgft_workers._task import Cost, Priority, Task
 
 
 class Scheduler:
-    """Gives each worker one actor call at a time.
+    """Gives each worker one actor call at a time, and lets direct work run beside a job's.
 
     Work therefore waits here and not in Ray, where it could no longer be merged, overtaken or
-    cancelled.
+    cancelled. One item of a job may take minutes, which no request should have to wait for.
     """
 
     def __init__(self) -> None:
@@ -33,7 +33,7 @@ class Scheduler:
             direct = self._small if task.small else self._large
             (direct if task.priority is Priority.DIRECT else self._jobs).add(task)
             for _ in range(min(len(task.waiting), len(self._idle))):
-                self._idle.popitem()[1].set()  # the last to have worked has the warmest caches
+                self._wake_one()
         elif worker := self._home(task.key):
             worker.steps.add(task)
             if worker in self._idle:
@@ -65,17 +65,26 @@ class Scheduler:
             self.add(task)
         wake = asyncio.Event()
         try:
-            while True:
-                if lane := self._next_lane(worker):
-                    await self._run(worker, lane.take())
-                else:
-                    wake.clear()
-                    self._idle[worker] = wake
-                    await wake.wait()
+            async with asyncio.TaskGroup() as aside:
+                while True:
+                    if lane := self._next_lane(worker):
+                        worker.batches.add(batch := lane.take())
+                        if batch.aside:
+                            job = aside.create_task(self._run(worker, batch))
+                            job.add_done_callback(lambda _: wake.set())
+                        else:
+                            await self._run(worker, batch)
+                    else:
+                        wake.clear()
+                        self._idle[worker] = wake
+                        await wake.wait()
+                        self._idle.pop(worker, None)
+        except* WorkerLost as losses:
+            raise losses.exceptions[0] from None
         finally:
             self._dismiss(worker)
 
-    def _next_lane(self, worker: Worker) -> Lane:
+    def _next_lane(self, worker: Worker) -> Lane | None:
         """Steps, small requests and large ones take turns, and jobs get what time is left.
 
         So however many batches wait, a step or a small request waits for one chunk at most.
@@ -86,40 +95,38 @@ class Scheduler:
                 worker.turn = (turn + 1) % len(lanes)
                 return lane
         worker.turn = 0
-        return self._jobs
+        return None if worker.batches else self._jobs
 
     async def _run(self, worker: Worker, batch: Batch) -> None:
+        """Run a batch to its end. If the worker is lost first, the batch stays with it."""
         self._wake_for_rest()
-        worker.batch = batch
-        sent = False
         try:
             if batch.suspect:
                 await worker.handle.ping()  # so that an earlier death is not laid to this chunk
-            sent = True
+            batch.sent = True
             self.calls += 1
             worker.calls += 1
-            results, worker.state_bytes = await worker.handle.run(batch.calls(), batch.nbytes)
-        except (WorkerLost, asyncio.CancelledError):
-            self.retries += len(batch.chunks)
-            for chunk in batch.chunks:
-                if sent:
-                    chunk.task.survive(chunk, alone=len(batch.chunks) == 1)
-                else:
-                    chunk.task.repeat(chunk)
+            reply = await worker.handle.run(batch.calls(), batch.nbytes, batch.aside)
+        except WorkerLost:
             raise
         except PoolError as error:
             batch.fail(error)
         else:
+            results, worker.state_bytes = reply
             batch.deliver(results)
-        finally:
-            worker.batch = None
-            for chunk in batch.chunks:
-                self.add(chunk.task)
+        worker.batches.remove(batch)
+        for chunk in batch.chunks:
+            self.add(chunk.task)
+
+    def _wake_one(self) -> None:
+        """Prefer a worker with no job, and then the last to have worked: its caches are warm."""
+        free = (worker for worker in reversed(self._idle) if not worker.batches)
+        self._idle.pop(next(free, None) or next(reversed(self._idle))).set()
 
     def _wake_for_rest(self) -> None:
         """A worker that was woken for shared work may have taken a step instead, or died."""
         if self._idle and any(self._shared):
-            self._idle.popitem()[1].set()
+            self._wake_one()
 
     def _home(self, key: int) -> Worker | None:
         if key not in self._homes and self.workers:
@@ -131,6 +138,11 @@ class Scheduler:
         self.workers.remove(worker)
         self._idle.pop(worker, None)
         self._homes = {key: home for key, home in self._homes.items() if home is not worker}
+        for batch in worker.batches:
+            self.retries += len(batch.chunks)
+            batch.survive()
+            for chunk in batch.chunks:
+                self.add(chunk.task)
         for task in worker.steps:
             self.add(task)
         self._wake_for_rest()
