@@ -55,18 +55,22 @@ def _start(stack: ExitStack, cpus: int | None) -> None:
             "Ray was imported before invgft could confine it to loopback. "
             "Import it later, or give the address of a cluster."
         )
+    # Ray knows a container's quota, but not the cores that this process is bound to.
+    cpus = cpus or max(1, min(usable_cores(), int(get_num_cpus(True))))
     stack.callback(ray.shutdown, wait_for_processes=True)
-    with environment(process_variables(folder)):
-        ray.init(
-            address="local",
-            # Ray knows a container's quota, but not the cores that this process is bound to.
-            num_cpus=cpus or max(1, min(usable_cores(), int(get_num_cpus(True)))),
-            num_gpus=0,
-            resources=dict(NO_TPU),
-            include_dashboard=False,
-            _temp_dir=str(folder),
-            **_LOGGING,
-        )
+    try:
+        with environment(process_variables(folder)):
+            ray.init(
+                address="local",
+                num_cpus=cpus,
+                num_gpus=0,
+                resources=dict(NO_TPU),
+                include_dashboard=False,
+                _temp_dir=str(folder),
+                **_LOGGING,
+            )
+    except Exception as error:  # Ray raises a bare Exception when its start times out
+        raise PoolError(f"Ray could not start. Is the machine overloaded? {error}") from error
 
 
 def _join(stack: ExitStack, address: str) -> None:
