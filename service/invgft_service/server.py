@@ -1,4 +1,4 @@
-"""Starting and stopping the service: the socket, Ray, the pool and uvicorn, in that order."""
+"""Starting and stopping: the socket, the data folder, Ray, the pool and uvicorn, in that order."""
 
 import asyncio
 import gc
@@ -16,6 +16,7 @@ from invgft import Error
 from invgft_service import logs, metrics
 from invgft_service.api.access import check_binding
 from invgft_service.api.app import create_app
+from invgft_service.jobs.store import Store
 from invgft_service.operations import warm_up
 from invgft_service.settings import Settings
 from invgft_workers import Limits, Pool, connect
@@ -35,7 +36,11 @@ class _Server(uvicorn.Server):
 def serve(settings: Settings) -> None:
     """Serve until SIGINT or SIGTERM, then finish the requests in progress. Main thread only."""
     logs.configure(settings)
-    with _listen(settings) as listener, connect(settings.ray_address, settings.workers):
+    with (
+        _listen(settings) as listener,
+        Store(settings.data_dir) as store,
+        connect(settings.ray_address, settings.workers),
+    ):
         limits = Limits(
             tasks=settings.max_requests,
             state_bytes=settings.max_session_bytes,
@@ -43,7 +48,7 @@ def serve(settings: Settings) -> None:
         )
         pool = Pool(settings.workers, warm_up=warm_up, limits=limits)
         config = uvicorn.Config(
-            create_app(settings, pool),
+            create_app(settings, pool, store),
             lifespan="off",  # run below, where a refusal to start keeps its message
             log_config=None,
             access_log=False,

@@ -18,6 +18,8 @@ from invgft_service.api import schema, status
 from invgft_service.api.access import ASSETS
 from invgft_service.api.direct import Front, OperationEndpoint
 from invgft_service.api.gate import Gate, problem_response
+from invgft_service.jobs import routes as jobs
+from invgft_service.jobs.store import Store
 from invgft_service.operations import OPERATIONS, STEP
 from invgft_service.problems import Problem
 from invgft_service.sessions import routes as sessions
@@ -37,8 +39,8 @@ class _BareRoute(Route):
         return match, found
 
 
-def create_app(settings: Settings, pool: Pool) -> FastAPI:
-    """The application that serves from `pool`."""
+def create_app(settings: Settings, pool: Pool, store: Store) -> FastAPI:
+    """The application that serves from `pool`, and keeps its jobs in `store`."""
     app: FastAPI = FastAPIOffline(
         title="invgft",
         version=invgft.__version__,
@@ -60,6 +62,8 @@ def create_app(settings: Settings, pool: Pool) -> FastAPI:
     ]
     app.router.routes.insert(1, _BareRoute(STEP.path, sessions.StepEndpoint()))
     app.include_router(sessions.router)
+    app.state.store = store
+    app.include_router(jobs.router)
     app.include_router(status.router)
     app.add_middleware(Gate, settings=settings)
     app.openapi = cache(partial(schema.document, app))  # type: ignore[method-assign]

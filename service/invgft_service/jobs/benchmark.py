@@ -1,0 +1,78 @@
+"""A benchmark job: each unit of a study is a chunk, and their summary is the result."""
+
+import hashlib
+from collections.abc import Mapping
+from typing import Any
+
+import orjson
+from pydantic import ValidationError
+
+import invgft
+from invgft_service.jobs.folder import SCRATCH, Folder, chunk_name
+from invgft_service.jobs.store import Record, Store, Tally
+from invgft_service.jobs.work import Chunks, in_thread
+from invgft_service.study import Study, Summary, Unit, run_unit, summarize
+from invgft_workers import Cost, Pool, Priority
+
+_RESULT = "result.json"
+
+
+def parse(given: Mapping[str, Any]) -> Study:
+    """The study that a request asks for. A fault is an InvalidInput, in one sentence."""
+    try:
+        return Study.model_validate(given)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        cause = fault.get("ctx", {}).get("error") or f"{fault['msg']}."
+        place = ".".join(map(str, fault["loc"]))
+        raise invgft.InvalidInput(f"{place}: {cause}" if place else str(cause)) from None
+
+
+def read_result(folder: Folder) -> Summary:
+    """The result of a benchmark job that has succeeded."""
+    summary: Summary = orjson.loads((folder.path / _RESULT).read_bytes())
+    return summary
+
+
+class Benchmark:
+    """The work of a benchmark job."""
+
+    def __init__(self, record: Record, store: Store, pool: Pool) -> None:
+        self.total = record.total
+        self._record, self._store, self._pool = record, store, pool
+        self._folder = store.folder(record.id)
+        self._study = parse(record.parameters)
+        self._units: list[Unit] = []
+
+    async def plan(self) -> Chunks:
+        return await in_thread(self._plan)
+
+    async def run(self, chunk: int) -> None:
+        unit = self._units[chunk]
+        cost = Cost(unit.seconds, 0)
+        draws = await self._pool.call(run_unit, unit, cost=cost, priority=Priority.JOB)
+        await in_thread(self._keep, chunk, orjson.dumps(draws))
+
+    async def conclude(self) -> None:
+        await in_thread(self._conclude)
+
+    def _plan(self) -> Chunks:
+        self._units = self._study.units()
+        self.total = sum(unit.count for unit in self._units)
+        # Times and counts from two releases do not belong in one table, so another release
+        # starts an unfinished study again. That also keeps the units and the draws private.
+        units = orjson.dumps(self._units, default=list)
+        plan = {"release": invgft.__version__, "units": hashlib.sha256(units).hexdigest()}
+        if plan != self._record.plan:
+            self._store.set_plan(self._record.id, plan, self.total)
+        return Chunks([unit.seconds for unit in self._units])
+
+    def _keep(self, chunk: int, draws: bytes) -> None:
+        self._folder.write(chunk_name(SCRATCH, chunk, "json"), draws)
+        self._store.finish_chunk(self._record.id, chunk, Tally(self._units[chunk].count))
+
+    def _conclude(self) -> None:
+        names = (chunk_name(SCRATCH, chunk, "json") for chunk in range(len(self._units)))
+        chunks = (orjson.loads((self._folder.path / name).read_bytes()) for name in names)
+        summary = summarize(self._study, (draw for draws in chunks for draw in draws))
+        self._folder.write(_RESULT, orjson.dumps(summary))

@@ -1,0 +1,43 @@
+"""A benchmark job without a service: the same runner, on a private Ray and a temporary folder."""
+
+import asyncio
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+from invgft import Error
+from invgft_service.jobs import benchmark
+from invgft_service.jobs.intake import Intake
+from invgft_service.jobs.models import Job
+from invgft_service.jobs.runner import Runner
+from invgft_service.jobs.store import Store
+from invgft_service.settings import Settings
+from invgft_service.study import Study, Summary
+from invgft_workers import Pool, connect
+
+_POLL_SECONDS = 0.1
+
+
+def run_study(study: Study, settings: Settings, progress: Callable[[Job], None]) -> Summary:
+    """Run `study` to its end. Main thread only."""
+    with (
+        tempfile.TemporaryDirectory(prefix="invgft-") as folder,
+        Store(Path(folder)) as store,
+        connect(settings.ray_address, settings.workers),
+    ):
+        return asyncio.run(_run(study, store, settings, progress))
+
+
+async def _run(
+    study: Study, store: Store, settings: Settings, progress: Callable[[Job], None]
+) -> Summary:
+    async with Pool(settings.workers) as pool, Runner(store, pool, settings) as runner:
+        record = await Intake(runner).submit_benchmark(study, key=None)
+        await pool.wait_ready()
+        while not (job := runner.describe(record)).finished:
+            progress(job)
+            await asyncio.sleep(_POLL_SECONDS)
+            record = store.get(record.id) or record
+    if job.error:
+        raise Error(job.error)
+    return benchmark.read_result(store.folder(job.id))

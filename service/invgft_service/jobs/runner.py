@@ -1,0 +1,201 @@
+"""Takes each accepted job to its end, a bounded number of chunks at a time."""
+
+import asyncio
+import contextvars
+import logging
+import time
+from collections import deque
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Self
+
+from prometheus_client import Counter, Gauge
+
+from invgft import Error
+from invgft_service.jobs.benchmark import Benchmark
+from invgft_service.jobs.filejob import FileJob
+from invgft_service.jobs.folder import DiskFull
+from invgft_service.jobs.models import UNFINISHED, Job, State
+from invgft_service.jobs.store import Record, Store
+from invgft_service.jobs.work import Chunks, Work, in_thread
+from invgft_service.settings import Settings
+from invgft_workers import Pool
+
+log = logging.getLogger(__name__)
+
+_CHUNKS_PER_WORKER = 2  # one is computed while another is read or stored
+_BYTES_IN_FLIGHT = 512 << 20  # of one job, however large the cluster
+_SWEEP_SECONDS = 60.0
+_DISK_RETRY_SECONDS = 5.0
+_LAST_DATE = datetime(9999, 1, 1, tzinfo=UTC).timestamp()
+
+_JOBS = Gauge("invgft_jobs", "Jobs that have not finished.", ["state"])
+_ENDED = Counter("invgft_jobs_finished", "Jobs that have finished.", ["kind", "state"])
+_CHUNKS = Counter("invgft_job_chunks", "Chunks of jobs computed and stored.", ["kind"])
+
+
+class Pace:
+    """Estimates the time left from the latest chunks, so that it follows the load."""
+
+    def __init__(self, weight: float) -> None:
+        self._left = deque([(time.monotonic(), weight)], maxlen=512)
+
+    def advance(self, weight: float) -> None:
+        """Note a finished chunk."""
+        self._left.append((time.monotonic(), self._left[-1][1] - weight))
+
+    def seconds_left(self) -> float | None:
+        """None until a chunk has finished."""
+        (since, then), (_, now) = self._left[0], self._left[-1]
+        if now >= then:
+            return None
+        return round(max(now, 0) / (then - now) * (time.monotonic() - since), 1)
+
+
+@dataclass
+class _Active:
+    """What only this process knows of an unfinished job."""
+
+    record: Record
+    task: asyncio.Task[None]
+    work: Work | None = None  # from when it is its turn to run
+    pace: Pace | None = None
+
+
+class Runner:
+    """Runs the jobs of a store on a pool. Entering resumes them; leaving lets them resume later."""
+
+    def __init__(self, store: Store, pool: Pool, settings: Settings) -> None:
+        self.store, self.pool, self.settings = store, pool, settings
+        self._active: dict[str, _Active] = {}
+        self._turns = asyncio.Semaphore(settings.max_running_jobs)
+
+    async def __aenter__(self) -> Self:
+        for record in await in_thread(self.store.unfinished):
+            self.launch(record)
+        self._sweeper = asyncio.create_task(self._sweep())
+        _JOBS.labels("queued").set_function(lambda: len(self._active) - self._running())
+        _JOBS.labels("running").set_function(self._running)
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        tasks = [self._sweeper, *(active.task for active in self._active.values())]
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks)
+
+    @property
+    def backlog(self) -> dict[str, int]:
+        """The size of each unfinished job's upload, by id."""
+        return {job_id: active.record.upload_bytes for job_id, active in self._active.items()}
+
+    def launch(self, record: Record) -> None:
+        """Queue a job that is in the store."""
+        task = asyncio.create_task(self._see_through(record), context=contextvars.Context())
+        self._active[record.id] = _Active(record, task)
+        task.add_done_callback(lambda _: self._active.pop(record.id))
+
+    def describe(self, record: Record) -> Job:
+        """The job as clients see it."""
+        active = self._active.get(record.id) if record.state in UNFINISHED else None
+        ended, kept = record.finished_at, self.settings.job_retention_seconds
+        live = {
+            "total": active.work.total if active and active.work else record.total,
+            "seconds_left": active.pace.seconds_left() if active and active.pace else None,
+            "notes": record.plan.get("notes", []),
+            "expires_at": ended and datetime.fromtimestamp(min(ended + kept, _LAST_DATE), UTC),
+        }
+        return Job.model_validate(vars(record) | live)
+
+    async def cancel(self, record: Record) -> None:
+        """Stop a job and drop its chunks. A job that has finished stays as it is."""
+        if active := self._active.get(record.id):
+            active.task.cancel()
+            await asyncio.wait([active.task])
+        await self._end(record, "cancelled")
+
+    async def delete(self, job_id: str) -> None:
+        """Stop a job if it runs, and forget it. One that does not exist needs neither."""
+        if record := await in_thread(self.store.get, job_id):
+            await self.cancel(record)
+            await in_thread(self.store.delete, job_id)
+
+    def _running(self) -> int:
+        return sum(active.work is not None for active in list(self._active.values()))
+
+    async def _see_through(self, record: Record) -> None:
+        async with self._turns:
+            try:
+                await self._compute(self._active[record.id])
+            except Exception as error:
+                await self._end(record, "failed", _explain(error))
+            else:
+                await self._end(record, "succeeded")
+
+    async def _compute(self, active: _Active) -> None:
+        job_id = active.record.id
+        await in_thread(self.store.start, job_id)
+        work = active.work = self._work_for(active.record)
+        chunks = await work.plan()
+        finished = await in_thread(self.store.finished_chunks, job_id)
+        left = [chunk for chunk in range(len(chunks.weights)) if chunk not in finished]
+        # Filling the disk first would fail every other job as well.
+        await in_thread(self.store.folder(job_id).require, len(left) * chunks.growth)
+        pace = active.pace = Pace(sum(chunks.weights[chunk] for chunk in left))
+
+        async def step(chunk: int) -> None:
+            await work.run(chunk)
+            pace.advance(chunks.weights[chunk])
+            _CHUNKS.labels(active.record.kind).inc()
+
+        async with asyncio.TaskGroup() as group:
+            flying: set[asyncio.Task[None]] = set()
+            for chunk in left:
+                while len(flying) >= self._window(chunks):
+                    _, flying = await asyncio.wait(flying, return_when=asyncio.FIRST_COMPLETED)
+                flying.add(group.create_task(step(chunk)))
+        await work.conclude()
+
+    def _work_for(self, record: Record) -> Work:
+        if record.kind == "benchmark":
+            return Benchmark(record, self.store, self.pool)
+        return FileJob(record, self.store, self.pool, self.settings)
+
+    def _window(self, chunks: Chunks) -> int:
+        """How many chunks of a job may be in flight now."""
+        by_memory = _BYTES_IN_FLIGHT // max(chunks.nbytes, 1)
+        return max(1, min(_CHUNKS_PER_WORKER * self.pool.size, by_memory))
+
+    async def _end(self, record: Record, state: State, error: str | None = None) -> None:
+        while True:
+            try:
+                ended = await in_thread(self.store.end, record.id, state, error)
+                break
+            except DiskFull:
+                log.error("No room to record the end of a job", extra={"job": record.id})
+                await asyncio.sleep(_DISK_RETRY_SECONDS)
+        if ended:
+            _ENDED.labels(record.kind, state).inc()
+            log.info("Job %s", state, extra={"job": record.id, "kind": record.kind, "why": error})
+
+    async def _sweep(self) -> None:
+        """Delete the jobs that have been kept for long enough."""
+        kept = self.settings.job_retention_seconds
+        while True:
+            try:
+                for record in await in_thread(self.store.finished_before, time.time() - kept):
+                    await in_thread(self.store.delete, record.id)
+            except Exception:
+                log.exception("Could not delete the expired jobs")
+            await asyncio.sleep(min(kept / 2, _SWEEP_SECONDS))
+
+
+def _explain(error: Exception) -> str:
+    """Why a job failed, in words for its owner. The details of a surprise go to the log."""
+    while isinstance(error, ExceptionGroup):
+        error = error.exceptions[0]
+    if isinstance(error, Error):
+        return str(error)
+    log.error("A job failed unexpectedly", exc_info=error)
+    cause = getattr(error, "strerror", None) or type(error).__name__
+    return f"The service could not finish the job ({cause}). Its log has the details."

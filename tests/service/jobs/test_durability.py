@@ -1,0 +1,141 @@
+"""Jobs outlive the service, its workers and its release."""
+
+import os
+import signal
+import sqlite3
+import subprocess
+import sys
+import tarfile
+from contextlib import closing
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import invgft
+from invgft_service.jobs.store import FORMAT, Store, StoreError
+from loadtest.harness import Service
+from tests.service.jobs import stored
+from tests.service.jobs.calls import (
+    SLOW,
+    arrays,
+    counts,
+    finish,
+    look,
+    result,
+    submit,
+    until,
+    vectors,
+)
+
+Z = vectors(400, n=20)
+STUDY = {"designs": ["wishart:n=20"], "methods": ["fixed-point"], "replications": 200}
+
+
+def chunk_times(data_dir, job_id):
+    """When each chunk that counts as finished was written."""
+    with closing(sqlite3.connect(data_dir / "jobs.sqlite")) as database:
+        rows = database.execute("SELECT chunk FROM finished_chunks WHERE job = ?", [job_id])
+        paths = [data_dir / "jobs" / job_id / "output" / f"{chunk:08d}.npz" for (chunk,) in rows]
+    return {path.name: path.stat().st_mtime_ns for path in paths}
+
+
+@pytest.fixture(scope="module")
+def crash(tmp_path_factory):
+    """A service killed in the middle of two jobs with a third in its queue, and its successor.
+
+    The successor also finds the jobs of the stored data folder.
+    """
+    data_dir = tmp_path_factory.mktemp("data")
+    with tarfile.open(stored.ARCHIVE) as archive:
+        archive.extractall(data_dir, filter="data")
+    settings = {"data_dir": data_dir, "job_retention_seconds": 1e12}
+    with Service(max_running_jobs=2, **settings) as doomed:
+        file, study = submit(doomed, Z, key="before the crash", **SLOW), submit(doomed, STUDY)
+        queued = submit(doomed, Z[:3])
+        for job_id in (study, file):
+            until(doomed, job_id, lambda job: job["done"])
+        assert look(doomed, queued)["state"] == "queued"
+        doomed.kill()
+    finished = chunk_times(data_dir, file)
+    with Service(**settings) as service:
+        yield SimpleNamespace(
+            service=service, file=file, study=study, queued=queued, finished=finished
+        )
+
+
+def test_a_file_job_resumes_without_redoing_chunks_and_gives_the_same_result(crash, service):
+    resumed = arrays(crash.service, crash.file)
+    written = chunk_times(crash.service.data_dir, crash.file)
+    assert 0 < len(crash.finished) < len(written)
+    assert crash.finished.items() <= written.items()
+    assert look(crash.service, crash.file)["done"] == len(Z)
+    np.testing.assert_equal(resumed, arrays(service, submit(service, Z, **SLOW)))
+
+
+def test_a_benchmark_resumes_and_gives_the_same_counts(crash, service):
+    resumed = result(crash.service, crash.study).json()
+    assert look(crash.service, crash.study)["done"] == 400
+    assert counts(resumed) == counts(result(service, submit(service, STUDY)).json())
+
+
+def test_a_queued_job_and_a_key_survive(crash):
+    assert finish(crash.service, crash.queued)["done"] == 3
+    assert submit(crash.service, Z, key="before the crash", **SLOW) == crash.file
+
+
+def test_the_finished_jobs_of_a_stored_folder_still_give_their_results(crash):
+    service, ids = crash.service, stored.ids(crash.service)
+    inverse = look(service, ids["inverse"])
+    assert [(row["index"], row["key"]) for row in inverse["failures"]] == [(1, "2024-01-03")]
+    C = arrays(service, ids["inverse"])["C"]
+    np.testing.assert_allclose(C[0], invgft.inverse([0.1, 0.2, 0.3]).C, atol=1e-12)
+    assert "2024-01-02" in result(service, ids["inverse"], format="csv").text
+    np.testing.assert_allclose(arrays(service, ids["forward"])["z"], [np.arctanh(0.5)])
+    assert result(service, ids["benchmark"]).json()["rows"][0]["draws"] == 3
+    assert "Wishart" in service.http.get(f"/jobs/{ids['benchmark']}/report").text
+    assert look(service, ids["cancelled"])["state"] == "cancelled"
+
+
+def test_the_unfinished_jobs_of_a_stored_folder_finish(crash):
+    service, ids = crash.service, stored.ids(crash.service)
+    for name in ("half done", "unread"):
+        x = arrays(service, ids[name])["x"]
+        np.testing.assert_allclose(x, invgft.inverse(stored.Z).x, atol=1e-12)
+    assert result(service, ids["queued benchmark"]).json()["rows"][0]["draws"] == 3
+
+
+def test_a_second_service_on_the_folder_is_refused(crash):
+    command = [sys.executable, "-m", "invgft_service", "serve", "--port=0"]
+    second = subprocess.run(
+        [*command, f"--data-dir={crash.service.data_dir}"], capture_output=True, text=True
+    )
+    assert second.returncode == 1
+    assert "Another invgft service is using the data folder" in second.stderr
+
+
+def test_a_job_outlives_its_workers(crash):
+    service = crash.service
+    undisturbed = arrays(service, crash.file)
+    job_id = submit(service, Z, **SLOW)
+    until(service, job_id, lambda job: job["done"])
+    for pid in service.worker_pids():
+        os.kill(pid, signal.SIGKILL)
+    np.testing.assert_equal(arrays(service, job_id), undisturbed)
+    assert service.metric("invgft_worker_retries_total") > 0
+
+
+def test_a_folder_from_a_later_release_is_refused_untouched(tmp_path):
+    with closing(sqlite3.connect(tmp_path / "jobs.sqlite")) as database:
+        database.execute(f"PRAGMA user_version = {FORMAT + 1}")
+    before = (tmp_path / "jobs.sqlite").read_bytes()
+    with pytest.raises(StoreError, match="Upgrade invgft"):
+        Store(tmp_path)
+    assert (tmp_path / "jobs.sqlite").read_bytes() == before
+
+
+def test_opening_removes_an_upload_that_was_never_accepted_and_nothing_else(tmp_path):
+    for name in ("0" * 32, "notes"):
+        (tmp_path / "jobs" / name).mkdir(parents=True)
+    with Store(tmp_path):
+        assert [path.name for path in (tmp_path / "jobs").iterdir()] == ["notes"]

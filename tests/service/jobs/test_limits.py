@@ -1,0 +1,110 @@
+"""A service with tight limits, and with a small disk where one can be mounted."""
+
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from loadtest.harness import Service, wait_for
+from tests.service.jobs.calls import (
+    ENDLESS,
+    arrays,
+    finish,
+    look,
+    npy,
+    post,
+    refusal,
+    submit,
+    until,
+    vectors,
+)
+
+DISK_BYTES = 8 << 20
+RETENTION_SECONDS = 5
+
+
+def on_small_disk(folder):
+    """What to run a command under, so that it alone sees a small disk at `folder`."""
+    mount = f'mount -t tmpfs -o size={DISK_BYTES} small "$0" && exec "$@"'
+    prefix = ["unshare", "--mount", "sh", "-c", mount, str(folder)]
+    try:
+        subprocess.run([*prefix, "true"], check=True, capture_output=True)
+    except (OSError, subprocess.CalledProcessError):
+        return []
+    return prefix
+
+
+@pytest.fixture(scope="module")
+def tight(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("data")
+    with Service(
+        prefix=on_small_disk(folder),
+        data_dir=folder,
+        workers=1,
+        max_upload_bytes=2 * DISK_BYTES,
+        max_queued_jobs=2,
+        max_queued_job_bytes=1 << 20,
+        job_retention_seconds=RETENTION_SECONDS,
+    ) as service:
+        yield service
+
+
+@pytest.fixture
+def disk(tight):
+    """The data folder as the service sees it."""
+    if (tight.data_dir / "jobs.sqlite").exists():
+        pytest.skip("A small disk cannot be mounted here.")
+    return Path(f"/proc/{tight.pid}/root{tight.data_dir}")
+
+
+@pytest.fixture
+def endless(tight):
+    job_id = submit(tight, ENDLESS)
+    yield job_id
+    tight.http.delete(f"/jobs/{job_id}")
+
+
+def test_an_upload_over_the_limit_is_refused(tight):
+    assert "max_upload_bytes" in refusal(post(tight, bytes(2 * DISK_BYTES + 1)), 413)
+
+
+def test_the_queue_is_bounded_in_bytes_and_in_count(tight, endless):
+    too_large = post(tight, vectors(50_000, n=3))
+    assert "max_queued_job_bytes" in refusal(too_large, 429)
+    second = submit(tight, ENDLESS)
+    too_many = post(tight, vectors(1, n=3))
+    assert "max_queued_jobs" in refusal(too_many, 429)
+    assert too_many.headers["Retry-After"] == too_large.headers["Retry-After"] == "10"
+    tight.http.post(f"/jobs/{second}/cancel")
+    finish(tight, submit(tight, vectors(1, n=3)))
+
+
+@pytest.mark.parametrize("chunked", [False, True])
+def test_an_upload_that_the_disk_cannot_hold_is_refused(tight, disk, chunked):
+    body, before = npy(np.zeros((DISK_BYTES // 24, 3))), set((disk / "jobs").iterdir())
+    assert "is full" in refusal(post(tight, iter([body]) if chunked else body), 507)
+    assert set((disk / "jobs").iterdir()) <= before
+
+
+def test_a_job_whose_result_cannot_fit_fails_before_it_fills_the_disk(tight, disk):
+    job = finish(tight, submit(tight, np.zeros((DISK_BYTES // 100, 3))), "failed")
+    assert "is full: the job needs" in job["error"]
+    assert job["done"] == 0
+    assert not (disk / "jobs" / job["id"]).exists()
+
+
+def test_a_disk_that_others_fill_fails_the_job_and_harms_nothing_else(tight, disk, endless):
+    until(tight, endless, lambda job: job["done"])
+    with pytest.raises(OSError, match="No space left"):
+        (disk / "filler").write_bytes(bytes(DISK_BYTES))
+    assert "is full" in finish(tight, endless, "failed")["error"]
+    assert tight.http.post("/inverse", json={"z": [0.5]}).json()["converged"]
+    (disk / "filler").unlink()
+    assert arrays(tight, submit(tight, vectors(2, n=3)))["converged"].all()
+
+
+def test_a_finished_job_expires_and_an_unfinished_one_does_not(tight, endless):
+    job_id = submit(tight, vectors(1, n=3))
+    wait_for(lambda: tight.http.get(f"/jobs/{job_id}").status_code == 404)
+    assert look(tight, endless)["expires_at"] is None
