@@ -117,26 +117,29 @@ def forward(
     check_names(unknown, (*FORWARD_OPTION_NAMES, "threads"))
     check_count("threads", threads, least=1)
     options = ForwardOptions(order=order, standardize=standardize, repair=repair, floor=floor)
-    matrices, labels = _labelled(C)
-    check_square(matrices.shape)
+    matrices, labels = labelled(C)
     batch, n = matrices.shape[:-2], matrices.shape[-1]
-    matrices = matrices.reshape(math.prod(batch), n, n)
-    z, _, distance = _logarithms(matrices, options, threads)
-    if np.isnan(distance).any():
-        first = int(np.isnan(distance).argmax())
-        index = ", ".join(map(str, np.unravel_index(first, batch))) if batch else ""
-        reason = _reason(matrices[first], options, labels)
-        raise InvalidInput(f"Matrix {index} of the batch: {reason}" if batch else reason)
-    if distance.any():
-        warning = RepairWarning(describe_repair(distance, floor))
-        warning.distance = distance.reshape(batch)[()]
-        warnings.warn(warning, stacklevel=2)
+    z, _, distance = _logarithms(matrices.reshape(math.prod(batch), n, n), options, threads)
+    announce(matrices, labels, distance.reshape(batch), options)
     return z.reshape(*batch, z.shape[-1])
 
 
-def _labelled(C: Any) -> tuple[Floats, Labels]:
-    """The numbers of `C`, and if it is a DataFrame its labels, with the rows in their order."""
+def announce(C: Floats, labels: Labels, distance: Floats, options: ForwardOptions) -> None:
+    """Raise for the first matrix that was refused, whose distance is NaN, or warn of repairs."""
+    if np.isnan(distance).any():
+        first = tuple(np.argwhere(np.isnan(distance))[0].tolist())
+        reason, index = explain(C[first], options, labels), ", ".join(map(str, first))
+        raise InvalidInput(f"Matrix {index} of the batch: {reason}" if first else reason)
+    if distance.any():
+        warning = RepairWarning(describe_repair(distance, options.floor))
+        warning.distance = distance[()]
+        warnings.warn(warning, stacklevel=3)
+
+
+def labelled(C: Any) -> tuple[Floats, Labels]:
+    """The matrices in `C`, and if it is a DataFrame its labels, with the rows in their order."""
     matrix = as_floats(C, "C")
+    check_square(matrix.shape)
     if not (hasattr(C, "index") and hasattr(C, "columns")):
         return matrix, None
     rows, columns = [str(label) for label in C.index], [str(label) for label in C.columns]
@@ -164,7 +167,7 @@ def transform(
     """`forward` for a batch of shape (m, n, n). A refused item only gets its status and reason."""
     z, x, distance = _logarithms(C, options, threads)
     refused = np.isnan(distance)
-    sentences = np.array([_reason(C[i], options, labels) for i in np.flatnonzero(refused)], str)
+    sentences = np.array([explain(C[i], options, labels) for i in np.flatnonzero(refused)], str)
     reason = np.zeros(len(C), sentences.dtype)
     reason[refused] = sentences
     codes = np.where(refused, 2, distance > 0)
@@ -221,7 +224,8 @@ def _fill(C: Floats, options: ForwardOptions, z: Floats, x: Floats, distance: Fl
     return ~fit | (smallest <= _checks.float64_noise(C.shape[-1], largest))
 
 
-def _reason(C: Floats, options: ForwardOptions, labels: Labels) -> str:
+def explain(C: Floats, options: ForwardOptions, labels: Labels) -> str:
+    """Why one matrix was refused, and the remedy."""
     C = _checks.completed(C[None])
     if options.repair and _checks.normalized(C, options.standardize)[1][0]:
         return f"float64 cannot hold a repair with the floor {options.floor:g}. Raise floor."

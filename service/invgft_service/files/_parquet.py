@@ -8,7 +8,7 @@ import numpy as np
 
 from invgft import InvalidInput
 from invgft_service.files._extras import require
-from invgft_service.files._model import BATCH_NUMBERS, Texts, as_texts, check_name_length
+from invgft_service.files._model import BATCH_NUMBERS, LONGEST_NAME, as_texts
 from invgft_service.files._sheet import Sheet
 from invgft_service.files._table import Block, Layout, Row, Table, cell_text
 from invgft_service.files._thrift import read_struct
@@ -68,20 +68,21 @@ class ParquetTable(Table):
     def _sampled_rows(self) -> Iterator[Row]:
         yield Row(0, self._names)
         for columns in self._batches(1 << 12):
-            texts = [[cell or "NaN" for cell in self._texts(column).tolist()] for column in columns]
+            texts = [[cell or "NaN" for cell in self._texts(column)] for column in columns]
             for cells in zip(*texts, strict=True):
                 self._lines_read += 1
                 yield Row(self._lines_read, list(cells))
 
-    def _texts(self, column: Any) -> Texts:
+    def _texts(self, column: Any) -> list[str]:
         with damage_reported(_WHAT):
             if not self._arrow.types.is_dictionary(column.type):
-                return as_texts([cell_text(value) for value in column.to_pylist()])
+                return [cell_text(value) for value in column.to_pylist()]
             used = column.indices.unique().drop_null()
-            values = [cell_text(value) for value in column.dictionary.take(used).to_pylist()]
-            check_name_length(max(map(len, values), default=0) // 2)  # a reason may be long
+            # A key that is cut here is refused later, and no other text is kept.
+            entries = column.dictionary.take(used).to_pylist()
+            values = [cell_text(entry)[: LONGEST_NAME + 1] for entry in entries]
             text_of = dict(zip(used.to_pylist(), values, strict=True))
-            return np.array([text_of.get(code, "") for code in column.indices.to_pylist()], str)
+            return [text_of.get(code, "") for code in column.indices.to_pylist()]
 
     def _remainder(self, layout: Layout) -> Iterator[Block]:
         types, done = self._arrow.types, 0
@@ -91,11 +92,11 @@ class ParquetTable(Table):
             lines = range(done - len(columns[0]) + 1, done + 1)
             numbers = columns[layout.numbers.start : layout.numbers.stop]
             if not all(types.is_floating(c.type) or types.is_integer(c.type) for c in numbers):
-                cells = zip(*(self._texts(column).tolist() for column in columns), strict=True)
+                cells = zip(*map(self._texts, columns), strict=True)
                 yield from self._parse(map(Row, lines, map(list, cells)), layout, last=False)
             elif lines:
                 values = np.column_stack([c.to_numpy(zero_copy_only=False) for c in numbers])
-                keys = [self._texts(columns[place]) for place in layout.keys]
+                keys = [as_texts(self._texts(columns[place])) for place in layout.keys]
                 yield Block(values.astype(np.float64, copy=False), keys, lines, {})
 
 

@@ -179,13 +179,18 @@ def _object(members: dict[str, Iterable[bytes]]) -> Iterator[bytes]:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` once the block has succeeded, and not otherwise."""
+def replacing(path: Path | IO[bytes]) -> Iterator[IO[bytes]]:
+    """A file whose content goes to a path or a stream if the block succeeds, and not otherwise."""
+    if not isinstance(path, Path):
+        with tempfile.TemporaryFile() as spool:
+            yield spool
+            spool.seek(0)
+            shutil.copyfileobj(spool, path)
+        path.flush()
+        return
     if path.exists() and not path.is_file():  # a device or a pipe cannot be replaced
-        with path.open("wb") as device, tempfile.TemporaryFile() as file:
-            yield file
-            file.seek(0)
-            shutil.copyfileobj(file, device)
+        with path.open("wb") as device, replacing(device) as held:
+            yield held
         return
     target = path.resolve()
     draft = target.with_name(f".{target.name:.100}.{secrets.token_hex(4)}.part")

@@ -1,0 +1,110 @@
+"""Any operation of the table on a batch of any size: cut into requests, and joined again."""
+
+import dataclasses
+import sys
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Self, TypeAlias
+
+import httpx
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from invgft import InvalidInput
+from invgft._arrays import as_real
+from invgft._options import check_names
+from invgft._solution import Iterate
+from invgft_service import wire
+from invgft_service.api.calls import Arrays, Group, align
+from invgft_service.client._errors import OverLimit, understanding
+from invgft_service.client._transport import Request
+from invgft_service.files import codec
+from invgft_service.operations import Operation
+
+Progress: TypeAlias = Callable[[int, int], object]
+"""Called with the amount that is done and the amount in all."""
+
+Reply: TypeAlias = dict[str, NDArray[Any]]
+
+REQUEST_BYTES = 2**24  # large enough to hide the latency, small enough to resend cheaply
+
+
+def check_options(operation: Operation, options: Mapping[str, Any], *also: str) -> Any:
+    """The operation's options, refused in the library's words before anything is sent."""
+    check_names(
+        options, (*(option.name for option in dataclasses.fields(operation.options)), *also)
+    )
+    return operation.options(**options)
+
+
+def binary_request(path: str, query: Mapping[str, Any], arrays: Arrays) -> Request:
+    headers = {"Content-Type": wire.NPZ, "Accept": wire.NPZ}
+    return Request("POST", f"{path}?{wire.query(query)}", headers, codec.dump_npz(arrays))
+
+
+def read_reply(response: httpx.Response) -> Reply:
+    with understanding(response):
+        return codec.load_npz(response.content)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The items of a call, as rows."""
+
+    shape: tuple[int, ...]
+    rows: Group
+
+    @classmethod
+    def of(cls, operation: Operation, inputs: Mapping[str, ArrayLike | None]) -> Self:
+        check_names(inputs, operation.inputs)
+        arrays = {}
+        for name, spec in operation.inputs.items():
+            if (values := inputs.get(name)) is not None:
+                arrays[name] = np.atleast_1d(as_real(values, name))
+            elif spec.required:
+                raise InvalidInput(f"{operation.name} needs {name}.")
+        return cls(*align(operation, arrays, sys.maxsize))
+
+    async def solve(
+        self,
+        send: Callable[[Arrays], Awaitable[Reply]],
+        wanted: tuple[str, ...],
+        progress: Progress | None = None,
+    ) -> dict[str, Any]:
+        """The `wanted` fields over the batch axes, from as many requests in turn as it takes."""
+        total, columns = self.rows.count, self.rows.columns
+        row_bytes = sum(column[:1].nbytes for column in columns.values())
+        size, done = max(1, REQUEST_BYTES // max(1, row_bytes)), 0
+        replies: list[Reply] = []
+        while done < total or not replies:
+            count = min(size, total - done)
+            part = {name: column[done : done + count] for name, column in columns.items()}
+            try:
+                replies.append(await send({**part, **self.rows.shared}))
+            except OverLimit as error:
+                size = _fewer(count, row_bytes, error.problem)
+                if size == 0:
+                    raise InvalidInput(str(error)) from None
+                continue
+            done += count
+            if progress:
+                progress(done, total)
+        return {name: self._join([reply[name] for reply in replies]) for name in wanted}
+
+    def _join(self, pieces: list[NDArray[Any]]) -> Any:
+        if pieces[0].ndim:
+            return np.concatenate(pieces).reshape(self.shape + pieces[0].shape[1:])
+        # Histories differ in length, so they come as one JSON text.
+        histories = np.empty(self.rows.count, object)
+        texts = (codec.load_json(piece.item().encode()) for piece in pieces)
+        for index, history in enumerate(each for text in texts for each in text):
+            histories[index] = [Iterate(*point) for point in history]
+        return histories.reshape(self.shape).tolist()
+
+
+def _fewer(count: int, row_bytes: int, problem: Mapping[str, Any]) -> int:
+    """How many items to try after `count` of them were too many. Zero gives up."""
+    if "max_items" in problem:
+        return max(0, min(count - 1, int(problem["max_items"])))
+    fitting = int(problem.get("limit", sys.maxsize)) // max(1, row_bytes)
+    return min(count // 2, max(1, fitting))

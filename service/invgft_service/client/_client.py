@@ -1,0 +1,165 @@
+"""The asynchronous client. The blocking one runs these same methods."""
+
+from collections.abc import Collection, Mapping
+from types import SimpleNamespace
+from typing import Any, ClassVar, Self, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from invgft import BlockSolution, Likelihood, Solution
+from invgft._arrays import Floats
+from invgft._blocks.pattern import as_sizes, as_tables
+from invgft._calculus.solved import Solved
+from invgft._forward import ForwardOptions, announce, labelled
+from invgft._inverse import announce_failures
+from invgft._options import OptionKeywords, Options, check_choice
+from invgft_service.api.calls import Arrays
+from invgft_service.client._batches import (
+    Batch,
+    Progress,
+    Reply,
+    binary_request,
+    check_options,
+    read_reply,
+)
+from invgft_service.client._connection import Connection
+from invgft_service.client._jobs import JobMethods
+from invgft_service.client._results import as_solution
+from invgft_service.client._session import AsyncSession
+from invgft_service.client._transport import AsyncTransport, Transport
+from invgft_service.operations import OPERATIONS
+
+TIMEOUT = 330.0  # a little over the service's own deadline, so that its explanation arrives
+RETRIES = 8
+
+
+class AsyncClient(JobMethods):
+    """The library's functions, computed by a service. Results, warnings and errors are the same.
+
+    Args:
+        url: The server. By default INVGFT_URL, or else http://127.0.0.1:8000.
+        token: For a server that asks for one. By default INVGFT_TOKEN.
+        timeout: The seconds to wait for the server to send or to take any data.
+        retries: How often a request is sent again, when that is safe.
+    """
+
+    _transport: ClassVar[type[Transport]] = AsyncTransport
+
+    def __init__(
+        self,
+        url: str | None = None,
+        *,
+        token: str | None = None,
+        timeout: float = TIMEOUT,
+        retries: int = RETRIES,
+    ) -> None:
+        self._connection = Connection(self._transport, url, token, timeout, retries)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
+        """Close the connections."""
+        await self._connection.transport.close()
+
+    async def call(
+        self,
+        operation: str,
+        inputs: Mapping[str, ArrayLike | None],
+        options: Mapping[str, Any] | None = None,
+        *,
+        outputs: Collection[str] | None = None,
+        progress: Progress | None = None,
+    ) -> dict[str, Any]:
+        """The fields of any operation, as arrays over the batch axes.
+
+        A bad item only gets its `status` and `reason`. A batch that is over the server's limits
+        goes in parts, and `progress` counts the items.
+        """
+        check_choice("operation", operation, OPERATIONS)
+        spec, options = OPERATIONS[operation], options or {}
+        wanted = spec.select(check_options(spec, options, *spec.inputs, "outputs"), outputs)
+        query = {**options, "outputs": [name for name in spec.outputs if name in wanted]}
+
+        async def send(rows: Arrays) -> Reply:
+            return read_reply(await self._connection.send(binary_request(spec.path, query, rows)))
+
+        return await Batch.of(spec, inputs).solve(send, wanted, progress)
+
+    async def inverse(
+        self,
+        z: ArrayLike,
+        *,
+        x0: ArrayLike | None = None,
+        outputs: Collection[str] | None = None,
+        **options: Unpack[OptionKeywords],
+    ) -> Solution:
+        """`invgft.inverse`. `outputs`, such as ["x"], picks the large fields; the rest are None."""
+        fields = await self.call("inverse", {"z": z, "x0": x0}, options, outputs=outputs)
+        solution = as_solution(fields, z, options.get("order", Options.order))
+        announce_failures(solution)
+        return solution
+
+    async def forward(self, /, C: ArrayLike, **options: Any) -> Floats:
+        """`invgft.forward`."""
+        matrices, labels = labelled(C)
+        fields = await self.call("forward", {"C": matrices}, options, outputs=["z"])
+        announce(matrices, labels, fields["distance"], ForwardOptions(**options))
+        return np.asarray(fields["z"])
+
+    async def loglik(self, /, z: ArrayLike | Solution, y: ArrayLike, **options: Any) -> Likelihood:
+        """`invgft.loglik`. No matrix travels."""
+        likelihood = Likelihood._from_fields(await self._at("loglik", z, {"y": y}, options))
+        announce_failures(likelihood)
+        return likelihood
+
+    async def jvp(self, /, z: ArrayLike | Solution, dz: ArrayLike, **options: Any) -> Floats:
+        """`invgft.jvp`."""
+        fields = await self._at("jvp", z, {"dz": dz}, options)
+        announce_failures(SimpleNamespace(**fields))
+        return np.asarray(fields["dC"])
+
+    async def vjp(self, /, z: ArrayLike | Solution, dC: ArrayLike, **options: Any) -> Floats:
+        """`invgft.vjp`."""
+        fields = await self._at("vjp", z, {"dC": dC}, options)
+        announce_failures(SimpleNamespace(**fields))
+        return np.asarray(fields["dz"])
+
+    async def inverse_blocks(
+        self, /, values: ArrayLike, sizes: ArrayLike, *, x0: ArrayLike | None = None, **options: Any
+    ) -> BlockSolution:
+        """`invgft.inverse_blocks`."""
+        sizes = as_sizes(sizes)
+        inputs = {"values": as_tables(values, sizes), "x0": x0}
+        fields = await self.call("inverse_blocks", inputs, options | {"sizes": sizes.tolist()})
+        solution = BlockSolution._from_fields(fields | {"sizes": sizes})
+        announce_failures(solution)
+        return solution
+
+    def session(
+        self,
+        *,
+        predictor: bool = True,
+        x0: ArrayLike | None = None,
+        **options: Unpack[OptionKeywords],
+    ) -> AsyncSession:
+        """Like `invgft.Session`, as a context manager."""
+        return AsyncSession(self._connection, predictor, x0, options)
+
+    async def _at(
+        self,
+        operation: str,
+        z: ArrayLike | Solution,
+        inputs: dict[str, Any],
+        options: dict[str, Any],
+    ) -> dict[str, Any]:
+        """Call an operation at z. A Solution sends its x as the start, which leaves no work."""
+        x0 = options.pop("x0", None)
+        if isinstance(z, Solution):
+            solved = Solved.parse(z, {"order": options["order"]} if "order" in options else {})
+            z, x0, options["order"] = solved.z, np.nan_to_num(solved.solution.x), solved.order
+        return await self.call(operation, {"z": z, "x0": x0, **inputs}, options)

@@ -1,0 +1,115 @@
+"""Reaching the service, and trying again when that is safe."""
+
+import itertools
+import os
+import random
+import time
+from contextlib import suppress
+from email.utils import parsedate_to_datetime
+
+import httpx
+
+from invgft import InvalidInput
+from invgft._options import check_count
+from invgft_service.client._errors import Unreachable, refusal
+from invgft_service.client._transport import Request, Transport
+
+DEFAULT_URL = "http://127.0.0.1:8000"
+CONNECT_SECONDS = 10.0
+FIRST_PAUSE, LONGEST_PAUSE = 0.25, 8.0  # doubling; eight retries outlast a restart
+RETRIES_BEFORE_CONTACT = 2  # a server that has never answered is more likely a wrong address
+
+_NOTHING_DONE = (httpx.codes.TOO_MANY_REQUESTS, httpx.codes.SERVICE_UNAVAILABLE)
+_NOTHING_SENT = (httpx.ConnectError, httpx.ConnectTimeout)
+# A slow reply is not among these: the work may still be running, and a retry would add to it.
+_BROKEN = (httpx.NetworkError, httpx.RemoteProtocolError)
+
+
+class Connection:
+    """One service, over a pool of HTTP connections."""
+
+    def __init__(
+        self,
+        transport: type[Transport],
+        url: str | None,
+        token: str | None,
+        timeout: float,
+        retries: int,
+    ) -> None:
+        check_count("retries", retries, least=0)
+        if not timeout > 0:
+            raise InvalidInput(f"timeout must be a positive number of seconds, not {timeout!r}.")
+        self.url = _parse_url(url or os.environ.get("INVGFT_URL") or DEFAULT_URL)
+        token = (token or os.environ.get("INVGFT_TOKEN") or "").strip()
+        if not (token.isascii() and token.isprintable()):
+            raise InvalidInput("The token has characters that an HTTP header cannot carry.")
+        local = self.url.scheme == "http" and self.url.host in ("localhost", "127.0.0.1", "::1")
+        self.transport = transport(
+            base_url=self.url,
+            headers={"Authorization": f"Bearer {token}"} if token else {},
+            timeout=httpx.Timeout(timeout, connect=min(timeout, CONNECT_SECONDS)),
+            trust_env=not local,  # a proxy from the environment cannot reach this machine
+        )
+        self._timeout, self._retries, self._has_answered = timeout, retries, False
+
+    async def send(self, request: Request) -> httpx.Response:
+        """The successful reply to `request`. Anything else raises an `invgft.Error`."""
+        for attempt in itertools.count():
+            if request.sink is not None:
+                request.sink.seek(0)
+                request.sink.truncate()
+            pause = min(LONGEST_PAUSE, FIRST_PAUSE * 2 ** min(attempt, 30))
+            try:
+                response = await self.transport.send(request)
+            except httpx.RequestError as error:
+                if not self._may_retry(request, error, attempt):
+                    raise self._unreachable(error) from error
+            else:
+                self._has_answered = True
+                if response.is_success:
+                    break
+                safe = response.status_code in _NOTHING_DONE or (
+                    request.repeatable and response.status_code == httpx.codes.BAD_GATEWAY
+                )
+                pause = _retry_after(response, default=pause)
+                if not (safe and attempt < self._retries and pause <= self._timeout):
+                    raise refusal(response)
+            # Clients that were turned away together should not come back together.
+            await self.transport.sleep(pause * random.uniform(1, 1.25))
+        return response
+
+    def _may_retry(self, request: Request, error: httpx.RequestError, attempt: int) -> bool:
+        if attempt >= self._retries or (
+            attempt >= RETRIES_BEFORE_CONTACT and not self._has_answered
+        ):
+            return False
+        return isinstance(error, _NOTHING_SENT) or (
+            request.repeatable and isinstance(error, _BROKEN)
+        )
+
+    def _unreachable(self, error: httpx.RequestError) -> Unreachable:
+        url = self.url.copy_with(userinfo=b"")
+        if isinstance(error, httpx.TimeoutException) and not isinstance(error, _NOTHING_SENT):
+            return Unreachable(
+                f"{url} did not answer within {self._timeout:g} s. Raise timeout, or submit a job."
+            )
+        cause = str(error).rstrip(".") or type(error).__name__
+        return Unreachable(f"Cannot reach {url} ({cause}). Check that `invgft serve` runs there.")
+
+
+def _parse_url(text: str) -> httpx.URL:
+    with suppress(httpx.InvalidURL):
+        url = httpx.URL(text if "://" in text else f"http://{text}")
+        if url.scheme in ("http", "https") and url.host and (url.port or 0) < 2**16:
+            return url
+    raise InvalidInput(f"{text!r:.80} is no address of a server. Write it like {DEFAULT_URL}.")
+
+
+def _retry_after(response: httpx.Response, default: float) -> float:
+    """The seconds that the Retry-After header asks for, as a number or as a date."""
+    text = response.headers.get("Retry-After", "")
+    with suppress(ValueError):
+        if text.isdigit():
+            return float(text)
+        return max(0.0, parsedate_to_datetime(text).timestamp() - time.time())
+    return default

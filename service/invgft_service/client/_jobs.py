@@ -1,0 +1,156 @@
+"""The client's methods for jobs."""
+
+import math
+import os
+import shutil
+import tempfile
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import IO, Any, Literal, TypeAlias
+from urllib.parse import quote
+
+from invgft._options import check_choice
+from invgft_service import files, wire
+from invgft_service.client._batches import Progress
+from invgft_service.client._connection import Connection
+from invgft_service.client._errors import JobFailed, understanding
+from invgft_service.client._transport import Request
+from invgft_service.files import codec
+from invgft_service.jobs.models import Job, State
+
+File: TypeAlias = str | os.PathLike[str] | IO[bytes]
+
+PIECE_BYTES = 2**20
+FIRST_POLL, LONGEST_POLL = 0.05, 1.0  # seconds; a short job is noticed soon
+
+
+class JobMethods:
+    _connection: Connection
+
+    async def submit(
+        self,
+        /,
+        kind: Literal["inverse", "forward"],
+        file: File,
+        *,
+        progress: Progress | None = None,
+        **options: Any,
+    ) -> Job:
+        """Upload a file, by its path or as a binary stream, and start a job on it.
+
+        The options are those of the operation and of reading files. `progress` counts bytes.
+        """
+        check_choice("kind", kind, ("inverse", "forward"))
+        with ExitStack() as stack:
+            if isinstance(file, str | os.PathLike):
+                options = {"filename": Path(file).name} | options
+                file = stack.enter_context(Path(file).open("rb"))  # noqa: ASYNC230
+            if not file.seekable():  # a retry has to read it again
+                pipe, file = file, stack.enter_context(tempfile.TemporaryFile())
+                shutil.copyfileobj(pipe, file)
+                file.seek(0)
+            start = file.tell()
+            size = file.seek(0, os.SEEK_END) - start
+            return await self._start(
+                f"/jobs/{kind}?{wire.query(options)}",
+                {"Content-Length": str(size)},
+                partial(_pieces, file, start, size, progress),
+            )
+
+    async def submit_benchmark(self, /, **study: Any) -> Job:
+        """Start a benchmark, from a `preset` or from `designs`, `methods` and so on."""
+        return await self._start(
+            "/jobs/benchmark", {"Content-Type": wire.JSON}, codec.dump_json(study)
+        )
+
+    async def job(self, job: Job | str) -> Job:
+        """The present state of a job, given as a Job or by its id."""
+        return await self._ask(Request("GET", _path(job)))
+
+    async def jobs(
+        self, *, state: State | None = None, limit: int | None = None, before: str | None = None
+    ) -> list[Job]:
+        """Jobs, newest first. For the next page, pass the last one's id as `before`."""
+        query = wire.query({"state": state, "limit": limit, "before": before})
+        response = await self._connection.send(Request("GET", f"/jobs?{query}"))
+        with understanding(response):
+            return [Job.model_validate(each) for each in response.json()]
+
+    async def wait(
+        self,
+        job: Job | str,
+        *,
+        progress: Callable[[Job], object] | None = None,
+        timeout: float | None = None,  # noqa: ASYNC109  (the blocking client has no other way)
+    ) -> Job:
+        """The job once it has succeeded. `progress` is called with each state that is seen.
+
+        Raises JobFailed if it failed or was cancelled, and TimeoutError after `timeout` seconds.
+        """
+        deadline = time.monotonic() + (math.inf if timeout is None else timeout)
+        pause = FIRST_POLL
+        while True:
+            job = await self.job(job)
+            if progress:
+                progress(job)
+            if job.state == "succeeded":
+                return job
+            if job.finished:
+                ending = f"failed: {job.error}" if job.state == "failed" else "was cancelled."
+                error = JobFailed(f"Job {job.id} {ending}")
+                error.job = job
+                raise error
+            if (left := deadline - time.monotonic()) <= 0:
+                raise TimeoutError(f"Job {job.id} is still {job.state} after {timeout:g} s.")
+            await self._connection.transport.sleep(min(pause, left))
+            pause = min(1.5 * pause, LONGEST_POLL)
+
+    async def result(self, job: Job | str, *, format: str | None = None) -> bytes:
+        """The result of a job that has succeeded: by default NPZ, or JSON for a benchmark."""
+        return (await self._connection.send(Request("GET", _result_path(job, format)))).content
+
+    async def download(self, job: Job | str, file: File, *, format: str | None = None) -> None:
+        """Stream `result` to a path or a binary stream. It is written whole or not at all."""
+        with files.replacing(Path(file) if isinstance(file, str | os.PathLike) else file) as sink:
+            await self._connection.send(Request("GET", _result_path(job, format), sink=sink))
+
+    async def report(self, job: Job | str) -> str:
+        """The HTML report of a benchmark that has succeeded."""
+        return (await self._connection.send(Request("GET", f"{_path(job)}/report"))).text
+
+    async def cancel(self, job: Job | str) -> Job:
+        """Stop a job, unless it has finished."""
+        return await self._ask(Request("POST", f"{_path(job)}/cancel"))
+
+    async def delete(self, job: Job | str) -> None:
+        """Remove a job and its result."""
+        await self._connection.send(Request("DELETE", _path(job)))
+
+    async def _start(self, target: str, headers: dict[str, str], body: Any) -> Job:
+        key = {"Idempotency-Key": uuid.uuid4().hex}  # so that a retry starts no second job
+        return await self._ask(Request("POST", target, headers | key, body))
+
+    async def _ask(self, request: Request) -> Job:
+        response = await self._connection.send(request)
+        with understanding(response):
+            return Job.model_validate_json(response.content)
+
+
+def _path(job: Job | str) -> str:
+    return f"/jobs/{quote(job.id if isinstance(job, Job) else job, safe='')}"
+
+
+def _result_path(job: Job | str, format: str | None) -> str:
+    return f"{_path(job)}/result?{wire.query({'format': format})}"
+
+
+def _pieces(file: IO[bytes], start: int, size: int, progress: Progress | None) -> Iterator[bytes]:
+    file.seek(start)
+    for done in range(0, size, PIECE_BYTES):
+        yield (piece := file.read(min(PIECE_BYTES, size - done)))
+        if progress:
+            progress(done + len(piece), size)

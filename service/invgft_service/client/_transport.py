@@ -1,0 +1,82 @@
+"""The only code that differs between the two clients: sending one request, and waiting.
+
+Everything above this is written once, as coroutines. Over `BlockingTransport` they never suspend,
+so the blocking client runs them without an event loop.
+"""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import IO, Any, Protocol
+
+import httpx
+
+
+@dataclass(frozen=True)
+class Request:
+    """A request that can be sent again."""
+
+    method: str
+    target: str
+    headers: Mapping[str, str] = field(default_factory=dict)
+    body: bytes | Callable[[], Iterable[bytes]] = b""
+    sink: IO[bytes] | None = None  # takes the body of a successful reply, which is then not kept
+    repeatable: bool = True  # False if doing it twice differs from doing it once
+
+
+class Transport(Protocol):
+    def __init__(self, **settings: Any) -> None: ...
+    async def send(self, request: Request) -> httpx.Response: ...
+    async def sleep(self, seconds: float) -> None: ...
+    async def close(self) -> None: ...
+
+
+class BlockingTransport:
+    def __init__(self, **settings: Any) -> None:
+        self._http = httpx.Client(**settings)
+
+    async def send(self, request: Request) -> httpx.Response:
+        body = request.body() if callable(request.body) else request.body
+        with self._http.stream(
+            request.method, request.target, headers=request.headers, content=body
+        ) as response:
+            if request.sink is None or not response.is_success:
+                response.read()
+            else:
+                request.sink.writelines(response.iter_bytes())
+        return response
+
+    async def sleep(self, seconds: float) -> None:
+        time.sleep(seconds)  # noqa: ASYNC251
+
+    async def close(self) -> None:
+        self._http.close()
+
+
+class AsyncTransport:
+    def __init__(self, **settings: Any) -> None:
+        self._http = httpx.AsyncClient(**settings)
+
+    async def send(self, request: Request) -> httpx.Response:
+        body = _asynchronous(request.body()) if callable(request.body) else request.body
+        async with self._http.stream(
+            request.method, request.target, headers=request.headers, content=body
+        ) as response:
+            if request.sink is None or not response.is_success:
+                await response.aread()
+            else:
+                async for piece in response.aiter_bytes():
+                    request.sink.write(piece)
+        return response
+
+    async def sleep(self, seconds: float) -> None:
+        await asyncio.sleep(seconds)
+
+    async def close(self) -> None:
+        await self._http.aclose()
+
+
+async def _asynchronous(pieces: Iterable[bytes]) -> AsyncIterator[bytes]:
+    for piece in pieces:
+        yield piece
