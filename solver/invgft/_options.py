@@ -6,6 +6,7 @@ import math
 import numbers
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, Literal, TypeAlias, TypedDict, get_args
 
 import numpy as np
@@ -50,8 +51,10 @@ def check_flag(name: str, value: object) -> None:
 
 def check_count(name: str, value: Any, least: int) -> None:
     """Refuse a value of the option `name` that is neither None nor a whole number in range."""
-    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    if value is not None and not (whole and least <= value <= MAX_COUNT):
+    if value is None:
+        return
+    whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
+    if not (whole and least <= value <= MAX_COUNT):
         raise InvalidInput(
             f"{name} must be a whole number from {least} to {MAX_COUNT}, not {value!r:.60}."
         )
@@ -116,8 +119,11 @@ class Options:
     @classmethod
     def parse(cls, given: Mapping[str, Any], also: Collection[str] = ()) -> "Options":
         """Options from keywords. `also` names the caller's own keywords, to suggest for a typo."""
-        check_names(given, (*OPTION_NAMES, *also))
-        return cls(**given)
+        try:
+            return _remembered(**given)
+        except TypeError:  # an unknown name, or a value that cannot be hashed
+            check_names(given, (*OPTION_NAMES, *also))
+            return cls(**given)
 
     @property
     def needs_eigen(self) -> bool:
@@ -131,6 +137,8 @@ class Options:
             return int(self.max_iter)
         return 5000 if self.method in ("fixed-point", "anderson") else 500
 
+
+_remembered = lru_cache(typed=True)(Options)  # checking takes longer than a small inversion
 
 OPTION_NAMES = tuple(option.name for option in dataclasses.fields(Options))
 

@@ -1,15 +1,17 @@
 """The result of an inversion."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from enum import IntEnum
-from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from invgft._arrays import Floats
 from invgft._report import Fault, KernelUsed, Reports, Start, Status
 from invgft._rules import MAX_Z
+from invgft._vecl import Order
+
+Value = TypeVar("Value")
 
 _REASONS = {
     Status.MAX_ITERATIONS: "The residual was still {residual:.1e} after {iterations} iterations. "
@@ -34,12 +36,29 @@ class Iterate(NamedTuple):
     step: str
 
 
+class _field(Generic[Value]):
+    """`functools.cached_property` without the lock that makes it slow in Python 3.11."""
+
+    def __init__(self, read: Callable[[Any], Value]) -> None:
+        self._read, self.__doc__ = read, read.__doc__
+
+    def __get__(self, solution: Any, owner: type) -> Value:
+        if solution is None:
+            return self  # type: ignore[return-value]
+        value = vars(solution)[self._read.__name__] = self._read(solution)
+        return value
+
+
 class Solution:
     """The correlation matrices for some z, with the status and the work of each.
 
     For one item the diagnostics are Python scalars. For a batch they are arrays over the batch
     axes, in the order of the input. The library makes Solutions; callers only read them.
     """
+
+    # For the derivatives: the caller's own z, which is not copied, its order and its fingerprint.
+    _source: tuple[Floats, Order, object] | None = None
+    _surely_converged = False  # spares a look at the statuses
 
     # The diagnostics stay packed until they are read: a small inversion takes less time than
     # building a dozen Python objects, and less memory than three strings.
@@ -48,32 +67,32 @@ class Solution:
     ) -> None:
         self._C, self._x, self._report, self._history = C, x, report, history
 
-    @cached_property
+    @_field
     def C(self) -> Floats:
         """The correlation matrix: exactly symmetric, with a unit diagonal."""
         return self._C
 
-    @cached_property
+    @_field
     def x(self) -> Floats:
         """x*, the diagonal of log C."""
         return self._x
 
-    @cached_property
+    @_field
     def logdet(self) -> Any:
         """log det C, the sum of x."""
         return self._column("logdet")
 
-    @cached_property
+    @_field
     def status(self) -> Any:
         """converged, rounding_floor, max_iterations, diverged or invalid_input."""
         return self._names("status", Status)
 
-    @cached_property
+    @_field
     def converged(self) -> Any:
         """Whether the status is converged or rounding_floor."""
         return _plain(self._report["status"] <= Status.ROUNDING_FLOOR)
 
-    @cached_property
+    @_field
     def reason(self) -> Any:
         """Why the item did not converge, with a remedy. Empty if it did."""
         reports = self._report.reshape(-1)
@@ -83,52 +102,52 @@ class Solution:
         reasons[failed] = sentences
         return _plain(reasons.reshape(self._report.shape))
 
-    @cached_property
+    @_field
     def residual(self) -> Any:
         """max |diag(exp A[x]) - 1| at the returned x, before the diagonal of C is set to 1."""
         return self._column("residual")
 
-    @cached_property
+    @_field
     def positive_definite(self) -> Any:
         """True promises that a Cholesky factorization of C succeeds."""
         return self._column("positive_definite")
 
-    @cached_property
+    @_field
     def iterations(self) -> Any:
         """Outer steps taken."""
         return self._column("iterations")
 
-    @cached_property
+    @_field
     def evaluations(self) -> Any:
         """Points evaluated, line-search trials included."""
         return self._column("evaluations")
 
-    @cached_property
+    @_field
     def eigendecompositions(self) -> Any:
         """Eigendecompositions computed."""
         return self._column("eigendecompositions")
 
-    @cached_property
+    @_field
     def hessian_products(self) -> Any:
         """Hessian-vector products computed."""
         return self._column("hessian_products")
 
-    @cached_property
+    @_field
     def matrix_products(self) -> Any:
         """Products of two n x n matrices computed, in either precision."""
         return self._column("matrix_products")
 
-    @cached_property
+    @_field
     def kernel(self) -> Any:
         """The kernel that finished the item: squaring or eigen, or none for invalid input."""
         return self._names("kernel", KernelUsed)
 
-    @cached_property
+    @_field
     def warm_start(self) -> Any:
         """Where the first point came from: cold, given, previous or predictor."""
         return self._names("warm_start", Start)
 
-    @cached_property
+    @_field
     def history(self) -> list[Any] | None:
         """If asked for: the (residual, step) of each point, in lists nested like the batch."""
         return self._history
@@ -160,7 +179,7 @@ class Solution:
 FIELDS = {
     name: member.__doc__ or ""
     for name, member in vars(Solution).items()
-    if isinstance(member, cached_property)
+    if isinstance(member, _field)
 }
 """The name and description of each field of a Solution, in order."""
 

@@ -6,7 +6,9 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
+
+Value = TypeVar("Value")
 
 CHUNK_SECONDS = 0.02  # Ctrl-C is noticed between chunks
 THREAD_SECONDS = 3e-4  # less work than this does not pay for starting a thread
@@ -20,8 +22,8 @@ def usable_cores() -> int:
 
 
 def over_rows(
-    work: Callable[[slice], object], rows: int, seconds_each: float, threads: int | None
-) -> None:
+    work: Callable[[slice], Value], rows: int, seconds_each: float, threads: int | None
+) -> list[Value]:
     """Call `work` on slices that cover range(rows), on as many of `threads` as are useful."""
     useful = int(rows * seconds_each / THREAD_SECONDS)
     threads = 1 if useful < 2 else min(threads or usable_cores(), useful, rows)
@@ -30,12 +32,10 @@ def over_rows(
         size += -size % CHUNK_MULTIPLE
     chunks = (slice(start, min(start + size, rows)) for start in range(0, rows, size))
     if threads == 1:
-        for chunk in chunks:
-            work(chunk)
-        return
+        return [work(chunk) for chunk in chunks]
     # Threads of the call's own, so that none outlives it and a later fork is safe.
     with ThreadPoolExecutor(threads, thread_name_prefix="invgft") as pool:
-        list(pool.map(work, chunks))
+        return list(pool.map(work, chunks))
 
 
 @cache

@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from invgft._arrays import Floats, as_floats
+from invgft._arrays import Floats, as_floats, as_vectors
 from invgft._errors import InvalidInput
 
 Order: TypeAlias = Literal["column", "row"]
@@ -38,19 +38,20 @@ def pairs(n: int, order: Order) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
 def vecl(M: ArrayLike, *, order: Order = "column") -> Floats:
     """Stack the below-diagonal elements of `M`, shape (..., n, n), into (..., n(n-1)/2).
 
-    `order="column"` gives (2,1), (3,1), ..., (n,1), (3,2), ...; `"row"` gives (2,1), (3,1), (3,2), ...
+    `order="column"` gives (2,1), (3,1), ..., (n,1), (3,2), ...
+    `order="row"` gives (2,1), (3,1), (3,2), (4,1), ...
     """
     M = as_floats(M, "M")
     if M.ndim < 2 or M.shape[-1] != M.shape[-2]:
         raise InvalidInput(f"M has shape {M.shape}. Pass square matrices, of shape (..., n, n).")
     n = M.shape[-1]
     rows, columns = pairs(n, order)
-    return M.reshape(*M.shape[:-2], n * n).take(rows * n + columns, axis=-1)
+    return np.asarray(M.reshape(*M.shape[:-2], n * n).take(rows * n + columns, axis=-1))
 
 
 def unvecl(z: ArrayLike, *, order: Order = "column") -> Floats:
     """The symmetric matrices with a zero diagonal whose `vecl` is `z`."""
-    z = np.atleast_1d(as_floats(z, "z"))
+    z = as_vectors(z, "z")
     n = matrix_size(z.shape[-1])
     rows, columns = pairs(n, order)
     M = np.zeros((*z.shape[:-1], n, n))

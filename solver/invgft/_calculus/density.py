@@ -44,7 +44,7 @@ class Density:
 
 def check_df(df: Any) -> None:
     """Refuse degrees of freedom for which there is no t with a covariance."""
-    if df is not None and not (isinstance(df, numbers.Real) and df > 2):
+    if df is not None and not (isinstance(df, numbers.Real) and float(df) > 2):
         raise InvalidInput(
             f"df must be a number above 2, for the covariance to exist, not {df!r:.60}. "
             "Leave it out for the Gaussian."

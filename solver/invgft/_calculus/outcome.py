@@ -21,8 +21,12 @@ class Record:
     @classmethod
     def _from_fields(cls, fields: Mapping[str, Any]) -> Self:
         """Fields that are left out are None."""
-        values = (fields.get(name) for name in cls.__dataclass_fields__)
-        return cls(*(v.item() if getattr(v, "ndim", None) == 0 else v for v in values))
+        return cls(*(plain(fields.get(name)) for name in cls.__dataclass_fields__))
+
+
+def plain(value: Any) -> Any:
+    """`value`, or the Python scalar in it if it is an array without axes."""
+    return value.item() if getattr(value, "ndim", None) == 0 else value
 
 
 @dataclass

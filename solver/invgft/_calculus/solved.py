@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from invgft._arrays import Floats, as_floats
+from invgft._arrays import Floats, as_vectors, fingerprint
 from invgft._calculus.spectrum import Spectrum
 from invgft._errors import InvalidInput
 from invgft._inverse import as_start, solve
@@ -37,6 +37,20 @@ class Pairing(NamedTuple):
     operands: Floats  # the operand's items, along one axis
     sources: Indices  # (m, r): which of the operands each solution meets
     targets: Indices  # (m, r): where in the flattened batch each result belongs
+
+
+def source_of(solution: Solution, order: Order | None) -> tuple[Floats, Order]:
+    """The z of a Solution, in `order` or else in the order that it came in, and that order."""
+    if solution._source is None or solution.x is None:
+        raise InvalidInput("This Solution does not hold its z and x. Pass z itself.")
+    z, own, witness = solution._source
+    if fingerprint(z) != witness:
+        raise InvalidInput(
+            "z was changed in place after this Solution was made. Pass z itself, or invert a copy."
+        )
+    if order is None or order == own:
+        return z, own
+    return vecl(unvecl(z, order=own), order=order), order
 
 
 @dataclass(frozen=True)
@@ -67,17 +81,12 @@ class Solved:
         if options.history:
             raise InvalidInput("Only inverse records a history. Pass its Solution in place of z.")
         if not isinstance(z, Solution):
-            z = np.atleast_1d(as_floats(z, "z"))
+            z = as_vectors(z, "z")
             return cls.at(z, options, None if x0 is None else as_start(x0, z.shape), threads)
 
         if unused := [name for name in keywords if name not in ("order", "threads")]:
             raise InvalidInput(f"{unused[0]} has no effect on a Solution. Give it to inverse.")
-        if z._source is None or z.x is None:
-            raise InvalidInput("This Solution does not hold its z and x. Pass z itself.")
-        source, order = z._source
-        if given.get("order", order) != order:
-            source, order = vecl(unvecl(source, order=order), order=options.order), options.order
-        return cls(z, source, order, threads)
+        return cls(z, *source_of(z, given.get("order")), threads)
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -85,11 +94,11 @@ class Solved:
 
     @property
     def n(self) -> int:
-        return self.solution.x.shape[-1]
+        return int(self.solution.x.shape[-1])
 
     @property
     def d(self) -> int:
-        return self.z.shape[-1]
+        return int(self.z.shape[-1])
 
     @cached_property
     def rows(self) -> tuple[Floats, Floats]:
@@ -99,7 +108,7 @@ class Solved:
 
     def pair(self, values: ArrayLike, name: str, shape: tuple[int, ...]) -> Pairing:
         """Broadcast against `values`, of which one item has the given `shape`."""
-        values = np.atleast_1d(as_floats(values, name))
+        values = as_vectors(values, name)
         own = values.shape[: values.ndim - len(shape)]
         if values.shape[-len(shape) :] != shape:
             raise InvalidInput(

@@ -39,12 +39,12 @@ class Spectrum:
     def mean_decay(self) -> Floats:
         """The mean of exp(-t |lam_k - lam_l|) over t in [0, 1]."""
         gap = np.abs(self.lam[..., :, None] - self.lam[..., None, :])
-        return np.divide(-np.expm1(-gap), gap, out=np.ones_like(gap), where=gap > 0)
+        return np.asarray(np.divide(-np.expm1(-gap), gap, out=np.ones_like(gap), where=gap > 0))
 
     @cached_property
     def log_peak(self) -> Floats:
         """max(lam_k, lam_l)."""
-        return np.maximum(self.lam[..., :, None], self.lam[..., None, :])
+        return np.asarray(np.maximum(self.lam[..., :, None], self.lam[..., None, :]))
 
     @cached_property
     def L(self) -> Floats:
@@ -68,7 +68,7 @@ class Spectrum:
 
     @cached_property
     def H_inverse(self) -> Floats:
-        return np.linalg.inv(self.H)
+        return np.asarray(np.linalg.inv(self.H), np.float64)
 
     def derivative(self, E: Floats) -> Floats:
         """The change of C, off its diagonal, for the symmetric change `E` of A off its diagonal."""

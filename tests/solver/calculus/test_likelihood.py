@@ -1,0 +1,181 @@
+import warnings
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import invgft
+from tests.solver.calculus.cases import every_family, exact_loglik, size, slope
+
+both_densities = pytest.mark.parametrize("df", [None, 4.5])
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(11)
+
+
+def draw(z, rng):
+    """An observation whose covariance is the C of `z`."""
+    lam, Q = np.linalg.eigh(invgft.unvecl(z) + np.diag(invgft.inverse(z).x))
+    return Q @ (np.exp(lam / 2) * rng.normal(size=len(lam)))
+
+
+@both_densities
+@every_family(2, 5, 10, 40)
+def test_the_value_agrees_with_scipy(z, df, rng):
+    C, y = invgft.inverse(z).C, np.array([draw(z, rng), rng.normal(size=size(z))])
+    model = stats.multivariate_t(shape=C * (df - 2) / df, df=df) if df else None
+    expected = (model or stats.multivariate_normal(cov=C)).logpdf(y)
+    # SciPy starts from C, whose rounding error grows by the condition number.
+    rtol = 1e-13 * np.linalg.cond(C)
+    assert_allclose(invgft.loglik(z, y, df=df).value, expected, rtol=rtol)
+    assert_allclose(invgft.loglik([z, z], y, df=df, grad=False).value, expected, rtol=rtol)
+    assert invgft.loglik(z, y[0], df=df).value == pytest.approx(expected[0], rel=rtol)
+
+
+@both_densities
+@every_family(2, 5, 10, 40)
+def test_the_gradient_agrees_with_differences(z, df, rng):
+    y, dz = draw(z, rng), rng.normal(size=z.shape)
+    grad = invgft.loglik(z, y, df=df).grad
+    expected = slope(lambda z: invgft.loglik(z, y, df=df, grad=False).value, z, dz)
+    assert grad @ dz == pytest.approx(expected, abs=1e-8 * np.linalg.norm(dz) * len(y))
+
+
+@every_family(4, 12, 40)
+def test_the_gradient_is_the_chain_rule_through_c(z, rng):
+    y, solution = rng.normal(size=size(z)), invgft.inverse(z)
+    precision = np.linalg.inv(solution.C)
+    expected = invgft.vjp(solution, (np.outer(precision @ y, precision @ y) - precision) / 2)
+    atol = 1e-13 * np.linalg.cond(solution.C) * max(1, np.abs(expected).max())
+    assert_allclose(invgft.loglik(solution, y).grad, expected, atol=atol)
+    assert_allclose(invgft.loglik([z], [y]).grad, [expected], atol=atol)
+
+
+@both_densities
+@pytest.mark.parametrize("scale", [1, 4, 12, 20, 30, 50])
+@pytest.mark.parametrize("typical", [True, False])
+def test_near_singular_is_accurate_or_says_that_it_is_not(scale, typical, df, rng):
+    z = scale * np.array([0.9, -0.2, 0.5])
+    y = draw(z, rng) if typical else rng.normal(size=3)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = invgft.loglik(z, y, df=df)
+    if typical and scale >= 20:
+        assert result.status == "ill_conditioned"
+        assert not result.converged
+        assert "six correct digits" in str(caught[0].message)
+    else:
+        value, grad = exact_loglik(z, y, df)
+        tolerance = 1e-6 if typical and scale > 4 else 1e-11
+        assert result.converged
+        assert not caught
+        assert result.value == pytest.approx(value, rel=tolerance)
+        assert_allclose(result.grad, grad, atol=tolerance * np.abs(grad).max())
+
+
+def test_a_gaussian_overflows_where_a_t_does_not():
+    with pytest.warns(invgft.ConvergenceWarning, match="beyond the range"):
+        result = invgft.loglik([500.0], [1.0, -1.0])
+    assert (result.value, result.status) == (-np.inf, "overflow")
+    # Here log det C = 2 log 2 - 1000, and q = exp(1000).
+    result = invgft.loglik([500.0], [1.0, -1.0], df=4)
+    assert result.value == pytest.approx(500 - np.log(2 * np.pi) - 3 * (1000 - np.log(2)))
+    assert result.grad == pytest.approx([-5])
+
+
+@pytest.mark.parametrize("scale", [0, 1e-200, 1e200])
+@pytest.mark.parametrize("n", [3, 20])
+def test_observations_of_any_scale(scale, n, rng):
+    z, y = rng.normal(scale=0.2, size=(1, n * (n - 1) // 2)), rng.normal(size=n)
+    limit = invgft.loglik(z, y * (1e30 if scale > 1 else 1e-30), df=5)
+    assert_allclose(invgft.loglik(z, y * scale, df=5).grad, limit.grad, atol=1e-12)
+
+
+@pytest.mark.parametrize("df", [2 + 1e-9, 99.9, 100.1, 1e7, 1e15])
+def test_every_df_keeps_its_digits(df):
+    z, y = np.array([0.4]), np.array([0.3, -1.1])
+    assert invgft.loglik(z, y, df=df).value == pytest.approx(exact_loglik(z, y, df)[0], rel=1e-13)
+
+
+def test_infinite_df_is_the_gaussian():
+    assert invgft.loglik(0.4, [1, 2], df=np.inf).value == invgft.loglik(0.4, [1, 2]).value
+
+
+@pytest.mark.parametrize("n", [4, 18])
+@pytest.mark.parametrize(
+    ("z_batch", "y_batch"), [((), (9,)), ((9,), ()), ((9,), (9,)), ((2, 3), (2, 1)), ((3,), (2, 1))]
+)
+def test_broadcasting(z_batch, y_batch, n, rng):
+    z, y = rng.normal(scale=0.3, size=(*z_batch, n * (n - 1) // 2)), rng.normal(size=(*y_batch, n))
+
+    @np.vectorize(signature="(d),(n)->(),(d)")
+    def one_by_one(z, y):
+        result = invgft.loglik(z, y, df=6)
+        return result.value, result.grad
+
+    result, (value, grad) = invgft.loglik(z, y, df=6), one_by_one(z, y)
+    assert_allclose(result.value, value, rtol=1e-12)
+    assert_allclose(result.grad, grad, atol=1e-11)
+    assert result.status.shape == result.residual.shape == value.shape
+
+
+@pytest.mark.parametrize("n", [5, 20])
+def test_an_item_does_not_depend_on_its_batch(n, rng):
+    z = rng.normal(size=(40, n * (n - 1) // 2)) * rng.uniform(0, 8 / n, size=(40, 1))
+    y = rng.normal(size=(40, n))
+    whole, part = invgft.loglik(z, y), invgft.loglik(z[35:38], y[35:38])
+    assert_array_equal(whole.value[35:38], part.value)
+    assert_array_equal(whole.grad[35:38], part.grad)
+
+
+@pytest.mark.parametrize("n", [5, 20])
+def test_row_order(n, rng):
+    z, y = rng.normal(scale=0.3, size=(2, n * (n - 1) // 2)), rng.normal(size=n)
+    result = invgft.loglik(invgft.vecl(invgft.unvecl(z), order="row"), y, order="row")
+    expected = invgft.unvecl(invgft.loglik(z, y).grad)
+    assert_allclose(invgft.unvecl(result.grad, order="row"), expected, atol=1e-10)
+
+
+def test_one_item_gives_scalars():
+    result = invgft.loglik([], [2.0], grad=False)
+    assert result.value == pytest.approx(stats.norm.logpdf(2))
+    assert (type(result.value), result.grad, result.converged) == (float, None, True)
+    assert (result.status, result.reason) == ("converged", "")
+
+
+def test_an_empty_batch():
+    result = invgft.loglik(np.empty((0, 3)), np.ones(3))
+    assert (result.value.shape, result.grad.shape, result.status.shape) == ((0,), (0, 3), (0,))
+
+
+@pytest.mark.parametrize("n", [3, 20])
+def test_bad_items_leave_the_others_alone(n, rng):
+    z, y = rng.normal(scale=0.2, size=(4, n * (n - 1) // 2)), rng.normal(size=(4, n))
+    z[0, 1], y[2, 0] = 2000, np.inf
+    with pytest.warns(invgft.ConvergenceWarning, match="2 of 4"):
+        result = invgft.loglik(z, y)
+    assert result.status.tolist() == ["invalid_input", "converged"] * 2
+    assert "y holds NaN" in result.reason[2]
+    assert np.isnan(result.value[::2]).all()
+    assert np.isnan(result.grad[::2]).all()
+    assert_array_equal(result.grad[1::2], invgft.loglik(z[1::2], y[1::2]).grad)
+
+
+@pytest.mark.parametrize(
+    ("y", "keywords", "message"),
+    [
+        ([1, 2], {}, r"y has shape \(2,\), but z has n = 3"),
+        ([1, 2, np.nan], {}, "y holds NaN"),
+        ([1, 2, 3], {"df": 2}, "above 2"),
+        ([1, 2, 3], {"df": np.nan}, "above 2"),
+        ([1, 2, 3], {"df": "5"}, "above 2"),
+        ([1, 2, 3], {"grad": "no"}, "true or false"),
+        ([1, 2, 3], {"dof": 5}, "Did you mean 'df'"),
+    ],
+)
+def test_refusals(y, keywords, message):
+    with pytest.raises(invgft.InvalidInput, match=message):
+        invgft.loglik([0.1, 0.2, 0.3], y, **keywords)
