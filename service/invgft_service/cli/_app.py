@@ -10,6 +10,7 @@ import invgft
 from invgft_service.cli._terminal import Exit, note
 from invgft_service.cli.node import node
 from invgft_service.cli.serve import serve
+from invgft_service.cli.transforms import forward, inverse
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -17,6 +18,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+app.command()(inverse)
+app.command()(forward)
 app.command()(serve)
 app.command()(node)
 
@@ -43,10 +46,19 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except invgft.InvalidInput as error:
         _fail(str(error), Exit.BAD_INPUT)
     except invgft.Error as error:
-        _fail(str(error), Exit.FAILURE)
+        from invgft_service.client import Unreachable
+
+        _fail(str(error), Exit.UNREACHABLE if isinstance(error, Unreachable) else Exit.FAILURE)
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
         _fail(f"{place}{error.strerror or error}.", Exit.FAILURE)
+    except MemoryError:
+        _fail("There is not enough memory. Split the file, or submit it as a job.", Exit.FAILURE)
+    except Exception as error:
+        if sys.flags.dev_mode:
+            raise
+        fault = f"{type(error).__name__}: {error!s:.200}"
+        _fail(f"A fault in invgft ({fault}). PYTHONDEVMODE=1 shows where.", Exit.FAILURE)
 
 
 def _fail(message: str, code: Exit) -> NoReturn:
