@@ -12,7 +12,13 @@ from invgft_service.settings import Settings
 
 request_id: ContextVar[str | None] = ContextVar("request_id", default=None)
 
-_BUILT_IN = {*vars(logging.makeLogRecord({})), "message", "asctime", "color_message"}
+_BUILT_IN = {
+    *vars(logging.makeLogRecord({})),
+    "message",
+    "asctime",
+    "color_message",
+    "_ray_timestamp_ns",
+}
 
 
 def configure(settings: Settings) -> None:

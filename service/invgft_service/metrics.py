@@ -57,7 +57,7 @@ def count_items(operation: str, fields: Fields) -> int:
             _work[name] += fields[name].item() if single else int(fields[name].sum())
     if single:
         _items[operation, statuses.item()] += 1
-        return bool(reasons.item())
+        return int(reasons.item() != "")
     while len(statuses):  # one pass for each status, of which there is seldom a second
         status = statuses.item(0)
         others = statuses[statuses != status]

@@ -1,5 +1,7 @@
 """The bound on what the front end holds for requests in progress."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Self
 
 from invgft_service import metrics
@@ -57,3 +59,13 @@ class Claim:
             )
         budget.nbytes += nbytes
         self._nbytes += nbytes
+
+    @contextmanager
+    def borrow(self, nbytes: int) -> Iterator[None]:
+        """Reserve memory for the length of the block."""
+        self.add(nbytes)
+        try:
+            yield
+        finally:
+            self._budget.nbytes -= nbytes
+            self._nbytes -= nbytes

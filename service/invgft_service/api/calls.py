@@ -39,6 +39,12 @@ class Call:
     shape: tuple[int, ...]  # of the batch; () for one item
     groups: list[Group]
     extras: dict[str, Any] = field(default_factory=dict)  # passed through to the reply
+    faults: Mapping[int, str] = field(default_factory=dict)  # why items could not be read, by row
+
+    @property
+    def nbytes(self) -> int:
+        """The size of the items."""
+        return sum(array.nbytes for group in self.groups for array in group.columns.values())
 
 
 def align(operation: Operation, arrays: Arrays, max_bytes: int) -> tuple[tuple[int, ...], Group]:
@@ -46,6 +52,8 @@ def align(operation: Operation, arrays: Arrays, max_bytes: int) -> tuple[tuple[i
     n, batches = _check_shapes(operation, {name: array.shape for name, array in arrays.items()})
     shape = _broadcast(batches)
     count = math.prod(shape)
+    if not count and math.prod(filter(None, shape)) > MAX_MIXED:  # JSON spells out every list
+        raise InvalidInput(f"The batch has the axes {shape}, and so no items. Flatten it.")
     columns, shared = {}, {}
     for name, array in arrays.items():
         item = array.shape[len(batches[name]) :]

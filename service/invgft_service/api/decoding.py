@@ -7,13 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgft import InvalidInput
-from invgft_service import wire
+from invgft._options import Options
+from invgft_service import files, wire
 from invgft_service.api.calls import MAX_MIXED, Arrays, Call, align, sort_by_size
 from invgft_service.files import codec
 from invgft_service.operations import Operation
 
 Body = bytes | NDArray[np.uint8]
 
+_TABLE_EXTRAS = ("labels", "keys", "notes")
 _PARSED = 5  # Python's objects take about this many times the bytes of their JSON
 
 
@@ -23,7 +25,7 @@ def decode(
     """The Call in a body and a query string, unless its arrays would take over `max_bytes`."""
     data = body if isinstance(body, bytes) else body.data
     given: dict[str, Any] = dict(query)
-    extras: dict[str, Any] = {}
+    table = None
     if media_type == wire.JSON:
         given |= json_object(data, operation.example, _PARSED * max_bytes)
     elif media_type == wire.NPY:
@@ -31,7 +33,7 @@ def decode(
     elif media_type == wire.NPZ:
         given |= codec.load_npz(data, max_bytes)
     else:
-        raise InvalidInput("Send JSON, NPY or NPZ.")
+        table = _read_table(operation, bytes(data), given, max_bytes)
 
     options = wire.parse_options(operation.options, given, also=(*operation.inputs, "outputs"))
     wanted = operation.select(options, given.get("outputs"))
@@ -44,9 +46,12 @@ def decode(
     if any(isinstance(value, list) and not value for value in values.values()):
         arrays = _empty_batch(operation, arrays)
     shape, group = align(operation, arrays, max_bytes)
-    if "labels" in extras:
-        group.shared = {**group.shared, "labels": extras["labels"]}
-    return Call(options, wanted, shape, [group], extras)
+    if table is None:
+        return Call(options, wanted, shape, [group])
+    if table.labels:
+        group.shared = {**group.shared, "labels": table.labels}
+    extras = {name: value for name in _TABLE_EXTRAS if (value := getattr(table, name))}
+    return Call(options, wanted, shape, [group], extras, table.faults)
 
 
 def json_object(
@@ -107,3 +112,21 @@ def _items(operation: Operation, values: Mapping[str, Any]) -> list[Arrays]:
 
 def _depth(value: Any) -> int:
     return 1 + max(map(_depth, value), default=0) if isinstance(value, list) else 0
+
+
+def _read_table(
+    operation: Operation, text: bytes, given: dict[str, Any], max_bytes: int
+) -> files.Batch:
+    """Read a CSV body as a file, and put it into `given` as the first input."""
+    how = {name: given.pop(name) for name in files.READING_NAMES if name in given}
+    reading = wire.parse_options(files.Reading, how)
+    name, spec = next(iter(operation.inputs.items()))
+    if spec.axes == "d":
+        order = wire.parse_options(Options, {"order": given.get("order")}).order
+        table = files.read_vectors(text, reading, order=order, max_bytes=max_bytes)
+    else:
+        table = files.read_matrices(text, reading, max_bytes=max_bytes)
+    given[name] = table.values.reshape((table.shape or ()) + table.values.shape[1:])
+    if table.x0 is not None and "x0" in operation.inputs:
+        given.setdefault("x0", table.x0.reshape((table.shape or ()) + table.x0.shape[1:]))
+    return table

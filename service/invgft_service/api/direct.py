@@ -5,7 +5,7 @@ most requests' work. `schema` describes it to OpenAPI instead.
 """
 
 import asyncio
-from collections.abc import Awaitable, Callable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -21,7 +21,7 @@ from invgft_service.api.budget import Budget, Claim
 from invgft_service.api.calls import Call
 from invgft_service.api.decoding import Body, decode
 from invgft_service.api.dispatch import Answer
-from invgft_service.api.encoding import encode
+from invgft_service.api.encoding import send_answer
 from invgft_service.files import codec
 from invgft_service.operations import Operation
 from invgft_service.problems import Problem
@@ -31,7 +31,7 @@ from invgft_workers import Cost, Pool
 _INLINE_BYTES = 1 << 17  # of a body that is decoded on the event loop: a millisecond at most
 _PARSING_RATE = 50e6  # bytes of text a second
 _PARSING_MEMORY = 6  # times the bytes of the text
-_SEND_BYTES = 1 << 18
+_TEXT_GROWTH = 4  # a number takes two bytes of text at least, and eight in an array
 _QUICK_SECONDS = 0.02  # work that ends within this is not worth watching its client for
 
 Admit = Callable[[Operation, Call], None]
@@ -65,7 +65,7 @@ class Front:
                     with _Watch(receive, deadline):
                         call = await self.decode(operation, body, media_type, query, claim)
                         answer = await solve(call, partial(self.admit, claim, binary))
-                        await _send(answer, binary, send)
+                        await send_answer(dispatch.with_faults(answer, call), binary, send)
         except TimeoutError:
             if not deadline.expired():
                 raise
@@ -86,21 +86,32 @@ class Front:
         query: Mapping[str, str],
         claim: Claim,
     ) -> Call:
-        """Decode `body` wherever that does not hold up other requests."""
-        limit = self.settings.max_body_bytes
+        """Decode `body` wherever that does not hold up other requests, with memory reserved."""
+        limit, binary = self.settings.max_body_bytes, media_type in (wire.NPY, wire.NPZ)
         if len(body) <= _INLINE_BYTES and media_type != wire.CSV:
             with suppress(codec.TooLarge):  # it expands, so it is not small after all
-                return decode(operation, body, media_type, query, min(limit, 8 * _INLINE_BYTES))
-        if media_type in (wire.NPY, wire.NPZ):
-            call = await asyncio.to_thread(decode, operation, body, media_type, query, limit)
-        else:  # parsers of text hold the interpreter's lock, so a thread would not help
-            cost = Cost(len(body) / _PARSING_RATE, _PARSING_MEMORY * len(body))
-            text = np.frombuffer(body, np.uint8)
-            call = await self.pool.call(
-                decode, operation, text, media_type, query, limit, cost=cost
-            )
-        if media_type != wire.NPY:  # whose array is the body itself
-            claim.add(sum(array.nbytes for g in call.groups for array in g.columns.values()))
+                call = decode(operation, body, media_type, query, min(limit, 8 * _INLINE_BYTES))
+                claim.add(call.nbytes)
+                return call
+
+        async def within(allowance: int) -> Call:
+            with claim.borrow(allowance):
+                if binary:
+                    arguments = operation, body, media_type, query, allowance
+                    return await asyncio.to_thread(decode, *arguments)
+                # Parsers of text hold the interpreter's lock, so a thread would not help.
+                arguments = operation, np.frombuffer(body, np.uint8), media_type, query, allowance
+                cost = Cost(len(body) / _PARSING_RATE, _PARSING_MEMORY * len(body))
+                return await self.pool.call(decode, *arguments, cost=cost)
+
+        likely = min(limit, len(body) * (1 if binary else _TEXT_GROWTH) + _INLINE_BYTES)
+        try:
+            call = await within(likely)
+        except codec.TooLarge:
+            if likely == limit:
+                raise
+            call = await within(limit)
+        claim.add(call.nbytes)
         return call
 
     def admit(
@@ -131,7 +142,7 @@ class OperationEndpoint:
     async def _solve(self, call: Call, admit: Admit) -> Answer:
         admit(self._operation, call)
         parts = await dispatch.solve(self._front.pool, self._operation, call)
-        return dispatch.conclude(self._operation, call, parts)
+        return await dispatch.conclude(self._operation, call, parts)
 
 
 def query_of(scope: Scope) -> dict[str, str]:
@@ -161,31 +172,3 @@ class _Watch:
             pass
         if not self._deadline.expired():
             self._deadline.reschedule(0)
-
-
-async def _send(answer: Answer, binary: bool, send: Send) -> None:
-    pieces = encode(answer, binary)
-    headers = [
-        (b"content-type", (wire.NPZ if binary else wire.JSON).encode()),
-        (wire.FAILED_HEADER.encode(), b"%d" % answer.failed),
-    ]
-    body, more = _gather(pieces)
-    if not more:
-        headers.append((b"content-length", b"%d" % len(body)))
-    await send({"type": "http.response.start", "status": 200, "headers": headers})
-    while more:
-        await send({"type": "http.response.body", "body": body, "more_body": True})
-        await asyncio.sleep(0)  # a quick reader never makes `send` wait
-        body, more = _gather(pieces)
-    await send({"type": "http.response.body", "body": body})
-
-
-def _gather(pieces: Iterator[bytes | memoryview]) -> tuple[bytes, bool]:
-    """Enough of the `pieces` for one write, and whether there may be more."""
-    held, size = [], 0
-    for piece in pieces:
-        held.append(piece)
-        size += len(piece)
-        if size >= _SEND_BYTES:
-            return b"".join(held), True
-    return b"".join(held), False

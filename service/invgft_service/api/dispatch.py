@@ -20,6 +20,7 @@ _JSON_BYTES = 21  # of a float64 with its comma, on average
 _DIAGNOSTIC_BYTES = 10  # on average, in either format
 _HISTORY_BYTES = 1000
 _SOLVED_FOR = frozenset({"z", "x0"})  # if all items share these, a chunk solves only once
+_GROUPS_AT_ONCE = 8  # so that a batch of many sizes does not fill the queue by itself
 _LOST = "A worker died each time that it was given this item. It may need more memory."
 _USE_JOBS = "or submit the work as a job: POST /jobs/inverse or /jobs/forward."
 
@@ -57,8 +58,6 @@ def admit(operation: Operation, call: Call, settings: Settings, binary: bool, li
         size = _size(operation, call, group)
         seconds += group.count * size.seconds
         nbytes += group.count * size.reply_bytes(binary)
-    if 0 in call.shape:  # no items, but JSON spells out every empty list
-        nbytes = 3 * math.prod(filter(None, call.shape))
     count, max_bytes = math.prod(call.shape), getattr(settings, limit)
     if nbytes > max_bytes:
         raise Problem(
@@ -104,10 +103,13 @@ async def solve(
     """The wanted fields of all items, in consecutive parts."""
     if call.groups[0].places is None:
         return await _solve_group(pool, operation, call, call.groups[0], priority)
-    tasks = [
-        asyncio.create_task(_solve_group(pool, operation, call, group, priority))
-        for group in call.groups
-    ]
+    turns = asyncio.Semaphore(_GROUPS_AT_ONCE)
+
+    async def in_turn(group: Group) -> list[Fields]:
+        async with turns:
+            return await _solve_group(pool, operation, call, group, priority)
+
+    tasks = [asyncio.create_task(in_turn(group)) for group in call.groups]
     try:
         results = await asyncio.gather(*tasks)
     finally:
@@ -116,12 +118,26 @@ async def solve(
     return [await asyncio.to_thread(_restore_order, call, results)]
 
 
-def conclude(operation: Operation, call: Call, parts: list[Fields]) -> Answer:
+async def conclude(operation: Operation, call: Call, parts: list[Fields]) -> Answer:
     """Count the items of `parts`. A lone item that is invalid is an error, as in the library."""
-    failed = sum(metrics.count_items(operation.name, part) for part in parts)
+    failed = metrics.count_items(operation.name, parts[0])
+    for part in parts[1:]:
+        await asyncio.sleep(0)  # millions of items take a while
+        failed += metrics.count_items(operation.name, part)
     if failed and not call.shape and parts[0]["status"][0] == "invalid_input":
         raise InvalidInput(str(parts[0]["reason"][0]))
     return Answer(call.wanted, call.shape, parts, failed, call.extras)
+
+
+def with_faults(answer: Answer, call: Call) -> Answer:
+    """The answer in which an item that could not be read says why, and not only that it is NaN."""
+    if call.faults:
+        start = 0
+        for index, part in enumerate(answer.parts):
+            reasons = [call.faults.get(*each) for each in enumerate(part["reason"].tolist(), start)]
+            answer.parts[index] = {**part, "reason": np.array(reasons, str)}
+            start += len(reasons)
+    return answer
 
 
 async def _solve_group(

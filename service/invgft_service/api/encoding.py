@@ -3,110 +3,105 @@
 The parts that the workers returned are never joined: they go from Ray's object store to the socket.
 """
 
+import asyncio
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from starlette.types import Send
 
+from invgft_service import wire
 from invgft_service.api.dispatch import Answer
 from invgft_service.files import codec
-from invgft_service.files.codec._npz import Pieces, stream_members, whole
+from invgft_service.files.codec import Buffer
 
 _SLICE = 1 << 14  # numbers written at a time, which holds the event loop for about a millisecond
+_WRITE_BYTES = 1 << 17  # smaller pieces are joined before they are sent
+_FAILED = wire.FAILED_HEADER.encode()
 
 
-def encode(answer: Answer, binary: bool) -> Iterator[bytes | memoryview]:
-    """The body of the reply."""
-    return _npz(answer) if binary else _json(answer)
+async def send_answer(answer: Answer, binary: bool, send: Send) -> None:
+    """Reply with `answer` over HTTP."""
+    media_type = wire.NPZ if binary else wire.JSON
+    headers = [(b"content-type", media_type.encode()), (_FAILED, b"%d" % answer.failed)]
+    writes = encode(answer, binary)
+    body, following = next(writes), next(writes, None)
+    if following is None:
+        headers.append((b"content-length", b"%d" % len(body)))
+    elif binary:  # with no length, the server would copy each piece to frame it
+        headers.append((b"content-length", b"%d" % codec.npz_length(_members(answer))))
+    await send({"type": "http.response.start", "status": 200, "headers": headers})
+    while following is not None:
+        await send({"type": "http.response.body", "body": body, "more_body": True})
+        await asyncio.sleep(0)  # a quick reader never makes `send` wait
+        body, following = following, next(writes, None)
+    await send({"type": "http.response.body", "body": body})
 
 
-def _json(answer: Answer) -> Iterator[bytes]:
-    summary = {"failed": answer.failed, **answer.extras}
+def encode(answer: Answer, binary: bool) -> Iterator[Buffer]:
+    """The body of the reply, in pieces that are worth a write."""
+    if binary:
+        return _gathered(codec.npz_pieces(_members(answer)))
     if not answer.shape:
         item = {name: _first(answer.parts[0][name]) for name in answer.wanted}
-        if max(getattr(value, "size", 1) for value in item.values()) <= _SLICE:
-            yield codec.dump_json(item | summary)
-            return
-    opening = b"{"
-    for name in answer.wanted:
-        yield b'%s"%s":' % (opening, name.encode())
-        yield from _json_column([part[name] for part in answer.parts], answer.shape)
-        opening = b","
-    yield b"," + codec.dump_json(summary)[1:]
+        if all(value.size <= _SLICE for value in item.values() if isinstance(value, np.ndarray)):
+            return iter([codec.dump_json(item | {"failed": answer.failed} | answer.extras)])
+    return _gathered(_json(answer))
+
+
+def _gathered(pieces: Iterable[Buffer]) -> Iterator[Buffer]:
+    held: list[Buffer] = []
+    size = 0
+    for piece in pieces:
+        if held and size + len(piece) > _WRITE_BYTES:
+            yield held[0] if len(held) == 1 else b"".join(held)
+            held, size = [], 0
+        held.append(piece)
+        size += len(piece)
+    yield b"".join(held)
 
 
 def _first(column: Any) -> Any:
     return column.item(0) if isinstance(column, np.ndarray) and column.ndim == 1 else column[0]
 
 
+def _json(answer: Answer) -> Iterator[bytes]:
+    opening = b"{"
+    for name in answer.wanted:
+        yield b'%s"%s":' % (opening, name.encode())
+        yield from _json_column([part[name] for part in answer.parts], answer.shape)
+        opening = b","
+    yield b"," + codec.dump_json({"failed": answer.failed} | answer.extras)[1:]
+
+
 def _json_column(pieces: Sequence[Any], batch: tuple[int, ...]) -> Iterator[bytes]:
-    if isinstance(pieces[0], list):
-        return _json_items((item for piece in pieces for item in piece), batch)
-    return _json_array(_Reader(pieces), batch + pieces[0].shape[1:])
-
-
-def _json_items(items: Iterator[Any], batch: tuple[int, ...]) -> Iterator[bytes]:
-    """Items of uneven size, such as histories, in lists nested like the batch."""
-    if batch:
-        yield b"["
-        for index in range(batch[0]):
-            yield b"," if index else b""
-            yield from _json_items(items, batch[1:])
-        yield b"]"
-    elif isinstance(item := next(items), np.ndarray):
-        yield from _json_array(_Reader([item]), item.shape)
+    if isinstance(pieces[0], list):  # of items that differ in size, such as histories
+        item, step = (), 1
     else:
-        yield codec.dump_json(item)
+        item = pieces[0].shape[1:]
+        while math.prod(item) > _SLICE:  # a large item is written like a batch of its rows
+            batch, item = (*batch, item[0]), item[1:]
+            pieces = [piece.reshape(-1, *item) for piece in pieces]
+        step = _SLICE // max(1, math.prod(item))
+    if not batch:
+        return iter([codec.dump_json(_first(pieces[0]))])
+    slices = (piece[at : at + step] for piece in pieces for at in range(0, len(piece), step))
+    return codec.stream_json(slices, batch)
 
 
-def _json_array(reader: "_Reader", shape: tuple[int, ...]) -> Iterator[bytes]:
-    """The next elements of `reader`, as nested lists of the given shape."""
-    row = math.prod(max(1, axis) for axis in shape[1:])
-    if not shape or shape[0] * row <= _SLICE:
-        yield codec.dump_json(reader.read(shape))
-        return
-    step = max(1, _SLICE // row)
-    for start in range(0, shape[0], step):
-        yield b"," if start else b"["
-        if row > _SLICE:
-            yield from _json_array(reader, shape[1:])
-        else:
-            yield codec.dump_json(reader.read((min(step, shape[0] - start), *shape[1:])))[1:-1]
-    yield b"]"
-
-
-class _Reader:
-    """The elements of consecutive arrays, in C order."""
-
-    def __init__(self, arrays: Sequence[NDArray[Any]]) -> None:
-        self._rest = iter(arrays)
-        self._current = next(self._rest).reshape(-1)
-
-    def read(self, shape: tuple[int, ...]) -> NDArray[Any]:
-        count, taken = math.prod(shape), []
-        while count > len(self._current):
-            taken.append(self._current)
-            count -= len(self._current)
-            self._current = next(self._rest).reshape(-1)
-        last, self._current = self._current[:count], self._current[count:]
-        return (np.concatenate([*taken, last]) if taken else last).reshape(shape)
-
-
-def _npz(answer: Answer) -> Iterator[bytes | memoryview]:
-    members = {
-        name: _npz_column([part[name] for part in answer.parts], answer.shape)
-        for name in answer.wanted
-    }
+def _members(answer: Answer) -> list[tuple[str, codec.Pieces]]:
     extras = {"failed": answer.failed, **answer.extras}
     extras |= {f"keys/{name}": column for name, column in extras.pop("keys", {}).items()}
-    members |= {name: whole(value) for name, value in extras.items()}
-    return stream_members(members.items())
+    columns = ((name, [part[name] for part in answer.parts]) for name in answer.wanted)
+    return [
+        *((name, _npz_column(pieces, answer.shape)) for name, pieces in columns),
+        *((name, codec.whole(value)) for name, value in extras.items()),
+    ]
 
 
-def _npz_column(pieces: Sequence[Any], batch: tuple[int, ...]) -> Pieces:
+def _npz_column(pieces: Sequence[Any], batch: tuple[int, ...]) -> codec.Pieces:
     if isinstance(pieces[0], list):
-        return whole(b"".join(_json_column(pieces, batch)).decode())
-    dtype = np.result_type(*{piece.dtype for piece in pieces})  # strings differ in width
-    return Pieces(batch + pieces[0].shape[1:], dtype, pieces)
+        return codec.whole(b"".join(_json_column(pieces, batch)).decode())
+    widest = max(pieces, key=lambda piece: piece.itemsize)  # strings differ in width
+    return codec.Pieces(batch + widest.shape[1:], widest.dtype, pieces)

@@ -25,7 +25,7 @@ a JSON batch may mix sizes. A bad item gets its own `status` and `reason` and is
 _TYPES = {"f": ["number", "null"], "i": "integer", "b": "boolean", "U": "string"}
 FILE = {"schema": {"type": "string", "format": "binary"}}
 _STRINGS = {"type": "array", "items": {"type": "string"}}
-_ITERATE = {"type": "array", "prefixItems": [{"type": _TYPES["f"]}, {"type": "string"}]}
+_ITERATE = {"type": "array", "items": {"type": [*_TYPES["f"], "string"]}, "maxItems": 2}
 _PROBLEM = {
     "type": "object",
     "description": "A refusal, as in RFC 9457.",
@@ -84,7 +84,7 @@ def _describe(operation: Operation, tag: str = "Operations", more: Schema | None
         "title": f"{title}Request",
         "type": "object",
         "properties": inputs | options,
-        "required": [name for name, spec in operation.inputs.items() if spec.required],
+        "required": list(operation.example),  # which has nothing that could be left out
         "additionalProperties": False,
     }
     fields = {name: _field(field) for name, field in operation.fields.items()}

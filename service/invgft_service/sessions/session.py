@@ -10,6 +10,7 @@ import numpy as np
 
 from invgft import Error, InvalidInput
 from invgft._arrays import Floats
+from invgft._options import Options
 from invgft._report import COUNTS
 from invgft_service import metrics
 from invgft_service.api import dispatch
@@ -76,6 +77,8 @@ class Session:
         if call.groups[0].places is not None or len(call.shape) > 1:
             raise InvalidInput("A step takes one z, or consecutive rows of one length.")
         number, call.options = call.options.step, self.origin.options
+        if "labels" in call.extras and call.options.order != Options.order:
+            raise InvalidInput("A table with labelled pairs needs a session in column order.")
         if not call.options.history:
             call.wanted = tuple(name for name in call.wanted if name != "history")
         if call.groups[0].columns["z"].nbytes > _THREAD_BYTES:

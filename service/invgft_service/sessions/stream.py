@@ -26,7 +26,6 @@ from invgft_service.sessions.session import Session
 _MOST_FRAMES = 128
 _MOST_BYTES = 1 << 20
 _CLOSE_CODES = 4000  # plus the HTTP status, in the range that is left to applications
-_LONG_REPLY = 1 << 16
 
 
 @dataclass
@@ -119,11 +118,11 @@ class Stream:
 async def _frame(reply: Answer | Problem, binary: bool) -> Message:
     if isinstance(reply, Problem):
         return {"type": "websocket.send", "text": codec.dump_json(reply.document()).decode()}
-    pieces = []
+    pieces: list[codec.Buffer] = []
     for piece in encode(reply, binary):
-        pieces.append(piece)
-        if len(piece) > _LONG_REPLY:
+        if pieces:
             await asyncio.sleep(0)
+        pieces.append(piece)
     data = b"".join(pieces)
     kind, content = ("bytes", data) if binary else ("text", data.decode())
     return {"type": "websocket.send", kind: content}

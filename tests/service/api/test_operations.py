@@ -1,6 +1,11 @@
 """Each route gives what the library gives, in every format."""
 
+import asyncio
 import io
+import json
+import os
+import signal
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -9,7 +14,10 @@ from sklearn import datasets
 
 import invgft
 from invgft._solution import FIELDS
+from invgft_service.files import codec
 from invgft_service.operations import OPERATIONS
+from loadtest.connections import Connections
+from loadtest.harness import wait_for
 
 NPY, NPZ = "application/x-npy", "application/x-npz"
 
@@ -164,3 +172,67 @@ def test_blocks_agree_with_the_library(service, post):
     reply = post(service, "/inverse/blocks", values=values, sizes=sizes)
     assert_array_equal(reply["values"], expected.values)
     assert_array_equal(as_npy(service, "/inverse/blocks?sizes=5,1,20", values)["x"], expected.x)
+
+
+def test_a_batch_survives_the_death_of_a_worker(service):
+    z, retries = draw(300, 435), service.metric("invgft_worker_retries_total")
+    with ThreadPoolExecutor() as thread:
+        request = thread.submit(as_npy, service, "/inverse?method=fixed-point", z)
+        workers = wait_for(lambda: [w for w in service.http.get("/workers").json() if w["busy"]])
+        os.kill(workers[0]["pid"], signal.SIGKILL)
+    assert request.result()["failed"] == 0
+    assert_allclose(request.result()["C"], invgft.inverse(z).C, atol=1e-11)
+    assert service.metric("invgft_worker_retries_total") > retries
+    wait_for(lambda: len(service.worker_pids()) == 2)
+
+
+def test_requests_that_wait_share_a_call_and_keep_their_bits(service):
+    async def post_all():
+        with Connections(service.url) as server:
+            bodies = (codec.dump_json({"z": row}) for row in z)
+            return await asyncio.gather(*(server.request("POST", "/inverse", b) for b in bodies))
+
+    z, calls = draw(200, 45), service.metric("invgft_worker_calls_total")
+    replies = [json.loads(reply.body)["C"] for reply in asyncio.run(post_all())]
+    assert_array_equal(replies, [invgft.inverse(row).C for row in z])
+    assert service.metric("invgft_worker_calls_total") - calls < len(z)
+
+
+def test_a_large_json_batch_makes_the_round_trip_exactly(service):
+    z = draw(2, 150, 780)
+    assert_array_equal(as_json(service, "/inverse", z=z)["C"], invgft.inverse(z).C)
+
+
+def test_metrics_count_items_and_their_work(service):
+    def counts():
+        items = service.metric("invgft_items_total", operation="inverse", status="invalid_input")
+        return np.array([items, service.metric("invgft_solver_work_total", kind="evaluations")])
+
+    before = counts()
+    reply = as_json(service, "/inverse", z=[[0.5], [None], [0.7]])
+    assert list(counts() - before) == [1, sum(reply["evaluations"])]
+    assert service.metric("invgft_request_seconds_count", route="/inverse") > 0
+
+
+def test_one_large_matrix_is_written_in_slices(service):
+    z = draw(190 * 189 // 2) / 10
+    C = as_json(service, "/inverse", z=z)["C"]
+    assert_array_equal(C, invgft.inverse(z).C)
+    assert_array_equal(as_json(service, "/forward", C=[C])["z"], invgft.forward([C]))
+
+
+def test_csv_bodies_are_read_like_files(service):
+    def post(path, text, **headers):
+        return service.http.post(path, content=text, headers={"Content-Type": "text/csv"} | headers)
+
+    reply = post("/forward", "\ufeff;a;b\r\na;1;0,5\r\nb;0,5;1\r\n").json()
+    assert (reply["labels"], reply["z"]) == (["a", "b"], [pytest.approx(np.arctanh(0.5))])
+    assert "'b'" in post("/forward", ",a,b\na,1,0.5\nb,0.1,1\n").json()["detail"].replace('"', "'")
+    rows = "date,z1,z2,z3\n2020-01-02,.1,.2,.3\n2020-01-03,.1,oops,.3\n2020-01-06,0,0,0\n"
+    reply = post("/inverse", rows).json()
+    assert reply["keys"] == {"date": ["2020-01-02", "2020-01-03", "2020-01-06"]}
+    assert (reply["failed"], "oops" in reply["reason"][1]) == (1, True)
+    assert_array_equal(reply["C"][0], invgft.inverse([0.1, 0.2, 0.3]).C)
+    arrays = np.load(io.BytesIO(post("/inverse", rows, Accept=NPZ).content))
+    assert list(arrays["keys/date"]) == reply["keys"]["date"]
+    assert np.shape(post("/inverse?n=2", "0.1\n0.2\n0.3\n").json()["C"]) == (3, 2, 2)

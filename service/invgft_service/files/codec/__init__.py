@@ -3,7 +3,7 @@
 Whatever a header claims is judged before memory is spent on it, and nothing is unpickled.
 """
 
-from invgft_service.files.codec._guards import TooLarge
+from invgft_service.files.codec._guards import Buffer, TooLarge
 from invgft_service.files.codec._json import (
     Ragged,
     dump_json,
@@ -17,12 +17,15 @@ from invgft_service.files.codec._npz import (
     Pieces,
     dump_npz,
     load_npz,
+    npz_length,
+    npz_pieces,
     stream_members,
     stream_npz,
     whole,
 )
 
 __all__ = [
+    "Buffer",
     "Pieces",
     "Ragged",
     "TooLarge",
@@ -33,6 +36,8 @@ __all__ = [
     "load_json",
     "load_npy",
     "load_npz",
+    "npz_length",
+    "npz_pieces",
     "stream_json",
     "stream_members",
     "stream_npz",

@@ -1,6 +1,7 @@
 """ZIP archives, and the NPZ format: an archive of NPY arrays."""
 
 import io
+import math
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping
 from typing import IO, Any, NamedTuple, cast
@@ -15,9 +16,11 @@ from invgft_service.files.codec._npy import (
     Header,
     bytes_of,
     header_for,
+    load_npy,
     read_array,
     read_header,
 )
+from invgft_service.files.codec._stored import Member, stored_content, stream_zip, zip_length
 
 _MAX_DIRECTORY = 1 << 18  # bytes of an archive's table of contents: some 4,000 members
 
@@ -34,6 +37,22 @@ class _DirectoryGuard:
         if self.armed and size > _MAX_DIRECTORY:
             raise TooLarge("The archive has thousands of members. Save only the data in it.")
         return self._read(size)
+
+
+class _ViewFile(io.RawIOBase):
+    """Memory as a file to read. BytesIO would copy all of it first."""
+
+    def __init__(self, view: memoryview) -> None:
+        self._view, self._at = view, 0
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._at = max(0, offset + (0, self._at, len(self._view))[whence])
+        return self._at
+
+    def read(self, size: int = -1) -> bytes:
+        piece = self._view[self._at : self._at + size if size >= 0 else None]
+        self._at += len(piece)
+        return bytes(piece)
 
 
 def open_zip(file: IO[bytes], what: str) -> zipfile.ZipFile:
@@ -62,11 +81,22 @@ def members_of(archive: zipfile.ZipFile) -> dict[str, zipfile.ZipInfo]:
 
 
 def load_npz(data: Buffer, max_bytes: int | None = None) -> dict[str, NDArray[Any]]:
-    """The arrays in `data`, unless together they would take more than `max_bytes`."""
-    archive = open_zip(io.BytesIO(data), "NPZ archive")
+    """The arrays in `data`, unless together they would take more than `max_bytes`.
+
+    Those that are not compressed may be read-only views of it.
+    """
+    view = memoryview(data)
+    archive = open_zip(cast(IO[bytes], _ViewFile(view)), "NPZ archive")
     members = members_of(archive)
     check_size("the NPZ archive", sum(member.file_size for member in members.values()), max_bytes)
-    return {name: read_array(*open_member(archive, member)) for name, member in members.items()}
+
+    def load(member: zipfile.ZipInfo) -> NDArray[Any]:
+        if member.compress_type != zipfile.ZIP_STORED:
+            return read_array(*open_member(archive, member))
+        with damage_reported("NPZ archive"):
+            return load_npy(stored_content(view, member))
+
+    return {name: load(member) for name, member in members.items()}
 
 
 class Pieces(NamedTuple):
@@ -80,9 +110,9 @@ class Pieces(NamedTuple):
         """The content of its NPY file."""
         yield header_for(self.shape, self.dtype)
         for piece in self.pieces:
-            raw = bytes_of(piece.astype(self.dtype, copy=False))
-            for start in range(0, len(raw), PIECE):
-                yield raw[start : start + PIECE]
+            flat, step = piece.reshape(-1), max(1, PIECE // self.dtype.itemsize)
+            for start in range(0, len(flat), step):
+                yield bytes_of(flat[start : start + step].astype(self.dtype, copy=False))
 
 
 class Outbox(io.RawIOBase):
@@ -110,16 +140,25 @@ class Outbox(io.RawIOBase):
             yield b"".join(held)
 
 
+def _as_members(arrays: Iterable[tuple[str, Pieces]]) -> Iterator[Member]:
+    for name, array in arrays:
+        nbytes = math.prod(array.shape) * array.dtype.itemsize
+        yield Member(f"{name}.npy", len(header_for(array.shape, array.dtype)) + nbytes, array.npy())
+
+
+def npz_pieces(members: Iterable[tuple[str, Pieces]]) -> Iterator[Buffer]:
+    """The content of an NPZ file, in pieces of up to a megabyte that may be views of the arrays."""
+    return stream_zip(_as_members(members))
+
+
+def npz_length(members: Iterable[tuple[str, Pieces]]) -> int:
+    """The bytes that `npz_pieces` will give."""
+    return zip_length(_as_members(members))
+
+
 def stream_members(members: Iterable[tuple[str, Pieces]]) -> Iterator[bytes]:
-    """The content of an NPZ file, a megabyte or so at a time."""
-    outbox = Outbox()
-    with zipfile.ZipFile(outbox, "w") as archive:
-        for name, array in members:
-            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
-                for piece in array.npy():
-                    member.write(piece)
-                    yield from outbox.take(PIECE)
-    yield from outbox.take()
+    """The content of an NPZ file, up to a megabyte at a time."""
+    return map(bytes, npz_pieces(members))
 
 
 def whole(values: ArrayLike) -> Pieces:
