@@ -8,6 +8,8 @@ import typer
 
 import invgft
 from invgft_service.cli._terminal import Exit, note
+from invgft_service.cli.bench import bench
+from invgft_service.cli.jobs import jobs
 from invgft_service.cli.node import node
 from invgft_service.cli.serve import serve
 from invgft_service.cli.transforms import forward, inverse
@@ -22,6 +24,8 @@ app.command()(inverse)
 app.command()(forward)
 app.command()(serve)
 app.command()(node)
+app.command()(bench)
+app.add_typer(jobs, name="jobs")
 
 
 def _show_version(asked: bool) -> None:

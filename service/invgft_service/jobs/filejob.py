@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import closing
+from dataclasses import dataclass
 from typing import Any, cast
 
 import numpy as np
@@ -48,7 +49,7 @@ class FileJob:
         return Chunks([1.0] * chunks, self._plan["chunk_rows"] * row, growth)
 
     async def run(self, chunk: int) -> None:
-        given = await in_thread(self._folder.read_arrays, chunk_name(SCRATCH, chunk))
+        given = await in_thread(self._read, chunk)
         inputs = {name: given[name] for name in self._operation.inputs if name in given}
         call = call_for(self._operation, self._plan, inputs)
         parts = await dispatch.solve(self._pool, self._operation, call, Priority.JOB)
@@ -58,6 +59,10 @@ class FileJob:
 
     async def conclude(self) -> None:
         """The chunks are the result."""
+
+    def _read(self, chunk: int) -> Arrays:
+        with self._folder.open_arrays(chunk_name(SCRATCH, chunk)) as arrays:
+            return dict(arrays)
 
     def _keep(self, chunk: int, given: Arrays, parts: list[Fields]) -> None:
         fields = dict(join(parts))
@@ -74,23 +79,43 @@ class FileJob:
 def encode_result(record: Record, folder: Folder, file_format: str) -> Iterator[bytes]:
     """The result of a job that has succeeded, with one chunk at a time in memory."""
     plan = cast(Plan, record.plan)
-
-    def parts() -> Iterator[files.Part]:
-        for chunk in range(plan["chunks"]):
-            arrays = folder.read_arrays(chunk_name(OUTPUT, chunk))
-            arrays["reason"] = np.zeros(len(arrays["status"]), arrays["fault_reasons"].dtype)
-            arrays["reason"][arrays["fault_rows"]] = arrays["fault_reasons"]
-            keys = {title: arrays[name] for title, name in _key_arrays(plan).items()}
-            yield files.Part({name: arrays[name] for name in plan["fields"]}, keys)
-
+    fields, keys = {name: name for name in plan["fields"]}, _key_arrays(plan)
+    parts = [
+        files.Part(_Stored(folder, chunk, fields), _Stored(folder, chunk, keys))
+        for chunk in range(plan["chunks"])
+    ]
     return files.encode(
-        parts(),
+        parts,
         file_format,
         shape=tuple(plan["shape"]),
         labels=tuple(plan["labels"]) if plan["labels"] else None,
         order=plan["options"]["order"],
         scratch=folder.path,
     )
+
+
+@dataclass(frozen=True, slots=True)
+class _Stored(Arrays):
+    """Arrays of a finished chunk, which stay on the disk until each is asked for."""
+
+    folder: Folder
+    chunk: int
+    stored_names: Mapping[str, str]
+
+    def __getitem__(self, name: str) -> NDArray[Any]:
+        stored_name = self.stored_names[name]
+        with self.folder.open_arrays(chunk_name(OUTPUT, self.chunk)) as arrays:
+            if stored_name != "reason":
+                return arrays[stored_name]
+            reasons = np.zeros(len(arrays["status"]), arrays["fault_reasons"].dtype)
+            reasons[arrays["fault_rows"]] = arrays["fault_reasons"]
+            return reasons
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.stored_names)
+
+    def __len__(self) -> int:
+        return len(self.stored_names)
 
 
 def _key_arrays(plan: Plan) -> dict[str, str]:

@@ -85,10 +85,11 @@ class Folder:
         with self._open(name, "wb", sum(array.nbytes for array in arrays.values())) as file:
             np.savez(file, allow_pickle=False, **arrays)
 
-    def read_arrays(self, name: str) -> dict[str, NDArray[Any]]:
-        """The arrays of the NPZ file `name`, checked against their checksums."""
+    @contextmanager
+    def open_arrays(self, name: str) -> Iterator[Mapping[str, NDArray[Any]]]:
+        """The arrays of the NPZ file `name`. Each is checked against its checksum when read."""
         with (self.path / name).open("rb") as file, np.load(file, allow_pickle=False) as arrays:
-            return dict(arrays)
+            yield arrays
 
     def remove(self, name: str = "") -> None:
         """Delete the file or folder `name` if it exists, or by default everything."""

@@ -90,6 +90,13 @@ def test_a_design_of_invalid_draws_still_gets_a_report(design):
     assert "<td>100%</td>" in report_html(summary)
 
 
+def test_the_predictor_saves_what_the_paper_says_on_its_random_walk():
+    study = Study(designs=["random-walk"], methods=["fp+n", "fp+n:predictor=false"], replications=1)
+    with_predictor, without, _ = run(study)["rows"]
+    assert with_predictor["eigendecompositions"] <= 3.2
+    assert 4.3 <= without["eigendecompositions"] <= 5.2
+
+
 def test_csv_reads_back_exactly(summary):
     lines = list(csv.DictReader(io.StringIO(to_csv(summary))))
     assert [line["design"] for line in lines] == [row["design"] for row in summary["rows"]]
