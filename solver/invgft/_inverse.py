@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol, Unpack
 
 import numpy as np
@@ -115,15 +116,20 @@ def solve(z: Floats, x0: Floats | None, options: Options, threads: int | None = 
     if z.ndim == 1:
         converged = _solve_rows(rows, starts, options, alone=True)
     else:
-
-        def work(chunk: slice) -> bool:
-            return _solve_rows(rows.part(chunk), None if starts is None else starts[chunk], options)
-
-        m, n = rows.x.shape
-        converged = all(over_rows(work, m, _cost.seconds(n, options), threads))
+        converged = _solve_in_chunks(rows, starts, options, threads)
     solution = rows.solution(z.shape[:-1])
     solution._surely_converged = converged and x0 is None
     return solution
+
+
+def _solve_in_chunks(
+    rows: Rows, starts: Floats | None, options: Options, threads: int | None
+) -> bool:
+    def work(chunk: slice) -> bool:
+        return _solve_rows(rows.part(chunk), None if starts is None else starts[chunk], options)
+
+    m, n = rows.x.shape
+    return all(over_rows(work, m, _cost.seconds(n, options), threads))
 
 
 def _solve_rows(rows: Rows, starts: Floats | None, options: Options, alone: bool = False) -> bool:
@@ -134,8 +140,12 @@ def _solve_rows(rows: Rows, starts: Floats | None, options: Options, alone: bool
         squaring.solve_singly(rows, options) if alone else squaring.solve_batch(rows, options)
     ):
         return True
-    solve_rest(rows, options, lambda run, i: np.zeros(len(run.Z)) if starts is None else starts[i])
+    solve_rest(rows, options, partial(_given_start, starts))
     return False
+
+
+def _given_start(starts: Floats | None, run: "Run", row: int) -> Floats:
+    return np.zeros(len(run.Z)) if starts is None else starts[row]
 
 
 def solve_rest(

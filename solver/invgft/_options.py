@@ -6,7 +6,7 @@ import math
 import numbers
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, Literal, TypeAlias, TypedDict, get_args
 
 import numpy as np
@@ -125,12 +125,12 @@ class Options:
             check_names(given, (*OPTION_NAMES, *also))
             return cls(**given)
 
-    @property
+    @cached_property
     def needs_eigen(self) -> bool:
         """Whether only the eigen kernel does what these options ask for."""
         return self.kernel == "eigen" or self.method != "fp+n" or self.variant != ""
 
-    @property
+    @cached_property
     def iteration_cap(self) -> int:
         """`max_iter`, or the paper's cap for the method."""
         if self.max_iter is not None:

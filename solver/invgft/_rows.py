@@ -14,8 +14,8 @@ from invgft._vecl import matrix_size
 
 # An item counts as diverged until some kernel does better, so none can pass for solved unseen.
 UNSOLVED = Status.DIVERGED
-_BLANK = np.zeros(1, REPORT)
-_BLANK["status"] = UNSOLVED
+_BLANK = bytearray(REPORT.itemsize)  # as bytes, which are quicker to repeat than records
+np.frombuffer(_BLANK, REPORT)["status"] = UNSOLVED
 
 
 class Rows(NamedTuple):
@@ -29,15 +29,11 @@ class Rows(NamedTuple):
 
     @classmethod
     def of(cls, z: Floats, history: bool) -> Self:
-        m, d = math.prod(z.shape[:-1]), z.shape[-1]
-        n = matrix_size(d)
-        return cls(
-            np.ascontiguousarray(z, np.float64).reshape(m, d),
-            np.empty((m, n, n)),
-            np.empty((m, n)),
-            _BLANK.repeat(m),
-            [[] for _ in range(m)] if history else None,
-        )
+        z = z[None] if z.ndim == 1 else z.reshape(math.prod(z.shape[:-1]), z.shape[-1])
+        m, n = len(z), matrix_size(z.shape[1])
+        results = np.empty((m, n, n)), np.empty((m, n)), np.frombuffer(_BLANK * m, REPORT)
+        histories: list[list[Iterate]] | None = [[] for _ in range(m)] if history else None
+        return cls._make((np.ascontiguousarray(z, np.float64), *results, histories))
 
     def part(self, rows: slice) -> "Rows":
         """A view of some consecutive items."""

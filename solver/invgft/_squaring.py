@@ -6,7 +6,7 @@ Importing this module imports Numba.
 import numpy as np
 
 from invgft._compiled.lanes import iteration as lanes
-from invgft._compiled.memory import Bytes, scratch
+from invgft._compiled.memory import Bytes, Scratch
 from invgft._compiled.panels import problem
 from invgft._compiled.panels.iteration import solve_each
 from invgft._options import Options
@@ -18,6 +18,8 @@ LARGEST_IN_LANES = 20  # beyond it a group's matrices crowd the cache, and panel
 LONGEST_HISTORY = 100_000
 
 _NO_HISTORY = np.empty((0, 2))
+_LANES = Scratch(lanes.scratch_bytes)
+_PANELS, _FACTOR = Scratch(problem.scratch_bytes), Scratch(problem.factor_bytes)
 
 
 def solve_batch(rows: Rows, options: Options) -> bool:
@@ -25,31 +27,28 @@ def solve_batch(rows: Rows, options: Options) -> bool:
 
     The layout depends on n and the options alone, so no result depends on how a batch is cut.
     """
-    n, by_row = rows.x.shape[1], options.order == "row"
+    (left, n), by_row = rows.x.shape, options.order == "row"
     if n <= LARGEST_IN_LANES and options.iteration_cap >= lanes.MOST_STEPS and not options.history:
-        memory = scratch("lanes", lanes.scratch_bytes(n))
-        if not lanes.solve_together.run(*rows[:4], memory, options.tol, by_row):
-            return True
-    return solve_singly(rows, options)
+        left = lanes.solve_together.run(*rows[:4], _LANES.take(n), options.tol, by_row)
+    return not left or solve_singly(rows, options)
 
 
 def solve_singly(
     rows: Rows, options: Options, factor: Bytes | None = None, repeated: bool = False
 ) -> bool:
     """`solve_batch`, one item at a time. See `solve_each` for `factor` and `repeated`."""
-    n, cap = rows.x.shape[1], options.iteration_cap
-    memory = scratch("panels", problem.scratch_bytes(n))
-    if factor is None:
-        factor = scratch("factor", problem.factor_bytes(n))
+    z, C, x, reports, histories = rows
+    n, cap = x.shape[1], options.iteration_cap
+    memory, factor = _PANELS.take(n), _FACTOR.take(n) if factor is None else factor
     settings = (memory, factor, options.tol, cap, options.order == "row", repeated)
-    if rows.histories is None:
-        return not solve_each.run(*rows[:4], _NO_HISTORY, *settings)
+    if histories is None:
+        return not solve_each.run(z, C, x, reports, _NO_HISTORY, *settings)
 
     failures, points = 0, np.empty((min(cap + 1, LONGEST_HISTORY), 2))
-    for i, history in enumerate(rows.histories):
+    for i, history in enumerate(histories):
         failures += solve_each.run(*rows.part(slice(i, i + 1))[:4], points, *settings)
-        if rows.reports[i]["evaluations"]:
-            for residual, move in points[: rows.reports[i]["iterations"] + 1].tolist():
+        if reports[i]["evaluations"]:
+            for residual, move in points[: reports[i]["iterations"] + 1].tolist():
                 history.append(Iterate(residual, Move(int(move)).name.lower()))
     return not failures
 

@@ -1,6 +1,7 @@
 """Between a symmetric matrix and the vector of its below-diagonal elements."""
 
 import math
+from functools import lru_cache
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -12,6 +13,7 @@ from invgft._errors import InvalidInput
 Order: TypeAlias = Literal["column", "row"]
 
 
+@lru_cache
 def matrix_size(length: int) -> int:
     """The n for which a vector has n (n - 1) / 2 = `length` elements."""
     n = (1 + math.isqrt(1 + 8 * length)) // 2

@@ -1,20 +1,14 @@
-"""Compiling kernels, and keeping the machine code between runs."""
+"""Declaring kernels, and the processor that they are compiled for."""
 
-import hashlib
-import logging
-import tempfile
-import threading
 from collections.abc import Callable
-from functools import cache, cached_property
-from pathlib import Path
+from functools import cached_property
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
 from numba.core.registry import cpu_target
 
-from invgft._cache import cache_dir
 from invgft._compiled.linking import InnerKernel
+from invgft._compiled.store import stored
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -22,12 +16,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # flag is set: NaN must survive, since that is how a breakdown is noticed.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
-_TARGET = cpu_target.target_context.codegen().magic_tuple()  # triple, CPU name, features
-X86 = _TARGET[0].startswith("x86_64")
-AVX512 = "+avx512f" in _TARGET[2]
+_TRIPLE, _, _FEATURES = cpu_target.target_context.codegen().magic_tuple()
+X86 = _TRIPLE.startswith("x86_64")
+AVX512 = "+avx512f" in _FEATURES
 REGISTER_BITS = 512 if AVX512 else 256  # or two of 128, where there are no wider ones
-
-_compiling = threading.Lock()
 
 
 def kernel(function: Function) -> Function:
@@ -42,8 +34,7 @@ def inline(function: Function) -> Function:
 
 def array(dtype: Any, ndim: int, readonly: bool = False) -> Any:
     """The type of a C-ordered array, for the signature of an `entry`."""
-    element = dtype if isinstance(dtype, numba.types.Type) else numba.from_dtype(dtype)
-    return numba.types.Array(element, ndim, "C", readonly=readonly)
+    return numba.types.Array(numba.from_dtype(dtype), ndim, "C", readonly=readonly)
 
 
 class Entry:
@@ -58,65 +49,14 @@ class Entry:
 
     @cached_property
     def run(self) -> Callable[..., Any]:
-        with _compiling:
-            folder = _cache_folder()
-            dispatcher = numba.njit(nogil=True, **_OPTIONS)(self._function)
-            if folder is not None:
-                theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-                try:
-                    dispatcher.enable_caching()
-                finally:
-                    numba.config.CACHE_DIR = theirs
-            self._dispatcher = dispatcher  # owns the machine code
-            with event.install_listener("numba:compile", _Notice(dispatcher, self._purpose)):
-                return cast(Callable[..., Any], dispatcher.compile(self._signature))
+        compiled = stored(self._function.__name__, self._purpose, self._compile)
+        return cast(Callable[..., Any], compiled.entry_point)
+
+    def _compile(self) -> Any:
+        dispatcher = numba.njit(self._signature, nogil=True, **_OPTIONS)(self._function)
+        return dispatcher.overloads[self._signature]
 
 
 def entry(purpose: str, *signature: Any) -> Callable[[Callable[..., Any]], Entry]:
     """Make an `Entry`. `purpose` completes "the kernel for ..." in the notice of a compilation."""
     return lambda function: Entry(function, purpose, signature)
-
-
-class _Notice(event.Listener):  # type: ignore[misc]
-    """Tells a waiting user why the first call is slow."""
-
-    def __init__(self, dispatcher: Any, purpose: str) -> None:
-        self._dispatcher, self._purpose = dispatcher, purpose
-
-    def on_start(self, started: Any) -> None:
-        if started.data["dispatcher"] is self._dispatcher:
-            logging.getLogger("invgft").warning(
-                "invgft is compiling its kernel for %s, which takes up to half a minute. %s",
-                self._purpose,
-                "This happens once per installation."
-                if _cache_folder()
-                else "Set INVGFT_CACHE_DIR to a writable folder to do this only once.",
-            )
-
-    def on_end(self, ended: Any) -> None:
-        pass
-
-
-@cache
-def _cache_folder() -> Path | None:
-    """A writable folder named after all that the machine code depends on, if there is one.
-
-    Numba alone would only notice a change in the file of the outermost function.
-    """
-    here = Path(__file__).parent
-    digest = hashlib.sha256(repr((_TARGET, numba.__version__, numba.config.BOUNDSCHECK)).encode())
-    for source in (
-        *sorted(here.rglob("*.py")),
-        here.parent / "_rules.py",
-        here.parent / "_report.py",
-    ):
-        digest.update(source.read_bytes())
-    for root in (cache_dir(), here / "__pycache__"):
-        folder = root / digest.hexdigest()[:16]
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-        except OSError:
-            continue
-        return folder
-    return None

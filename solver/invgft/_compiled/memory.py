@@ -1,6 +1,7 @@
 """Scratch memory for the kernels. Each thread keeps its own, which saves the page faults."""
 
 import threading
+from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
@@ -11,17 +12,22 @@ Bytes: TypeAlias = NDArray[np.uint8]
 CACHE_LINE = 64
 MOST_KEPT = 32 << 20  # enough for n = 400; a larger problem does not notice its page faults
 
-_kept = threading.local()
 
+class Scratch(threading.local):
+    """Memory of `size(n)` bytes that starts a cache line."""
 
-def scratch(purpose: str, size: int) -> Bytes:
-    """`size` bytes that start a cache line, and stay valid until this thread asks again."""
-    memory: Bytes | None = vars(_kept).get(purpose)
-    if memory is None or len(memory) != size:
-        whole = None if memory is None else memory.base
-        if whole is None or len(whole) < size + CACHE_LINE:
+    def __init__(self, size: Callable[[int], int]) -> None:
+        self._size, self._n = size, -1
+        self._memory = self._whole = np.empty(0, np.uint8)
+
+    def take(self, n: int) -> Bytes:
+        """The memory, which is this thread's until it asks again."""
+        if n == self._n:
+            return self._memory
+        size, whole = self._size(n), self._whole
+        if len(whole) < size + CACHE_LINE:
             whole = np.empty(size + CACHE_LINE, np.uint8)
         memory = whole[-whole.ctypes.data % CACHE_LINE :][:size]
         if size <= MOST_KEPT:
-            vars(_kept)[purpose] = memory
-    return memory
+            self._n, self._memory, self._whole = n, memory, whole
+        return memory

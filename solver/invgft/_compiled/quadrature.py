@@ -20,7 +20,7 @@ RATIOS = 2 ** np.linspace(-1, 2, 13)
 
 def relative_integrals(nodes: Floats, gaps: Floats) -> Floats:
     """For each gap, what each node and its mirror image give, over the true integral."""
-    u = gaps[:, None]
+    u = gaps[..., None]
     return np.asarray((np.exp(-u * nodes) + np.exp(-u * (1 - nodes))) / 2 * u / -np.expm1(-u))
 
 
@@ -28,22 +28,22 @@ def nodes(levels: int) -> Floats:
     return np.append(0, 0.5 ** np.arange(1, levels + 1))
 
 
-def fit(levels: int, spread: float) -> Floats:
+def fit(levels: int, spreads: Floats) -> Floats:
     """Weights that sum to 1, so that H 1 = d holds, with the least squares of relative error.
 
     The gaps crowd towards the spread like Chebyshev points, which keeps the worst error small too.
     """
-    gaps = np.expm1(np.log1p(spread) * np.sin(np.linspace(0.02, 1, 40) * np.pi / 2))
+    gaps = np.expm1(np.outer(np.log1p(spreads), np.sin(np.linspace(0.02, 1, 40) * np.pi / 2)))
     M = relative_integrals(nodes(levels), gaps)
-    weights = np.linalg.lstsq(M[:, 1:] - M[:, :1], 1 - M[:, 0])[0]
-    return np.append(1 - weights.sum(), weights)
+    Q, R = np.linalg.qr(M[..., 1:] - M[..., :1])
+    weights = np.linalg.solve(R, Q.mT @ (1 - M[..., :1]))[..., 0]
+    return np.column_stack([1 - weights.sum(axis=1), weights])
 
 
 def _table() -> Floats:
     table = np.zeros((MOST_LEVELS + 1, len(RATIOS), MOST_LEVELS + 1))
     for levels in range(1, MOST_LEVELS + 1):
-        for rule, ratio in enumerate(RATIOS):
-            table[levels, rule, : levels + 1] = fit(levels, ratio * 2**levels)
+        table[levels, :, : levels + 1] = fit(levels, RATIOS * 2**levels)
     return table
 
 
