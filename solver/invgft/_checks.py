@@ -4,7 +4,7 @@ The tests run on whole batches and are cheap. A sentence is made only for a matr
 """
 
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,7 +31,7 @@ def completed(C: Floats) -> Floats:
     if not missing.any():
         return C
     upper = ~np.tri(C.shape[-1], dtype=bool)
-    halved = (missing[:, upper].all(axis=1) & ~missing[:, upper.T].any(axis=1)) | (
+    halved: Any = (missing[:, upper].all(axis=1) & ~missing[:, upper.T].any(axis=1)) | (
         missing[:, upper.T].all(axis=1) & ~missing[:, upper].any(axis=1)
     )
     C = np.where(missing & halved[:, None, None], C.swapaxes(1, 2), C)
@@ -94,9 +94,9 @@ def _resolution(C: Floats) -> Floats:
     return resolution
 
 
-def _diagonals(C: NDArray[np.generic]) -> Floats:
+def _diagonals(C: NDArray[Any]) -> NDArray[Any]:
     """The diagonals of a batch, as a view that can be written if the batch can."""
-    diagonals: Floats = np.einsum("mii->mi", C)
+    diagonals: NDArray[Any] = np.einsum("mii->mi", C)
     return diagonals
 
 
@@ -179,7 +179,7 @@ def _beyond_one(R: Floats, names: _Names) -> str:
 
 
 def _spectral_fault(C: Floats, R: Floats, names: _Names) -> str:
-    n, values = len(R), np.linalg.eigvalsh(R)
+    n, values = len(R), np.linalg.eigvalsh(R).astype(np.float64)
     level = noise(C[None], values[:1], values[-1:])[0]
     repair = "set the option repair to 'nearest'."
     # Rounding spreads many zero eigenvalues further than it moves a single one.

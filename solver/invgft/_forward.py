@@ -50,7 +50,7 @@ class ForwardOptions:
         if self.repair is not None:
             check_choice("repair", self.repair, get_args(Repair))
         floor: Any = self.floor
-        if not isinstance(floor, numbers.Real) or not 0 < floor < 1:
+        if not isinstance(floor, numbers.Real) or not 0 < self.floor < 1:
             raise InvalidInput(f"floor must be a number between 0 and 1, not {floor!r:.60}.")
         if self.repair is None and floor != FLOOR:
             raise InvalidInput("floor applies only to a repair. Set repair to 'nearest' as well.")
@@ -124,7 +124,9 @@ def forward(
     return z.reshape(*batch, z.shape[-1])
 
 
-def announce(C: Floats, labels: Labels, distance: Floats, options: ForwardOptions) -> None:
+def announce(
+    C: Floats, labels: Labels, distance: Floats, options: ForwardOptions, stacklevel: int = 3
+) -> None:
     """Raise for the first matrix that was refused, whose distance is NaN, or warn of repairs."""
     if np.isnan(distance).any():
         first = tuple(np.argwhere(np.isnan(distance))[0].tolist())
@@ -133,7 +135,7 @@ def announce(C: Floats, labels: Labels, distance: Floats, options: ForwardOption
     if distance.any():
         warning = RepairWarning(describe_repair(distance, options.floor))
         warning.distance = distance[()]
-        warnings.warn(warning, stacklevel=3)
+        warnings.warn(warning, stacklevel=stacklevel)
 
 
 def labelled(C: Any) -> tuple[Floats, Labels]:

@@ -43,7 +43,7 @@ def nearest_correlation(C: Floats, floor: float) -> Floats | None:
             scale = np.sqrt((1 - floor) / X.diagonal())
             X = (X + X.T) / 2 * np.outer(scale, scale)
             np.fill_diagonal(X, 1)
-            return X
+            return np.asarray(X)
         point = _search(G, point, _newton_step(point), 1 - floor)
     return None
 

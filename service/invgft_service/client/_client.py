@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from invgft import BlockSolution, Likelihood, Solution
 from invgft._arrays import Floats
 from invgft._blocks.pattern import as_sizes, as_tables
-from invgft._calculus.solved import Solved
+from invgft._calculus.solved import source_of
 from invgft._forward import ForwardOptions, announce, labelled
 from invgft._inverse import announce_failures
 from invgft._options import OptionKeywords, Options, check_choice
@@ -101,32 +101,33 @@ class AsyncClient(JobMethods):
         """`invgft.inverse`. `outputs`, such as ["x"], picks the large fields; the rest are None."""
         fields = await self.call("inverse", {"z": z, "x0": x0}, options, outputs=outputs)
         solution = as_solution(fields, z, options.get("order", Options.order))
-        announce_failures(solution)
+        announce_failures(solution, self._connection.transport.stacklevel)
         return solution
 
     async def forward(self, /, C: ArrayLike, **options: Any) -> Floats:
         """`invgft.forward`."""
         matrices, labels = labelled(C)
         fields = await self.call("forward", {"C": matrices}, options, outputs=["z"])
-        announce(matrices, labels, fields["distance"], ForwardOptions(**options))
+        chosen, stacklevel = ForwardOptions(**options), self._connection.transport.stacklevel
+        announce(matrices, labels, fields["distance"], chosen, stacklevel)
         return np.asarray(fields["z"])
 
     async def loglik(self, /, z: ArrayLike | Solution, y: ArrayLike, **options: Any) -> Likelihood:
         """`invgft.loglik`. No matrix travels."""
         likelihood = Likelihood._from_fields(await self._at("loglik", z, {"y": y}, options))
-        announce_failures(likelihood)
+        announce_failures(likelihood, self._connection.transport.stacklevel)
         return likelihood
 
     async def jvp(self, /, z: ArrayLike | Solution, dz: ArrayLike, **options: Any) -> Floats:
         """`invgft.jvp`."""
         fields = await self._at("jvp", z, {"dz": dz}, options)
-        announce_failures(SimpleNamespace(**fields))
+        announce_failures(SimpleNamespace(**fields), self._connection.transport.stacklevel)
         return np.asarray(fields["dC"])
 
     async def vjp(self, /, z: ArrayLike | Solution, dC: ArrayLike, **options: Any) -> Floats:
         """`invgft.vjp`."""
         fields = await self._at("vjp", z, {"dC": dC}, options)
-        announce_failures(SimpleNamespace(**fields))
+        announce_failures(SimpleNamespace(**fields), self._connection.transport.stacklevel)
         return np.asarray(fields["dz"])
 
     async def inverse_blocks(
@@ -137,7 +138,7 @@ class AsyncClient(JobMethods):
         inputs = {"values": as_tables(values, sizes), "x0": x0}
         fields = await self.call("inverse_blocks", inputs, options | {"sizes": sizes.tolist()})
         solution = BlockSolution._from_fields(fields | {"sizes": sizes})
-        announce_failures(solution)
+        announce_failures(solution, self._connection.transport.stacklevel)
         return solution
 
     def session(
@@ -160,6 +161,6 @@ class AsyncClient(JobMethods):
         """Call an operation at z. A Solution sends its x as the start, which leaves no work."""
         x0 = options.pop("x0", None)
         if isinstance(z, Solution):
-            solved = Solved.parse(z, {"order": options["order"]} if "order" in options else {})
-            z, x0, options["order"] = solved.z, np.nan_to_num(solved.solution.x), solved.order
+            x0, (z, options["order"]) = z.x, source_of(z, options.get("order"))
+            x0 = np.nan_to_num(x0)
         return await self.call(operation, {"z": z, "x0": x0, **inputs}, options)

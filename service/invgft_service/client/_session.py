@@ -67,7 +67,7 @@ class AsyncSession:
         needed = [name for name in INVERSE.outputs if name in wanted or name == "x"]
         fields = await batch.solve(lambda rows: self._advance(rows, needed), wanted)
         solution = as_solution(fields, z, self._options.order)
-        announce_failures(solution)
+        announce_failures(solution, self._connection.transport.stacklevel)
         return solution
 
     async def close(self) -> None:

@@ -26,6 +26,8 @@ class Request:
 
 
 class Transport(Protocol):
+    stacklevel: int  # at which a warning points to the user's own call
+
     def __init__(self, **settings: Any) -> None: ...
     async def send(self, request: Request) -> httpx.Response: ...
     async def sleep(self, seconds: float) -> None: ...
@@ -33,6 +35,8 @@ class Transport(Protocol):
 
 
 class BlockingTransport:
+    stacklevel = 5
+
     def __init__(self, **settings: Any) -> None:
         self._http = httpx.Client(**settings)
 
@@ -55,6 +59,8 @@ class BlockingTransport:
 
 
 class AsyncTransport:
+    stacklevel = 3
+
     def __init__(self, **settings: Any) -> None:
         self._http = httpx.AsyncClient(**settings)
 

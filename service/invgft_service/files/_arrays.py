@@ -13,7 +13,6 @@ from invgft import InvalidInput
 from invgft._arrays import Floats, as_floats, as_real
 from invgft._forward import check_square
 from invgft._inverse import as_start
-from invgft._options import check_choice
 from invgft._vecl import matrix_size
 from invgft_service.files._matrices import check_order
 from invgft_service.files._model import BATCH_NUMBERS, Batch, Labels, Reading, Texts, as_texts
@@ -23,6 +22,7 @@ from invgft_service.files._vectors import check_length, one_column_note
 from invgft_service.files.codec._guards import check_size
 
 KEY_PREFIX = "keys/"
+_MEANT_FOR = {"z": "inverse", "C": "forward"}
 _LAST = "Set the option batch_axis to 'last'."
 
 Array: TypeAlias = NDArray[Any]
@@ -78,26 +78,11 @@ class Archive:
         """The array that `variable` names, or else the `usual` one, or else the only one."""
         numeric = [name for name, array in self.arrays.items() if array.dtype.kind in "fiu"]
         large = [name for name in numeric if math.prod(self.arrays[name].shape) != 1]
-        if variable is not None:
-            check_choice("variable", variable, list(self.arrays)[:50])
-            name = variable
-        elif usual in self.arrays:
-            name = usual
-        elif "status" in self.arrays or set(numeric) & {"z", "C"}:
-            other = {"z": "forward", "C": "inverse"}[usual]
-            raise InvalidInput(
-                f"The file has no {usual}, and seems meant for {other}. "
-                "If it is not, name the array to read with the option variable."
-            )
-        elif len(found := large or numeric or list(self.arrays)) == 1:
+        name, found = variable or usual, large or numeric or list(self.arrays)
+        if name not in self.arrays:
+            if variable or len(found) != 1 or found[0] in _MEANT_FOR:
+                raise absent(usual, variable, list(self.arrays))
             name = found[0]
-        elif found:
-            raise InvalidInput(
-                f"The file holds {', '.join(found):.200}, but no {usual}. "
-                "Name the array to read with the option variable."
-            )
-        else:
-            raise InvalidInput(f"The file holds no plain array. Save the numbers as {usual}.")
         as_real(np.empty(0, self.arrays[name].dtype), name)
         return self.arrays[name]
 
@@ -111,6 +96,18 @@ class Archive:
                 "Give one for each."
             )
         return tuple(_texts(stored.view().ravel()).tolist())
+
+
+def absent(usual: str, variable: str | None, names: list[str]) -> InvalidInput:
+    """The refusal of a file that holds these `names`, and not the array that was wanted."""
+    if not names:
+        return InvalidInput(f"The file holds no plain array. Save the numbers as {usual}.")
+    purpose = [f", and seems meant for {_MEANT_FOR[name]}" for name in _MEANT_FOR if name in names]
+    return InvalidInput(
+        f"The file holds {', '.join(names):.200}, but no {variable or usual:.60}"
+        f"{purpose[0] if purpose and not variable else ''}. "
+        "Name the array to read with the option variable."
+    )
 
 
 def vectors_in(archive: Archive, reading: Reading, max_bytes: int | None) -> Iterator[Batch]:

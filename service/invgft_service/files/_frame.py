@@ -91,6 +91,9 @@ def outline(table: Table, reading: Reading, matrix: bool) -> Frame:
         if shown and (short := width - len(names)) > 0 and (table.spaced or short == 1):
             names = [""] * short + names  # R's write.table gives the labels no name
         width = len(names)
+        if body and _names_the_index(body[0], names):
+            names[: len(body[0].kinds)] = body[0].row.cells[: len(body[0].kinds)]
+            body, shown = body[1:], [seen for seen in shown if seen is not body[0]]
     columns = _columns(shown, names, width)
     if not columns:
         raise InvalidInput("The file holds no numbers.")
@@ -211,6 +214,12 @@ def _names_a_key(first: _Seen, below: list[_Seen], place: int) -> bool:
     name, cells = first.row.cells[place].strip(), below[0].row.cells
     dated = place < len(cells) and _cells.is_date(cells[place]) and not _cells.is_date(name)
     return dated or _KEY_NAME.fullmatch(name) is not None
+
+
+def _names_the_index(seen: _Seen, names: list[str]) -> bool:
+    """Whether a row only names the keys, on a line of their own as pandas prints them."""
+    first, unnamed = seen.row.cells[0], not any(names[: len(seen.kinds)])
+    return unnamed and first not in names and _KEY_NAME.fullmatch(first) is not None
 
 
 def _commented_header(table: Table, first: Row, width: int) -> list[str] | None:

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from invgft import InvalidInput
+from invgft._arrays import Floats
 from invgft._forward import FORWARD_OPTION_NAMES
 from invgft._options import OPTION_NAMES, check_names
-from invgft_service.files._arrays import KEY_PREFIX, Archive, Stored
+from invgft_service.files._arrays import KEY_PREFIX, Archive, Stored, absent
 from invgft_service.files._model import Reading, as_texts
 from invgft_service.files._table import Row, Table, cell_text
 from invgft_service.files.codec import Ragged, json_floats, load_json, unbox
@@ -15,6 +16,7 @@ from invgft_service.files.codec._guards import check_size
 
 _OPTIONS = {"z": OPTION_NAMES, "C": FORWARD_OPTION_NAMES}
 _COMPANIONS = {"z": ("x0", "labels", "keys"), "C": ("labels", "keys")}
+_NULL_BYTES = 1 << 26
 _ROW_NAMES = "_row"  # R's jsonlite
 
 
@@ -36,29 +38,28 @@ def _cell(value: Any) -> str:
 
 
 def open_json(data: bytes, usual: str, reading: Reading, max_bytes: int | None) -> Archive | Table:
-    """The content of a JSON file, in which the array to read is called `usual` unless it is not."""
+    """The content of a JSON file, in which the array to read is most likely called `usual`."""
     document = load_json(data, max_bytes)
-    name = reading.variable or usual
     if not isinstance(document, dict):
         return _frame(document, max_bytes) or Archive({usual: _stored(document, usual)})
-    if name not in document or _is_frame(document, name):
-        frame = (
-            None
-            if document.keys() & {"status", *_OPTIONS} == {"status"}
-            else _frame(document, max_bytes)
-        )
-        if frame and not reading.variable:
+    name = reading.variable or usual
+    by_column = len(document) > 1 and _all(dict, document.values())  # so z or C is a mere label
+    if not reading.variable and (name not in document or by_column):
+        if "status" not in document and (frame := _frame(document, max_bytes)):
             return frame
-        arrays = {key: value for key, value in document.items() if isinstance(value, list)}
-        if len(arrays) == 1 and not reading.variable:
-            return Archive({key: _stored(value, key) for key, value in arrays.items()})
-        return Archive({key: Stored.of(np.empty(0)) for key in arrays or document})
-    if frame := _frame(document[name], max_bytes):
+        lists = [key for key in document if isinstance(document[key], list) and key != "labels"]
+        name = lists[0] if len(lists) == 1 and not document.keys() & _OPTIONS else name
+    if name not in document:
+        raise absent(usual, reading.variable, list(document))
+    if name == usual and "status" not in document:  # a result has fields of its own
+        check_names(document, (usual, *_COMPANIONS[usual], *_OPTIONS[usual], "outputs"))
+    if len(document) == 1 and (frame := _frame(document[name], max_bytes)):
         return frame
-
-    if "status" not in document and not reading.variable:  # a result has fields of its own
-        check_names(document, (usual, *_COMPANIONS[usual], *_OPTIONS[usual], "outputs", "notes"))
     options = {key: unbox(document[key]) for key in _OPTIONS[usual] if key in document}
+    return Archive(_members(document, name), options)
+
+
+def _members(document: dict[str, Any], name: str) -> dict[str, Stored]:
     stored = {name: _stored(document[name], name)}
     if document.get("x0") not in (None, [], {}):
         stored["x0"] = _stored(document["x0"], "x0")
@@ -67,44 +68,35 @@ def open_json(data: bytes, usual: str, reading: Reading, max_bytes: int | None) 
     if keys := document.get("keys"):
         columns = keys if isinstance(keys, dict) else {"index": keys}
         stored |= {KEY_PREFIX + key: _names(values) for key, values in columns.items()}
-    return Archive(stored, options)
-
-
-def _is_frame(document: dict[str, Any], name: str) -> bool:
-    """Whether z or C is only the name of one column among others, as in pandas' to_json."""
-    columns = document.values()
-    alike = (
-        all(isinstance(c, dict) and c.keys() == document[name].keys() for c in columns)
-        if isinstance(document[name], dict)
-        else False
-    )
-    return alike and len(document) > 1
+    return stored
 
 
 def _stored(value: Any, name: str) -> Stored:
-    if (
-        isinstance(value, list)
-        and None in value
-        and (rows := [r for r in value if isinstance(r, list)])
-    ):
-        gap = np.full(json_floats(rows[0], name).shape, np.nan)
-        return Stored.of(np.array(_filled(value, gap, name)))
     try:
-        return Stored.of(json_floats(value, name))
+        return Stored.of(_floats(value, name))
     except Ragged:
         raise Ragged(
-            f"{name} has rows of different lengths. Put each size in a file of its own, and write "
-            "null in the empty cells of a triangle."
+            f"{name} has rows of different lengths. Put each size in a file of its own."
         ) from None
 
 
-def _filled(items: list[Any], gap: Any, name: str) -> Any:
-    """A batch in which null stands for a whole item."""
-    present = [index for index, item in enumerate(items) if item is not None]
-    check_size("the null items of the JSON", gap.nbytes * (len(items) - len(present)), 1 << 26)
-    array = np.full((len(items), *gap.shape), np.nan)
-    array[present] = json_floats([items[index] for index in present], name)
-    return array
+def _floats(value: Any, name: str) -> Floats:
+    """Nested lists as an array. null may stand for a whole item, and C may be one triangle."""
+    rows = [row for row in value if row is not None] if isinstance(value, list) else []
+    if not rows or not _all(list, rows):
+        return json_floats(value, name)
+    if len(rows) < len(value):
+        present = json_floats(rows, name)
+        check_size("the null items", present[0].nbytes * (len(value) - len(rows)), _NULL_BYTES)
+        array = np.full((len(value), *present.shape[1:]), np.nan)
+        array[[row is not None for row in value]] = present
+        return array
+    n, lengths = len(rows), list(map(len, rows))
+    if name == "C" and lengths == list(range(1, n + 1)):
+        rows = [row + [None] * (n - len(row)) for row in rows]
+    elif name == "C" and lengths == list(range(n, 0, -1)):
+        rows = [[None] * (n - len(row)) + row for row in rows]
+    return json_floats(rows, name)
 
 
 def _names(values: Any) -> Stored:

@@ -31,6 +31,8 @@ def matrices_in(table: Table, reading: Reading, max_bytes: int | None) -> Iterat
     lead = _count_keys(frame, table) if reading.index_columns is None else reading.index_columns
     numbers = frame.columns[lead:]
     keys, labelled = _label_last(frame.columns[:lead], numbers)
+    # A column that numbers all the rows is no key of any matrix.
+    keys = [key for key in keys if key is keys[-1] or not _cells.is_counter(list(key.cells))]
     layout = frame.layout(numbers, keys, ragged=True)
     n, names = len(numbers), distinct([key.name or "" for key in keys[: len(keys) - labelled]])
     check_order(n, reading.n)

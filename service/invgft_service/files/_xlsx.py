@@ -53,7 +53,9 @@ def open_xlsx(file: IO[bytes], archive: ZipFile, name: str | None, max_bytes: in
 
 def _has_numbers(table: Table) -> bool:
     kinds = "".join(_cells.kind(cell, ".") for row in table.sample for cell in row.cells)
-    return _cells.count_numbers(kinds) > kinds.count(_cells.TEXT) / 4
+    return _cells.count_numbers(kinds) > kinds.count(_cells.TEXT) / 4 + (
+        _cells.FRACTION not in kinds
+    )
 
 
 def _rows(sheet: Any, max_bytes: int | None) -> Iterator[Row]:

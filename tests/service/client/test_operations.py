@@ -78,8 +78,9 @@ def test_errors_and_warnings_are_the_librarys(client):
         with pytest.raises(invgft.InvalidInput) as ours:
             call(client)
         assert str(ours.value) == str(theirs.value)
-    with pytest.warns(invgft.ConvergenceWarning, match="1 of 2 items"):
+    with pytest.warns(invgft.ConvergenceWarning, match="1 of 2 items") as caught:
         solution = client.inverse([[0.1], [np.nan]])
+    assert caught[0].filename == __file__
     assert solution.status.tolist() == ["converged", "invalid_input"]
 
 
