@@ -27,6 +27,14 @@ _HEAD_PATIENCE = 30.0  # seconds: the machines of a cluster start in any order
 # Whatever a node was doing is repeated elsewhere, so there is nothing to wait for at SIGTERM.
 _NO_DRAIN = {"RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S": "0"}
 
+# Until the head gives up on a silent node, Ray keeps placing new workers there. By default that
+# takes 65 s; with these it takes 18 s. The operator's own values come first.
+_HEALTH_CHECKS = {
+    "RAY_health_check_period_ms": "1000",
+    "RAY_health_check_timeout_ms": "5000",
+    "RAY_health_check_failure_threshold": "3",
+}
+
 
 def run_node(head: str | None, *, host: str | None, port: int, cpus: int | None) -> None:
     """Offer `cpus` cores to the cluster at `head` until SIGINT or SIGTERM.
@@ -97,12 +105,14 @@ def _run(host: str, cpus: int | None, *role: str) -> None:
         "--block",
     ]
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())  # until Ray takes over the signal
-    with (
-        private_folder() as folder,
-        environment(QUIET | TUNING | _NO_DRAIN | token_variables() | process_variables(folder)),
-    ):
+    checks = {name: os.environ.get(name, value) for name, value in _HEALTH_CHECKS.items()}
+    variables = QUIET | TUNING | _NO_DRAIN | checks | token_variables()
+    with private_folder() as folder, environment(variables | process_variables(folder)):
+        from ray._private import services
         from ray.scripts.scripts import start
 
+        # Ray would look for its address on the way to a public name server, even when told it.
+        services.get_node_ip_address = lambda address=None: host
         try:
             start.main([*arguments, f"--temp-dir={folder}"], standalone_mode=False)
         except (ConnectionError, RuntimeError) as error:

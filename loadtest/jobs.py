@@ -1,0 +1,149 @@
+"""Jobs: how they scale with workers, and what they cost the front end and small requests.
+
+    python -m loadtest.jobs [scaling] [latency] [file]
+
+The last part needs about 12 GB of temporary disk.
+"""
+
+import statistics
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+import invgft
+from invgft import designs
+from invgft_service.client import Client, Job
+from loadtest.harness import Service
+
+N = 100
+FILE_BYTES = 2 << 30
+ROUNDS = 3
+STUDY = {"designs": ["wishart", "one-factor"], "replications": 20}  # Table 1's methods, n = 100
+
+
+def main(parts: list[str] | None = None) -> None:
+    """Run the named parts, or all of them."""
+    benchmarks = {"scaling": scaling, "latency": latency, "file": large_file}
+    for part in parts or benchmarks:
+        benchmarks[part]()
+
+
+def scaling() -> None:
+    """The same benchmark job on one worker and on two, in turns."""
+    with Service(workers=1) as one, Service(workers=2) as two:
+        rounds = [[_run_study(service) for service in (one, two)] for _ in range(ROUNDS)]
+    alone, paired = map(statistics.median, zip(*rounds, strict=True))
+    print(
+        f"A benchmark job takes {alone:.1f} s on one worker and {paired:.1f} s on two: "
+        f"{alone / paired:.2f} times as fast."
+    )
+
+
+def latency() -> None:
+    """Small requests with nothing else to do, and beside a benchmark job."""
+    with Service() as service:
+        with _small_requests(service, "with no job"):
+            time.sleep(5)
+        with _small_requests(service, f"beside a benchmark job of n = {N}"):
+            for _ in range(ROUNDS):
+                _run_study(service)
+
+
+def large_file() -> None:
+    """The front end's memory, and small requests, from the upload to the end of the download."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Service() as service,
+        Client(service.url) as client,
+    ):
+        upload, result = Path(folder, "z.npy"), Path(folder, "result.npz")
+        last = _write_vectors(upload)
+        front_end = psutil.Process(service.pid)
+        before = front_end.memory_info().rss
+        with (
+            _sampling(lambda: front_end.memory_info().rss) as memory,
+            _small_requests(service, f"beside a file job of n = {N}"),
+        ):
+            start = time.monotonic()
+            job = client.wait(client.submit("inverse", upload))
+            client.download(job, result)
+            seconds = time.monotonic() - start
+        with np.load(result) as fields:
+            np.testing.assert_allclose(fields["x"][-1], invgft.inverse(last).x, atol=1e-11)
+            assert fields["converged"].sum() == job.total
+        print(
+            f"{job.total:,} rows, {upload.stat().st_size / 1e9:.1f} GB in and "
+            f"{result.stat().st_size / 1e9:.1f} GB out, took {seconds:.0f} s, of which the job ran "
+            f"for {_seconds(job):.0f} s.\n"
+            f"The front end grew by {(max(memory) - before) / 1e6:.0f} MB at its peak."
+        )
+
+
+def _run_study(service: Service) -> float:
+    with Client(service.url) as client:
+        return _seconds(client.wait(client.submit_benchmark(**STUDY)))
+
+
+def _seconds(job: Job) -> float:
+    assert job.started_at and job.finished_at
+    return (job.finished_at - job.started_at).total_seconds()
+
+
+def _write_vectors(path: Path) -> np.ndarray:
+    """Write an NPY file of FILE_BYTES, and return its last row."""
+    block = np.array([designs.wishart(N, seed) for seed in range(100)])
+    blocks = -(-FILE_BYTES // block.nbytes)
+    shape = (blocks * len(block), block.shape[1])
+    with path.open("wb") as file:
+        header = {"descr": block.dtype.str, "fortran_order": False, "shape": shape}
+        np.lib.format.write_array_header_1_0(file, header)
+        for _ in range(blocks):
+            block.tofile(file)
+    return block[-1]
+
+
+@contextmanager
+def _small_requests(service: Service, situation: str) -> Iterator[None]:
+    def milliseconds() -> float:
+        start = time.perf_counter()
+        service.http.post("/inverse", json={"z": [0.6, 0.2, -0.3]}).raise_for_status()
+        return 1e3 * (time.perf_counter() - start)
+
+    with _sampling(milliseconds) as times:
+        yield
+    median, p99, most = np.percentile(times, [50, 99, 100])
+    print(
+        f"{len(times):,} small requests {situation}: median {median:.1f} ms, "
+        f"99th percentile {p99:.1f} ms, longest {most:.0f} ms."
+    )
+
+
+@contextmanager
+def _sampling(measure: Callable[[], float]) -> Iterator[list[float]]:
+    """Measure every 20 ms in a thread, for the length of the block."""
+    samples: list[float] = []
+    stop = threading.Event()
+
+    def sample() -> None:
+        while not stop.wait(0.02):
+            samples.append(measure())
+
+    with ThreadPoolExecutor(1) as thread:
+        sampler = thread.submit(sample)
+        try:
+            yield samples
+        finally:
+            stop.set()
+    sampler.result()
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

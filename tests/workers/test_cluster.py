@@ -1,0 +1,137 @@
+"""The compose file's cluster, on hosts in network namespaces that have no route out."""
+
+import asyncio
+import json
+import os
+import shutil
+import subprocess
+from collections import Counter
+
+import httpx
+import pytest
+
+from loadtest.connections import Connections
+from loadtest.harness import wait_for
+from loadtest.traffic import KINDS, Traffic
+from tests.workers import image, namespaces
+
+WORKERS = ("killed", "isolated", "late")
+
+
+class Cluster:
+    """Starts each host with the image's command for its service."""
+
+    def __init__(self, network, folder):
+        self.network, self._folder = network, folder
+        self.image = image.Image(folder / "image")
+        self.hosts = {}
+        self.url = f"http://{network.addresses['api']}:8000"
+        self.token = image.SECRETS["INVGFT_TOKEN"]
+
+    def start(self, name):
+        service = "worker" if name in WORKERS else name
+        variables = self.image.variables(service) | {
+            "INVGFT_WORKER_SILENCE_SECONDS": "5",
+            "TMPDIR": "/dev/shm",  # which ends with the host
+        }
+        host = self.hosts[name] = self.network.add(name)
+        host.start(self.image.command(service), self._folder / f"{name}.log", env=variables)
+
+    def get(self, path):
+        headers = {"Authorization": f"Bearer {self.token}"}
+        try:
+            return httpx.get(self.url + path, headers=headers, timeout=60, trust_env=False)
+        except httpx.ConnectError:
+            return None
+
+    def wait_for_workers(self, *names):
+        """Wait until the pool has one worker on each of these hosts, and no other."""
+        wanted = sorted(self.network.addresses[name] for name in names)
+        wait_for(lambda: (reply := self.get("/workers")) and _nodes(reply) == wanted)
+
+    def is_healthy(self):
+        try:
+            self.hosts["api"].run(*self.image.health_check, env=self.image.variables("api"))
+        except subprocess.CalledProcessError:
+            return False
+        return True
+
+
+def _nodes(reply):
+    return sorted(worker["node"] for worker in reply.json())
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    if obstacle := namespaces.obstacle():
+        pytest.skip(f"Network namespaces cannot be made here: {obstacle}")
+    with namespaces.Network(["head", "api", *WORKERS], tmp_path) as network:
+        yield Cluster(network, tmp_path)
+    for log in sorted(tmp_path.glob("*.log")):  # pytest shows them if the test has failed
+        lines = [line for line in log.read_text().splitlines() if "invgft.requests" not in line]
+        print(log.name, *lines[-30:], sep="\n")
+
+
+def test_nothing_is_lost_as_nodes_join_die_and_fall_silent(cluster):
+    for name in ("head", "api", "killed", "isolated"):
+        cluster.start(name)
+    cluster.wait_for_workers("killed", "isolated")
+
+    def misfortunes(outcomes):
+        def wait_for_answers():
+            seen = len(outcomes)
+            wait_for(lambda: {o.kind for o in outcomes[seen:] if o.verdict == "right"} >= {*KINDS})
+
+        cluster.start("late")
+        cluster.wait_for_workers(*WORKERS)
+        cluster.hosts["killed"].kill()
+        cluster.network.cut_off("isolated")
+        cluster.wait_for_workers("late")
+        wait_for_answers()
+
+    async def drive():
+        with Connections(cluster.url, cluster.token) as connections:
+            traffic = Traffic(connections)
+            script = asyncio.create_task(asyncio.to_thread(misfortunes, traffic.outcomes))
+            await traffic.at_rate(20, lambda: not script.done())
+            await script
+            await traffic.close_sessions()
+        return traffic.outcomes
+
+    outcomes = asyncio.run(drive())
+    assert [outcome for outcome in outcomes if outcome.verdict in ("wrong", "lost")] == []
+    print(Counter(outcome[::3] for outcome in outcomes), max(o.seconds for o in outcomes if o.kind != "job"))
+
+    assert cluster.is_healthy()
+    cluster.hosts["late"].kill()
+    cluster.wait_for_workers()
+    assert [cluster.get(path).status_code for path in ("/healthz", "/readyz")] == [200, 503]
+    assert not cluster.is_healthy()
+
+
+@pytest.fixture
+def compose():
+    """Runs the compose client, which needs no Docker engine to read a file."""
+    for client in (["docker", "compose"], ["docker-compose"]):
+        trial = [*client, "version"]
+        if shutil.which(client[0]) and not subprocess.run(trial, capture_output=True).returncode:
+            command = [*client, "--file", image.COMPOSE_FILE, "config", "--format", "json"]
+            plain = {name: value for name, value in os.environ.items() if name not in image.SECRETS}
+            return lambda secrets: subprocess.run(
+                command, env=plain | secrets, capture_output=True, text=True
+            )
+    pytest.skip("The compose client is not installed.")
+
+
+def test_the_compose_client_reads_the_file_as_these_tests_do(compose):
+    services = json.loads(compose(image.SECRETS).stdout)["services"]
+    for name, ours in image.services().items():
+        assert services[name]["command"] == ours["command"]
+        assert services[name]["environment"] == ours["environment"]
+    assert "Set it to a long random secret" in compose({}).stderr
+
+
+def test_only_the_api_is_published_and_nothing_runs_as_root():
+    published = {name: s["ports"] for name, s in image.services().items() if "ports" in s}
+    assert published == {"api": ["127.0.0.1:8000:8000"]}
+    assert dict(image.stages()[-1])["USER"] not in ("0", "root")
