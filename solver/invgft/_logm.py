@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from invgft._arrays import Floats
+from invgft._lazy import squaring
+from invgft._rules import LARGEST_IN_LANES
 from invgft._vecl import Order, vecl
 
 
@@ -22,6 +24,8 @@ def logarithm(C: Floats, order: Order) -> Logarithm:
 
     z and x mean nothing where the smallest eigenvalue is not positive.
     """
+    if C.shape[-1] <= LARGEST_IN_LANES:
+        return Logarithm(*squaring.logarithms(C, order))
     values, Q = np.linalg.eigh(C)
     logs = np.log(np.where(values > 0, values, 1))
     A = (Q * logs[:, None, :]) @ Q.swapaxes(1, 2)

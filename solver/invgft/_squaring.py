@@ -1,24 +1,31 @@
-"""Calling the squaring kernel, in whichever of its two layouts suits the items.
+"""Calling the compiled kernels, in whichever of the two layouts suits the items.
 
 Importing this module imports Numba.
 """
 
+from typing import Any
+
 import numpy as np
 
+from invgft._arrays import Floats
 from invgft._compiled.lanes import iteration as lanes
+from invgft._compiled.lanes import jacobi, likelihood
 from invgft._compiled.memory import Bytes, Scratch
 from invgft._compiled.panels import problem
 from invgft._compiled.panels.iteration import solve_each
+from invgft._compiled.panels.likelihood import score_each
 from invgft._options import Options
 from invgft._report import Move
 from invgft._rows import Rows
+from invgft._rules import LARGEST_IN_LANES
 from invgft._solution import Iterate
+from invgft._vecl import Order
 
-LARGEST_IN_LANES = 20  # beyond it a group's matrices crowd the cache, and panels are as fast
 LONGEST_HISTORY = 100_000
 
 _NO_HISTORY = np.empty((0, 2))
-_LANES = Scratch(lanes.scratch_bytes)
+_LANES, _SCORES = Scratch(lanes.scratch_bytes), Scratch(likelihood.scratch_bytes)
+_ROTATIONS = Scratch(jacobi.scratch_bytes)
 _PANELS, _FACTOR = Scratch(problem.scratch_bytes), Scratch(problem.factor_bytes)
 
 
@@ -56,3 +63,23 @@ def solve_singly(
 def blank_factor(n: int) -> Bytes:
     """Room for the factor of a Hessian that is to be kept."""
     return np.zeros(problem.factor_bytes(n), np.uint8)
+
+
+def score(
+    given: tuple[Any, ...], q: Floats, grad: Floats, weight: tuple[float, float], order: Order
+) -> None:
+    """Write q and the gradient of a likelihood. `equispaced.SIGNATURE` tells the arguments."""
+    n = given[1].shape[1]
+    if n <= LARGEST_IN_LANES:
+        likelihood.score_together.run(*given, q, grad, *weight, order == "row", _SCORES.take(n))
+    else:
+        score_each.run(*given, q, grad, *weight, order == "row", _PANELS.take(n))
+
+
+def logarithms(C: Floats, order: Order) -> tuple[Floats, Floats, Floats, Floats]:
+    """`_logm.logarithm` for small matrices."""
+    m, n, _ = C.shape
+    z, x, extremes = np.empty((m, n * (n - 1) // 2)), np.empty((m, n)), np.empty((2, m))
+    C = np.ascontiguousarray(C, np.float64)
+    jacobi.logarithms.run(C, z, x, extremes, order == "row", _ROTATIONS.take(n))
+    return z, x, extremes[0], extremes[1]

@@ -100,7 +100,10 @@ def test_nothing_is_lost_as_nodes_join_die_and_fall_silent(cluster):
 
     outcomes = asyncio.run(drive())
     assert [outcome for outcome in outcomes if outcome.verdict in ("wrong", "lost")] == []
-    print(Counter(outcome[::3] for outcome in outcomes), max(o.seconds for o in outcomes if o.kind != "job"))
+    print(
+        Counter(outcome[::3] for outcome in outcomes),
+        max(o.seconds for o in outcomes if o.kind != "job"),
+    )
 
     assert cluster.is_healthy()
     cluster.hosts["late"].kill()

@@ -95,7 +95,7 @@ def solve_blocks(
     values: Floats, sizes: Sizes, x0: ArrayLike | None, options: Options, threads: int | None = 1
 ) -> tuple[dict[str, Any], Reports]:
     """The fields of `inverse_blocks` but for `sizes`. A failed item only gets its status."""
-    from invgft._blocks import kernel
+    from invgft._compiled.blocks import solve_groups  # imports Numba
 
     batch, K = values.shape[:-2], len(sizes)
     tables, faults = symmetrize(values.reshape(-1, K, K), sizes, MAX_Z)
@@ -106,12 +106,14 @@ def solve_blocks(
         x = _isolated_solutions(tables.diagonal(0, 1, 2), counts)
     else:
         x, report["warm_start"] = _starts(x0, batch, sizes, faults), Start.GIVEN
-    cap = options.iteration_cap
+    # The kernel takes C order on trust.
+    tables, x, cap = np.ascontiguousarray(tables), np.ascontiguousarray(x), options.iteration_cap
     trails = np.empty((m, min(cap + 1, LONGEST_HISTORY) if options.history else 0, 2))
 
     def work(rows: slice) -> None:
-        tol = float(options.tol)
-        kernel.solve(tables[rows], counts, tol, cap, x[rows], report[rows], trails[rows])
+        solve_groups.run(
+            tables[rows], counts, options.tol, cap, x[rows], report[rows], trails[rows]
+        )
 
     with one_blas_thread():
         over_rows(work, m, block_seconds(K), threads)

@@ -35,6 +35,12 @@ class Density:
         constant = _log_rising(df / 2, n / 2) - n / 2 * (math.log(df - 2) + math.log(math.pi))
         return constant - logdet / 2 - (df + n) / 2 * np.logaddexp(0, log_q - math.log(df - 2))
 
+    @property
+    def inverse_weight(self) -> tuple[float, float]:
+        """a and b, where the w of `log_weight` is 1 / (a + b q)."""
+        b = 1 / (self.df + self.n)
+        return (1.0 if self.df == math.inf else (self.df - 2) * b), b
+
     def log_weight(self, log_q: Floats) -> Floats:
         """log w, where the log-density falls by w / 2 for each unit of q."""
         if self.df == math.inf:

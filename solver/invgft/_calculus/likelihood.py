@@ -4,6 +4,9 @@ With A = log C, the density depends on z through tr A and q = y' exp(-A) y. So i
 (w K - I) / 2, where K is the Frechet derivative of exp at -A in the direction y y', and w is
 `Density.log_weight`'s. C is never inverted or factorized: the logarithm resolves eigenvalues
 that C itself has lost to rounding.
+
+The compiled kernels take what they can, in matrix products. An eigendecomposition takes the rest:
+a C that is near singular, and a z that is shared by many observations.
 """
 
 from dataclasses import dataclass
@@ -12,19 +15,21 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from invgft import _cost
 from invgft._arrays import Floats
 from invgft._calculus.density import Density, check_df
 from invgft._calculus.outcome import Outcome, Record
 from invgft._calculus.solved import Indices, Pairing, Solved, SolveKeywords
 from invgft._calculus.spectrum import Spectrum
 from invgft._inverse import announce_failures
-from invgft._options import check_flag
-from invgft._rules import EPS
+from invgft._lazy import squaring
+from invgft._options import Options, check_flag
+from invgft._rules import EPS, SAFE_EIGENVALUE
 from invgft._solution import Solution
+from invgft._threads import over_rows
 from invgft._vecl import vecl
 
 TRUSTED_ERROR = 1e-6  # beyond this estimated relative error an item is ill_conditioned
-SAFE_EIGENVALUE = -10.0  # with no eigenvalue of A below this, no estimate comes near that
 
 
 @dataclass(frozen=True)
@@ -74,7 +79,7 @@ class Terms(NamedTuple):
     """What the linear algebra yields, with one row for each item of the flattened batch."""
 
     log_q: Floats
-    lowest: Floats  # the smallest eigenvalue of A
+    lowest: Floats  # the smallest eigenvalue of A, or 0 where that is known to be safe
     grad: Floats | None
 
 
@@ -83,11 +88,14 @@ def evaluate(solved: Solved, y: ArrayLike, df: float | None, grad: bool) -> Outc
     density, pairing = Density.parse(solved.n, df), solved.pair(y, "y", (solved.n,))
     items = pairing.targets.size
     terms = Terms(
-        np.full(items, np.nan),
-        np.full(items, np.nan),
-        np.full((items, solved.d), np.nan) if grad else None,
+        np.full(items, np.nan), np.zeros(items), np.empty((items, solved.d)) if grad else None
     )
-    _by_spectrum(solved, pairing, density, terms)
+    left = np.ones(len(pairing.targets), bool)
+    if pairing.targets.shape[1] == 1:
+        _by_products(solved, pairing, density, terms)
+        left = ~(terms.log_q < np.inf)
+    if left.any():
+        _by_spectrum(solved, pairing, density, terms, left)
 
     with np.errstate(all="ignore"):
         logdet = np.broadcast_to(solved.solution.logdet, pairing.batch).ravel()
@@ -105,8 +113,28 @@ def evaluate(solved: Solved, y: ArrayLike, df: float | None, grad: bool) -> Outc
     return outcome
 
 
-def _by_spectrum(solved: Solved, pairing: Pairing, density: Density, terms: Terms) -> None:
-    """Fill in `terms`. Every factor that could overflow is kept as a logarithm."""
+def _by_products(solved: Solved, pairing: Pairing, density: Density, terms: Terms) -> None:
+    """Fill in what it can of `terms`, when each solution meets one y. The rest stays NaN."""
+    (z, x), q = solved.rows, terms.log_q
+    wanted, sources = np.ravel(solved.solution.converged), pairing.sources.ravel()
+    grad = np.empty((len(z), 0)) if terms.grad is None else terms.grad
+
+    def work(rows: slice) -> None:
+        given = z[rows], x[rows], wanted[rows], pairing.operands, sources[rows]
+        squaring.score(given, q[rows], grad[rows], density.inverse_weight, solved.order)
+
+    over_rows(work, len(z), _cost.seconds(solved.n, Options()), solved.threads)
+    with np.errstate(divide="ignore"):
+        np.log(q, out=q)
+
+
+def _by_spectrum(
+    solved: Solved, pairing: Pairing, density: Density, terms: Terms, only: NDArray[np.bool_]
+) -> None:
+    """Fill in `terms` for some solutions. Every factor that could overflow stays a logarithm."""
+    terms.log_q[pairing.targets[only]] = np.nan
+    if terms.grad is not None:
+        terms.grad[pairing.targets[only]] = np.nan
 
     def work(spectrum: Spectrum, rows: Indices, columns: slice) -> None:
         y, targets = (
@@ -125,7 +153,7 @@ def _by_spectrum(solved: Solved, pairing: Pairing, density: Density, terms: Term
         wK *= sign[..., :, None] * sign[..., None, :]
         terms.grad[targets] = vecl(spectrum.balance(wK - np.eye(solved.n)), order=solved.order)
 
-    solved.each_spectrum(work, pairing.targets.shape[1])
+    solved.each_spectrum(work, pairing.targets.shape[1], only)
 
 
 def _is_unreliable(

@@ -44,9 +44,9 @@ class Outcome:
     def of(cls, solved: Solved, batch: tuple[int, ...], **rows: Floats) -> "Outcome":
         """From arrays with one row for each item of the flattened `batch`."""
         arrays = {name: array.reshape(batch + array.shape[1:]) for name, array in rows.items()}
-        diagnostics: list[Any] = [
-            np.broadcast_to(getattr(solved.solution, name), batch).copy() for name in DIAGNOSTICS
-        ]
+        diagnostics = [np.asarray(getattr(solved.solution, name)) for name in DIAGNOSTICS]
+        if batch != solved.batch:
+            diagnostics = [np.broadcast_to(each, batch).copy() for each in diagnostics]
         return cls(arrays, solved.solution, *diagnostics)
 
     def fail(self, where: NDArray[np.bool_], status: str, reason: str) -> None:

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from invgft._arrays import Floats
-from invgft._eigen.quadrature import rule
+from invgft._lazy import eigen
 
 
 def exact_nodes(spread: float) -> int:
@@ -59,7 +59,7 @@ class Spectrum:
         for count in np.unique(counts).tolist():
             alike = counts == count
             lam, Q = self.lam[alike][:, None, :], self.Q[alike]
-            nodes, weights = rule(count)
+            nodes, weights = eigen.rule(count)
             H[alike] = sum(
                 2 * weight * _power(lam, Q, t) * _power(lam, Q, 1 - t)
                 for t, weight in zip(nodes[: count // 2], weights, strict=False)

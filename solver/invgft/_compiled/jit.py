@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
 from invgft._compiled.linking import InnerKernel
@@ -32,6 +33,11 @@ def inline(function: Function) -> Function:
     return cast(Function, InnerKernel(function, forceinline=True, **_OPTIONS))
 
 
+def allocating(function: Function) -> Function:
+    """A kernel that may make NumPy arrays and call LAPACK."""
+    return cast(Function, InnerKernel(function, **_OPTIONS | {"_nrt": True}))
+
+
 def array(dtype: Any, ndim: int, readonly: bool = False) -> Any:
     """The type of a C-ordered array, for the signature of an `entry`."""
     return numba.types.Array(numba.from_dtype(dtype), ndim, "C", readonly=readonly)
@@ -44,19 +50,28 @@ class Entry:
     the caller must pass exactly the types of the signature. Read-only arrays may be writable.
     """
 
-    def __init__(self, function: Callable[..., Any], purpose: str, signature: Any) -> None:
+    def __init__(
+        self, function: Callable[..., Any], purpose: str, signature: Any, allocates: bool
+    ) -> None:
         self._function, self._purpose, self._signature = function, purpose, signature
+        self._allocates = allocates
 
     @cached_property
     def run(self) -> Callable[..., Any]:
+        if self._allocates:
+            with global_compiler_lock:
+                cpu_target.target_context.refresh()  # starts Numba's allocator
         compiled = stored(self._function.__name__, self._purpose, self._compile)
         return cast(Callable[..., Any], compiled.entry_point)
 
     def _compile(self) -> Any:
-        dispatcher = numba.njit(self._signature, nogil=True, **_OPTIONS)(self._function)
+        options = _OPTIONS | {"_nrt": self._allocates, "nogil": True}
+        dispatcher = numba.njit(self._signature, **options)(self._function)
         return dispatcher.overloads[self._signature]
 
 
-def entry(purpose: str, *signature: Any) -> Callable[[Callable[..., Any]], Entry]:
+def entry(
+    purpose: str, *signature: Any, allocates: bool = False
+) -> Callable[[Callable[..., Any]], Entry]:
     """Make an `Entry`. `purpose` completes "the kernel for ..." in the notice of a compilation."""
-    return lambda function: Entry(function, purpose, signature)
+    return lambda function: Entry(function, purpose, signature, allocates)

@@ -2,7 +2,7 @@
 
 Each is the Chebyshev series of exp on [-reach, reach], written as (Y + V) Y + W, a form due to
 Sastre and to Bader, Blanes and Casas. V, W and the factors of Y are sums of the few powers of B at
-hand. tests/solver/derivation.py derives the coefficients.
+hand. tests/solver/compiled/derivation.py derives the coefficients.
 
 The matrices are the first slots of a block T, each seen as one row of vectors. The caller does the
 products, and adds the multiples of the identity.

@@ -24,17 +24,17 @@ def relative_integrals(nodes: Floats, gaps: Floats) -> Floats:
     return np.asarray((np.exp(-u * nodes) + np.exp(-u * (1 - nodes))) / 2 * u / -np.expm1(-u))
 
 
-def nodes(levels: int) -> Floats:
+def halving_nodes(levels: int) -> Floats:
     return np.append(0, 0.5 ** np.arange(1, levels + 1))
 
 
-def fit(levels: int, spreads: Floats) -> Floats:
+def fit(nodes: Floats, spreads: Floats) -> Floats:
     """Weights that sum to 1, so that H 1 = d holds, with the least squares of relative error.
 
     The gaps crowd towards the spread like Chebyshev points, which keeps the worst error small too.
     """
     gaps = np.expm1(np.outer(np.log1p(spreads), np.sin(np.linspace(0.02, 1, 40) * np.pi / 2)))
-    M = relative_integrals(nodes(levels), gaps)
+    M = relative_integrals(nodes, gaps)
     Q, R = np.linalg.qr(M[..., 1:] - M[..., :1])
     weights = np.linalg.solve(R, Q.mT @ (1 - M[..., :1]))[..., 0]
     return np.column_stack([1 - weights.sum(axis=1), weights])
@@ -43,7 +43,7 @@ def fit(levels: int, spreads: Floats) -> Floats:
 def _table() -> Floats:
     table = np.zeros((MOST_LEVELS + 1, len(RATIOS), MOST_LEVELS + 1))
     for levels in range(1, MOST_LEVELS + 1):
-        table[levels, :, : levels + 1] = fit(levels, RATIOS * 2**levels)
+        table[levels, :, : levels + 1] = fit(halving_nodes(levels), RATIOS * 2**levels)
     return table
 
 

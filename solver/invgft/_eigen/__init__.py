@@ -18,11 +18,12 @@ from invgft._eigen.newton import newton
 from invgft._eigen.newton_armijo import newton_armijo
 from invgft._eigen.point import Point
 from invgft._eigen.predictor import predict
+from invgft._eigen.quadrature import rule
 from invgft._eigen.run import Breakdown, Iterates, Run
 from invgft._options import Method
 from invgft._report import Status
 
-__all__ = ["Point", "Run", "predict", "solve"]
+__all__ = ["Point", "Run", "predict", "rule", "solve"]
 
 _METHODS: dict[Method, Callable[[Run, Floats], Iterates]] = {
     "fp+n": fpn,

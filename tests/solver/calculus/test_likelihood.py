@@ -179,3 +179,20 @@ def test_bad_items_leave_the_others_alone(n, rng):
 def test_refusals(y, keywords, message):
     with pytest.raises(invgft.InvalidInput, match=message):
         invgft.loglik([0.1, 0.2, 0.3], y, **keywords)
+
+
+@pytest.mark.parametrize("n", [2, 5, 10, 20, 21, 45])
+@pytest.mark.parametrize(("df", "order"), [(None, "column"), (5, "row")])
+def test_matrix_products_agree_with_the_eigendecomposition(n, df, order):
+    """A z with one y goes to the compiled kernels, under every rule here, and with two does not."""
+    rng, options = np.random.default_rng(n), {"df": df, "order": order}
+    z = np.linspace(0, 3, 50)[:, None] * rng.normal(0, n**-0.5, (50, n * (n - 1) // 2))
+    y = rng.normal(size=(50, n))
+    found = invgft.loglik(z, y, **options)
+    expected = invgft.loglik(z, [y, y], **options)
+    np.testing.assert_allclose(found.value, expected.value[0], rtol=1e-12)
+    assert (np.abs(found.grad - expected.grad[0]).T <= 5e-11 * np.abs(found.grad).max(1)).all()
+    assert (found.grad != expected.grad[0]).any()
+    backwards = invgft.loglik(z[::-1], y[::-1], **options)
+    np.testing.assert_array_equal(backwards.grad[::-1], found.grad)
+    np.testing.assert_array_equal(invgft.loglik(z, y, grad=False, **options).value, found.value)

@@ -33,6 +33,15 @@ def place_table(memory: Any, n: int, by_row: bool) -> Block:
     return at
 
 
+@kernel
+def fill_lanes(block: Block, offset: int, rows: Any) -> None:
+    """Put a row in each lane of `block`, from `offset` on. The last fills the spare lanes."""
+    for lane in range(LANES):
+        row = rows[min(lane, len(rows) - 1)]
+        for k in range(len(row)):
+            block[offset + k, lane] = row[k]
+
+
 @inline
 def _three(M: Block, places: Block, j: int, part: int) -> Three:
     return M[places[j], part], M[places[j + 1], part], M[places[j + 2], part]

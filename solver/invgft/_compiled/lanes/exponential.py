@@ -34,6 +34,7 @@ from invgft._compiled.simd import (
 )
 
 MOST_LEVELS = 7
+SPREAD = 2**0.75  # two eigenvalues differ by at most this many times the 4-norm of all
 MATRICES = 3 + MOST_LEVELS + 3  # Z, Z^2 and L; the levels; H and two for its products
 ROWS = 4
 
@@ -109,6 +110,12 @@ def first_powers(work: Work, x: Block) -> Vector:
 
 
 @inline
+def four_norm(work: Work) -> Vector:
+    """The 4-norm of the eigenvalues of B, after the `first_powers`."""
+    return math.sqrt(math.sqrt(squared_norm(work.M[poly.B2], work.at)))
+
+
+@inline
 def scaling_for(power: Vector, degree: int, live: Vector) -> Scaling:
     """The least levels, at least 1, for which 2^levels to the given `degree` exceeds `power`."""
     levels: Vector = math.floor((exponent(power) + 0.5) * (1 / degree))
@@ -138,16 +145,21 @@ def rough_polynomial(work: Work, scaling: Scaling) -> None:
 
 
 @kernel
-def fine_polynomial(work: Work, live: Vector) -> Scaling:
-    """exp(B / 2^levels) to float64, in four products. The norm of B^6 sets the levels."""
+def higher_powers(work: Work) -> Vector:
+    """B^3 and B^6. Gives the sum of the twelfth powers of the eigenvalues of B."""
     at, M = work.at, work.M
     multiply(M[poly.B3], M[poly.B1], M[poly.B2], at, False)
     multiply(M[poly.B6], M[poly.B3], M[poly.B3], at, False)
-    scaling = scaling_for(squared_norm(M[poly.B6], at) * poly.FINE_REACH**-12.0, 12, live)
-    poly.fine_terms(M, 0, M.shape[1], power_of_two(-scaling.levels))
-    multiply(M[poly.Y], M[poly.P], M[poly.Q], at, True)
+    return squared_norm(M[poly.B6], at)
+
+
+@kernel
+def fine_polynomial(work: Work, scale: Vector) -> None:
+    """exp(`scale` B) to float64, in two products after the `higher_powers`."""
+    M = work.M
+    poly.fine_terms(M, 0, M.shape[1], scale)
+    multiply(M[poly.Y], M[poly.P], M[poly.Q], work.at, True)
     _finish_polynomial(work, poly.V18[0], poly.W18[0])
-    return scaling
 
 
 @kernel

@@ -20,17 +20,20 @@ from invgft._compiled.lanes.algebra import (
     add_to_diagonal,
     cholesky,
     cholesky_solve,
+    fill_lanes,
     multiply,
     place_table,
-    squared_norm,
 )
 from invgft._compiled.lanes.exponential import (
     MOST_LEVELS,
+    SPREAD,
     Scaling,
     Work,
     factorize,
     fine_polynomial,
     first_powers,
+    four_norm,
+    higher_powers,
     rough_polynomial,
     scaling_for,
     square_up,
@@ -39,7 +42,7 @@ from invgft._compiled.lanes.exponential import (
     work_in,
 )
 from invgft._compiled.policy import HANDOVER, blend, definite_margin, noise, surely_definite
-from invgft._compiled.polynomials import B2, FINE_REACH, ROUGH_REACH
+from invgft._compiled.polynomials import FINE_REACH, ROUGH_REACH
 from invgft._compiled.quadrature import rule_for, sharp_divisor
 from invgft._compiled.simd import (
     FLUSH_DENORMALS,
@@ -60,8 +63,6 @@ from invgft._report import REPORT, Start, Status
 ROUGH_POINTS, FINE_POINTS = 10, 6
 MOST_STEPS = ROUGH_POINTS + FINE_POINTS - 1
 WIDEST = 60.0  # the largest norm of B whose exponential float32 holds with room to spare
-SPREAD = 2**0.75  # two eigenvalues differ by at most this many times the 4-norm of all
-
 SHARP_RATIO = 0.8  # the usual spread over 2^levels, when the levels are sharp
 
 # The rows of a group's tally. A flag is 1 or 0.
@@ -92,15 +93,6 @@ def group_in(memory: Any, n: int, by_row: bool) -> Group:
 
 
 @kernel
-def fill_lanes(block: Block, offset: int, rows: Any) -> None:
-    """Put a row in each lane of `block`, from `offset` on. The last fills the spare lanes."""
-    for lane in range(LANES):
-        row = rows[min(lane, len(rows) - 1)]
-        for k in range(len(row)):
-            block[offset + k, lane] = row[k]
-
-
-@kernel
 def load(group: Group, z: Any) -> None:
     """Form Z and its square, in both precisions."""
     rough, fine = group.rough, group.fine
@@ -126,7 +118,7 @@ def evaluate_roughly(
     With `sharp` there are enough levels for a close model of the Hessian.
     """
     centre = first_powers(work, x)
-    radius: Vector = math.sqrt(math.sqrt(squared_norm(work.M[B2], work.at)))
+    radius = four_norm(work)
     live &= radius < WIDEST
     divisor = sharp_divisor(SPREAD * radius) if sharp else radius * (1 / ROUGH_REACH)
     scaling = scaling_for(divisor, 1, live)
@@ -182,7 +174,8 @@ def _converge(group: Group, live: Vector, tol: float) -> tuple[Vector, Scaling]:
     moving, visit = live, 1
     while True:
         centre = first_powers(work, x)
-        scaling = fine_polynomial(work, live)
+        scaling = scaling_for(higher_powers(work) * FINE_REACH**-12.0, 12, live)
+        fine_polynomial(work, power_of_two(-scaling.levels))
         square_up(work, scaling)
         _count(group, POINTS, moving, 1.0)
         _count(group, PRODUCTS, moving, 3.0 + scaling.levels)

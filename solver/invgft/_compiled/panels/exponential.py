@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from invgft._compiled import polynomials as poly
 from invgft._compiled.elementary import LN2
+from invgft._compiled.equispaced import MOST_PARTS
 from invgft._compiled.jit import inline, kernel
 from invgft._compiled.panels.algebra import (
     add_to_diagonal,
@@ -23,7 +24,8 @@ from invgft._compiled.quadrature import MOST_LEVELS, WEIGHTS, rule_for
 from invgft._compiled.simd import Block, nbytes, scalars, view, width
 from invgft._rules import MAX_Z
 
-MATRICES = 2 + MOST_LEVELS + 2  # Z and Z^2, the levels, and two for the Hessian's products
+# Z and Z^2, then the levels and two for the Hessian's products, or what a likelihood needs.
+MATRICES = 2 + max(MOST_LEVELS, MOST_PARTS) + 2
 
 
 class Work(NamedTuple):
@@ -119,21 +121,22 @@ def rough_polynomial(work: Work, levels: int) -> None:
 
 
 @kernel
-def fine_polynomial(work: Work) -> tuple[int, float]:
-    """exp(B / 2^s) to float64, in four products. Returns s, and a bound on the norm of B.
-
-    The bound is the sixth root of the Frobenius norm of B^6. It is certain, and s follows from it.
-    """
+def higher_powers(work: Work) -> float:
+    """B^3 and B^6. Returns the 12-norm of the eigenvalues of B, a certain bound on each."""
     n, M = work.n, work.M
     multiply(M[poly.B3], M[poly.B1], M[poly.B2], n, 1.0, False)
     multiply(M[poly.B6], M[poly.B3], M[poly.B3], n, 1.0, False)
-    radius = diagonal_of_product(work.rows[0], M[poly.B6], M[poly.B6], n) ** (1 / 12)
-    levels = levels_for(radius / poly.FINE_REACH)
+    return float(diagonal_of_product(work.rows[0], M[poly.B6], M[poly.B6], n) ** (1 / 12))
+
+
+@kernel
+def fine_polynomial(work: Work, scale: float) -> None:
+    """exp(`scale` B) to float64, in two products after the `higher_powers`."""
+    n, M = work.n, work.M
     for start in range(0, work.flat.shape[1], M.shape[2]):
-        poly.fine_terms(work.flat, start, start + n, 1 / (1 << levels))
+        poly.fine_terms(work.flat, start, start + n, scale)
     multiply(M[poly.Y], M[poly.P], M[poly.Q], n, 1.0, True)
     _finish_polynomial(work, poly.V18[0], poly.W18[0])
-    return levels, radius
 
 
 @kernel

@@ -22,6 +22,7 @@ from invgft._compiled.panels.exponential import (
     Work,
     fine_polynomial,
     first_powers,
+    higher_powers,
     levels_for,
     rough_polynomial,
     square_up,
@@ -35,7 +36,7 @@ from invgft._compiled.policy import (
     start_for,
     surely_definite,
 )
-from invgft._compiled.polynomials import ROUGH_REACH
+from invgft._compiled.polynomials import FINE_REACH, ROUGH_REACH
 from invgft._compiled.quadrature import MOST_LEVELS, sharp_divisor
 from invgft._compiled.simd import Block, epsilon, nbytes, scalars, view, where, width
 
@@ -156,7 +157,9 @@ def evaluate(p: Problem, x: Block, ell: Block, fine: bool, sharp: bool) -> Evalu
     if fine:
         centre, spread = _interval(p.fine, x, p.anchor, p.lanczos)
         first_powers(p.fine, x, centre)
-        levels, radius = fine_polynomial(p.fine)
+        radius = higher_powers(p.fine)
+        levels = levels_for(radius / FINE_REACH)
+        fine_polynomial(p.fine, 1 / (1 << levels))
         if levels <= MOST_LEVELS:
             shift = square_up(p.fine, levels, centre, ell)
     else:

@@ -6,7 +6,7 @@ from numpy.polynomial import chebyshev
 
 
 def chebyshev_exp(degree, reach):
-    """The Chebyshev series of exp on [-reach, reach], cut at `degree`, in powers of its argument."""
+    """The Chebyshev series of exp on [-reach, reach], cut at `degree`, in plain powers."""
     series = [mp.besseli(k, reach) * (2 if k else 1) for k in range(degree + 1)]
     powers = chebyshev.cheb2poly(np.array(series, dtype=object))
     return np.array([c / mp.mpf(reach) ** k for k, c in enumerate(powers)])

@@ -11,16 +11,14 @@ and the Hessian is that of tr exp B plus a diagonal.
 import math
 from typing import NamedTuple
 
-import numba
 import numpy as np
+from numba import types
 
-from invgft import _rules
 from invgft._arrays import Floats
-from invgft._report import Move, Reports, Status
+from invgft._compiled.jit import allocating, array, entry
+from invgft._compiled.policy import definite_margin, rounding_floor
+from invgft._report import REPORT, Move, Reports, Status
 from invgft._rules import ARMIJO, NEAR, SHORTEST_STEP, STALL_BELOW, STALLS, UNCERTIFIABLE
-
-jit = numba.njit(nogil=True, cache=True, error_model="numpy")
-rounding_floor, definite_margin = jit(_rules.rounding_floor), jit(_rules.definite_margin)
 
 UNDERFLOW = -700.0  # below it exp(ell) is about to leave the range of float64
 
@@ -37,8 +35,18 @@ class Point(NamedTuple):
     residual: float
 
 
-@jit
-def solve(
+@entry(
+    "block matrices",
+    array(np.float64, 3),
+    array(np.float64, 1),
+    types.float64,
+    types.int64,
+    array(np.float64, 2),
+    array(REPORT, 1),
+    array(np.float64, 3),
+    allocates=True,
+)
+def solve_groups(
     tables: Floats, sizes: Floats, tol: float, cap: int, x: Floats, report: Reports, trails: Floats
 ) -> None:
     """Overwrite each table of log values with correlations, and each start in `x` with x*."""
@@ -47,7 +55,7 @@ def solve(
         _write(best, sizes, tables[i], x[i], report[i])
 
 
-@jit
+@allocating
 def _iterate(
     c: Floats, sizes: Floats, tol: float, cap: int, x0: Floats, report: np.void, trail: Floats
 ) -> Point:
@@ -91,7 +99,7 @@ def _iterate(
             move = Move.NEWTON if t == 1 else Move.DAMPED_NEWTON
 
 
-@jit
+@allocating
 def _evaluate(c: Floats, sizes: Floats, x: Floats, report: np.void) -> Point:
     K = len(c)
     report["evaluations"] += 1
@@ -124,7 +132,7 @@ def _evaluate(c: Floats, sizes: Floats, x: Floats, report: np.void) -> Point:
     return Point(x, lam, np.ascontiguousarray(Q), ell, repeated, f, np.abs(np.expm1(ell)).max())
 
 
-@jit
+@allocating
 def _newton_step(point: Point, sizes: Floats, report: np.void) -> Floats:
     """Solve H delta = -D ell by conjugate gradients, preconditioned by D."""
     K, Q, lam = len(sizes), point.Q, point.lam
@@ -156,7 +164,7 @@ def _newton_step(point: Point, sizes: Floats, report: np.void) -> Floats:
     return delta
 
 
-@jit
+@allocating
 def _search(
     c: Floats, sizes: Floats, point: Point, delta: Floats, t: float, report: np.void
 ) -> tuple[Point, float]:
@@ -174,7 +182,7 @@ def _search(
     return point, 0.0
 
 
-@jit
+@allocating
 def _write(point: Point, sizes: Floats, table: Floats, x: Floats, report: np.void) -> None:
     root = point.Q * np.exp(point.lam / 2)
     E, smallest = root @ root.T, math.exp(point.lam[0])

@@ -1,0 +1,90 @@
+"""Warm starts along a sequence."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import invgft
+from invgft import designs
+
+both_kernels = pytest.mark.parametrize("kernel", ["auto", "eigen"])
+
+
+@pytest.fixture(scope="module")
+def walk():
+    return designs.random_walk(100, 0)
+
+
+def test_the_published_counts_on_the_random_walk(walk):
+    def mean(predictor):
+        path = invgft.inverse_path(walk, kernel="eigen", predictor=predictor)
+        return path.eigendecompositions.mean()
+
+    assert mean(True) <= 3.2
+    assert 4.3 <= mean(False) <= 5.2
+
+
+@both_kernels
+def test_each_kind_of_start_is_cheaper_than_the_one_before(walk, kernel):
+    cold = invgft.inverse(walk[:8], kernel=kernel)
+    plain = invgft.inverse_path(walk[:8], kernel=kernel, predictor=False)
+    predicted = invgft.inverse_path(walk[:8], kernel=kernel)
+    assert plain.warm_start.tolist() == ["cold"] + 7 * ["previous"]
+    assert predicted.warm_start.tolist() == ["cold"] + 7 * ["predictor"]
+    work = "eigendecompositions" if kernel == "eigen" else "matrix_products"
+    assert getattr(cold, work).sum() > getattr(plain, work).sum() >= getattr(predicted, work).sum()
+    assert_allclose([plain.C, predicted.C], [cold.C] * 2, rtol=0, atol=3e-13)
+
+
+@both_kernels
+def test_steps_one_by_one_are_the_path(walk, kernel):
+    session = invgft.Session(kernel=kernel)
+    steps = [session.step(z).C for z in walk[:3]] + list(session.step(walk[3:5]).C)
+    assert_array_equal(steps, invgft.inverse_path(walk[:5], kernel=kernel).C)
+
+
+@both_kernels
+@pytest.mark.parametrize("n", [3, 40])
+def test_a_repeated_z_costs_one_evaluation(kernel, n):
+    session, z = invgft.Session(kernel=kernel), designs.wishart(n, 0)
+    once, again = session.step(z), session.step(z)
+    assert again.evaluations == 1
+    assert_allclose(again.C, once.C, rtol=0, atol=1e-14)
+
+
+@both_kernels
+@pytest.mark.parametrize("seed", range(4))
+def test_a_jump_costs_little_more_than_a_cold_start(kernel, seed):
+    zs = [designs.one_factor(40, seed), designs.gaussian(40, seed, 2), designs.wishart(40, seed)]
+    path, cold = invgft.inverse_path(zs, kernel=kernel), invgft.inverse(zs, kernel=kernel)
+    assert (path.evaluations <= cold.evaluations + 2).all()
+    assert_allclose(path.C, cold.C, rtol=0, atol=1e-12)
+
+
+@both_kernels
+@pytest.mark.parametrize("bad", [np.full(4950, np.nan), np.full(4950, 2000), np.zeros(3)])
+def test_a_bad_step_leaves_the_state_as_it_was(walk, kernel, bad):
+    session = invgft.Session(kernel=kernel)
+    session.step(walk[0])
+    with pytest.raises(invgft.InvalidInput):
+        session.step(bad)
+    assert_array_equal(session.step(walk[1]).C, invgft.inverse_path(walk[:2], kernel=kernel).C[1])
+
+
+def test_the_caller_may_reuse_its_arrays(walk):
+    session, z = invgft.Session(), walk[0].copy()
+    session.step(z).x[:] = np.nan
+    z[:] = walk[1]
+    assert_array_equal(session.step(z).C, invgft.inverse_path(walk[:2]).C[1])
+
+
+def test_a_path_of_small_matrices_is_a_batch():
+    zs = designs.random_walk(6, 0)
+    assert_array_equal(invgft.inverse_path(zs).C, invgft.inverse(zs).C)
+
+
+def test_further_axes_hold_separate_paths():
+    zs = np.array([designs.random_walk(35, seed, steps=4) for seed in range(3)])
+    paths = invgft.inverse_path(zs)
+    assert (paths.warm_start[:, 0] == "cold").all()
+    assert_array_equal(paths.C[2], invgft.inverse_path(zs[2]).C)
