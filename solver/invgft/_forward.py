@@ -150,17 +150,21 @@ def labelled(C: Any) -> tuple[Floats, Labels]:
     return matrix, columns
 
 
-def check_square(shape: tuple[int, ...], remedy: str = "Move the batch axis first.") -> None:
+def check_square(
+    shape: tuple[int, ...], remedy: str = "Move the batch axis first.", name: str = "C"
+) -> None:
     """Refuse a shape other than (..., n, n). The `remedy` is for a batch that comes last."""
     if len(shape) >= 2 and shape[-1] == shape[-2] > 0:
         return
     if len(shape) == 3 and shape[0] == shape[1] > 0:
         n, _, m = shape
         raise InvalidInput(
-            f"C has shape {shape}, with the batch last as R and MATLAB keep it, "
+            f"{name} has shape {shape}, with the batch last as R and MATLAB keep it, "
             f"but shape {(m, n, n)} is expected. {remedy}"
         )
-    raise InvalidInput(f"C has shape {shape}. Pass square matrices, of shape (n, n) or (m, n, n).")
+    raise InvalidInput(
+        f"{name} has shape {shape}. Pass square matrices, of shape (n, n) or (m, n, n)."
+    )
 
 
 def transform(

@@ -97,7 +97,8 @@ class Session:
         m, n = rows.x.shape
         if self._state is not None and len(self._state.x) != n:
             raise InvalidInput(f"This session has n = {len(self._state.x)}, but z has n = {n}.")
-        return sum(self._take(rows.part(slice(i, i + 1))) for i in range(m)) == m
+        taken = [self._take(rows.part(slice(i, i + 1))) for i in range(m)]
+        return all(taken)
 
     def _take(self, row: Rows) -> bool:
         last, options, z = self._state, self._options, row.z[0]

@@ -22,7 +22,8 @@ def inverse(
     The work is done on the CPU in float64, with the options of `invgft.inverse`. First derivatives
     are exact, in both modes and under `torch.func`. An item without an answer is NaN, and warns.
     """
-    host, z = Host.parse(options, threads), torch.atleast_1d(torch.as_tensor(z))
+    host, z = Host.parse(options, threads), torch.as_tensor(z)
+    z = z if z.ndim else z[None]
     if z.is_complex() or z.dtype == torch.bool:
         raise InvalidInput(f"z has dtype {z.dtype}. Pass real numbers.")
     places = torch.from_numpy(host.places(z.shape[-1]))

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from invgft import Solution
-from invgft._arrays import as_floats
+from invgft._arrays import as_floats, fingerprint
 from invgft._calculus.outcome import plain
 from invgft._vecl import Order
 
@@ -16,5 +16,6 @@ def as_solution(fields: Mapping[str, Any], z: ArrayLike, order: Order) -> Soluti
     """The Solution of `z`, as the library would have made it."""
     solution = Solution._from_fields({name: plain(value) for name, value in fields.items()})
     given = np.atleast_1d(as_floats(z, "z"))
-    solution._source = np.broadcast_to(given, fields["status"].shape + given.shape[-1:]), order
+    given = np.ascontiguousarray(np.broadcast_to(given, fields["status"].shape + given.shape[-1:]))
+    solution._source = given, order, fingerprint(given)
     return solution

@@ -187,6 +187,11 @@ class _Rows:
     def _places(self, side: Texts, line: int) -> list[int]:
         assert self._side is not None
         place = {label: row for row, label in enumerate(side.tolist())}
+        if place.keys().isdisjoint(self._side):
+            raise InvalidInput(
+                f"The table goes on at line {line} with new row labels, but a correlation matrix "
+                "is square. If the rows are observations, compute their correlations first."
+            )
         if len(place) < len(side) or place.keys() != set(self._side):
             raise InvalidInput(
                 f"The rows from line {line} on are labelled {_listed(side.tolist())}, but those of "

@@ -30,6 +30,7 @@ from invgft_service.files.codec._npz import open_zip
 
 Source: TypeAlias = Path | bytes
 
+_BINARY = re.compile(r"[\x00-\x07\x0e-\x19]")  # control characters that no text file has
 _JSON = re.compile(r'\s*(\{\s*["}]|\[\s*([-\d\[\]{"]|null|NaN|Infinity|true|false))')
 _UNREAD = {
     b"\x1f\x8b": "compressed with gzip, as R's own formats also are. Unpack it, or save it as CSV",
@@ -110,7 +111,7 @@ def _content(
         if head.startswith(magic):
             raise InvalidInput(f"The file is {description}.")
     text = head.decode(encoding_of(head), "replace")
-    if "\0" in text and not reading.encoding:
+    if _BINARY.search(text) and not reading.encoding:
         raise InvalidInput(
             "The file is in no known format. Save it as CSV, XLSX, NPY, MAT or JSON."
         )

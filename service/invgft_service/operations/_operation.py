@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from invgft import InvalidInput
+from invgft._forward import check_square
 from invgft._options import check_choice
 from invgft._vecl import matrix_size
 
@@ -32,11 +32,7 @@ class Input(NamedTuple):
         """The n that an array of this shape stands for."""
         if self.axes == "d":
             return matrix_size(shape[-1])
-        if len(shape) < 2 or shape[-1] != shape[-2] or shape[-1] == 0:
-            raise InvalidInput(
-                f"{name} has shape {shape}. Pass square matrices, of shape (..., n, n), with any "
-                "batch axes first."
-            )
+        check_square(shape, name=name)
         return shape[-1]
 
 

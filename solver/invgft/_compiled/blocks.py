@@ -21,6 +21,7 @@ from invgft._report import REPORT, Move, Reports, Status
 from invgft._rules import ARMIJO, NEAR, SHORTEST_STEP, STALL_BELOW, STALLS, UNCERTIFIABLE
 
 UNDERFLOW = -700.0  # below it exp(ell) is about to leave the range of float64
+FAR = 0.5  # a residual
 
 
 class Point(NamedTuple):
@@ -94,7 +95,7 @@ def _iterate(
             delta = _newton_step(point, sizes, report)  # step 4
             point, t = _search(c, sizes, point, delta, min(1.0, 2 * t), report)  # step 5
         if t == 0:
-            point, move, t = _evaluate(c, sizes, point.x - point.ell, report), Move.FIXED_POINT, 1.0
+            point, move, t = _fixed_point_step(c, sizes, point, report), Move.FIXED_POINT, 1.0
         else:
             move = Move.NEWTON if t == 1 else Move.DAMPED_NEWTON
 
@@ -130,6 +131,18 @@ def _evaluate(c: Floats, sizes: Floats, x: Floats, report: np.void) -> Point:
             ell[k] -= math.log(sizes[k])
     f = sizes.sum() - (sizes * x).sum()
     return Point(x, lam, np.ascontiguousarray(Q), ell, repeated, f, np.abs(np.expm1(ell)).max())
+
+
+@allocating
+def _fixed_point_step(c: Floats, sizes: Floats, point: Point, report: np.void) -> Point:
+    """x - ell. Far from x*, where large groups make that a crawl, it doubles while f falls."""
+    reached, t = _evaluate(c, sizes, point.x - point.ell, report), 2.0
+    while point.residual > FAR:
+        further = _evaluate(c, sizes, point.x - t * point.ell, report)
+        if not further.f < reached.f:
+            break
+        reached, t = further, 2 * t
+    return reached
 
 
 @allocating

@@ -59,9 +59,10 @@ def test_the_example_of_each_operation_is_answered(service, operation):
 @pytest.mark.parametrize("shape", [(6,), (1, 6), (3, 2, 10), (40, 435), (0, 0)])
 def test_inverse_has_the_bits_of_the_library(service, post, shape):
     z = draw(*shape)
-    reply, expected = post(service, "/inverse", z=z), invgft.inverse(z)
+    # One item may share a call with others, so it always gets the bits of a batch.
+    reply, expected = post(service, "/inverse", z=z), invgft.inverse(z[None])
     for name in FIELDS.keys() - {"history"}:
-        value = getattr(expected, name)
+        value = getattr(expected, name)[0]
         assert_array_equal(np.ravel(reply[name]), np.ravel(value), name)
         assert np.shape(reply[name]) == np.shape(value) or not z.size
     assert reply["failed"] == 0
@@ -96,7 +97,7 @@ def test_a_bad_item_fails_alone(service, post):
     assert list(reply["status"]) == ["converged", "converged", "invalid_input", "converged"]
     assert reply["failed"] == 1
     assert "z[1]" in reply["reason"][2]
-    assert_array_equal(reply["C"][3], invgft.inverse(z[3]).C)
+    assert_array_equal(reply["C"][3], invgft.inverse(z[3:]).C[0])
 
 
 def test_forward_reports_each_matrix(service):
@@ -122,7 +123,7 @@ def test_a_json_batch_may_mix_sizes(service):
     assert [status == "converged" for status in reply["status"]] == [1, 1, 0, 0, 1]
     assert reply["failed"] == 2
     for i in (0, 1, 4):
-        assert_array_equal(reply["C"][i], invgft.inverse(z[i]).C)
+        assert_array_equal(reply["C"][i], invgft.inverse([z[i]]).C[0])
 
 
 @pytest.mark.parametrize(
@@ -194,7 +195,7 @@ def test_requests_that_wait_share_a_call_and_keep_their_bits(service):
 
     z, calls = draw(200, 45), service.metric("invgft_worker_calls_total")
     replies = [json.loads(reply.body)["C"] for reply in asyncio.run(post_all())]
-    assert_array_equal(replies, [invgft.inverse(row).C for row in z])
+    assert_array_equal(replies, invgft.inverse(z).C)
     assert service.metric("invgft_worker_calls_total") - calls < len(z)
 
 
@@ -232,7 +233,7 @@ def test_csv_bodies_are_read_like_files(service):
     reply = post("/inverse", rows).json()
     assert reply["keys"] == {"date": ["2020-01-02", "2020-01-03", "2020-01-06"]}
     assert (reply["failed"], "oops" in reply["reason"][1]) == (1, True)
-    assert_array_equal(reply["C"][0], invgft.inverse([0.1, 0.2, 0.3]).C)
+    assert_array_equal(reply["C"][:1], invgft.inverse([[0.1, 0.2, 0.3]]).C)
     arrays = np.load(io.BytesIO(post("/inverse", rows, Accept=NPZ).content))
     assert list(arrays["keys/date"]) == reply["keys"]["date"]
     assert np.shape(post("/inverse?n=2", "0.1\n0.2\n0.3\n").json()["C"]) == (3, 2, 2)

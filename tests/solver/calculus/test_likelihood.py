@@ -191,7 +191,7 @@ def test_matrix_products_agree_with_the_eigendecomposition(n, df, order):
     found = invgft.loglik(z, y, **options)
     expected = invgft.loglik(z, [y, y], **options)
     np.testing.assert_allclose(found.value, expected.value[0], rtol=1e-12)
-    assert (np.abs(found.grad - expected.grad[0]).T <= 5e-11 * np.abs(found.grad).max(1)).all()
+    assert (5e-11 * np.abs(found.grad).max(1) >= np.abs(found.grad - expected.grad[0]).T).all()
     assert (found.grad != expected.grad[0]).any()
     backwards = invgft.loglik(z[::-1], y[::-1], **options)
     np.testing.assert_array_equal(backwards.grad[::-1], found.grad)
