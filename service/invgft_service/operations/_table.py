@@ -94,6 +94,11 @@ def _forward(arrays: Fields, options: ForwardOptions) -> Fields:
     return transform(arrays["C"], options, arrays.get("labels"))._asdict()
 
 
+def _loglik(arrays: Fields, options: LikelihoodOptions) -> Fields:
+    solved, shared = _solved(arrays, options), "z" in arrays["shared"]
+    return evaluate(solved, arrays["y"], options.df, options.grad, shared).fields
+
+
 def _blocks(arrays: Fields, options: BlockOptions) -> Fields:
     values, x0 = _same_rows(arrays, "values")
     return solve_blocks(values, np.array(options.sizes), x0, options.solver)[0]
@@ -149,9 +154,7 @@ _LOGLIK = Operation(
         "grad": Field("Its gradient in z.", "d", when="grad"),
         **_OUTCOME,
     },
-    compute=lambda arrays, options: (
-        evaluate(_solved(arrays, options), arrays["y"], options.df, options.grad).fields
-    ),
+    compute=_loglik,
     seconds=_derivative_seconds,
     operand_seconds=_operand_seconds,
     example={**INVERSE.example, "y": [0.4, 1.1, -0.7]},

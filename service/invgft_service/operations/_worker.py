@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from invgft import loglik
 from invgft._arrays import as_floats
+from invgft._rules import LARGEST_IN_LANES
 from invgft_service.operations._operation import Fields, Operation
 from invgft_service.operations._table import OPERATIONS
 
@@ -28,9 +30,10 @@ def run(
     shared: Shared | None = None,
 ) -> Fields:
     """The `wanted` fields of an operation, for a chunk of items."""
+    common = shared.values if shared else {}
     arrays = {
         key: as_floats(value, key) if isinstance(value, np.ndarray) else value
-        for key, value in {**columns, **(shared.values if shared else {})}.items()
+        for key, value in {**columns, **common, "shared": frozenset(common)}.items()
     }
     fields = operation.compute(arrays, options)
     return {key: fields[key] for key in wanted}
@@ -38,6 +41,8 @@ def run(
 
 def warm_up() -> None:
     """Run each operation's example, so that no request waits for an import or a compilation."""
+    large = LARGEST_IN_LANES + 1  # the examples are small, and so miss two kernels
+    loglik(np.zeros(large * (large - 1) // 2), np.zeros(large))
     for operation in OPERATIONS.values():
         given = dict(operation.example)
         arrays = {name: np.array([given.pop(name)]) for name in operation.inputs if name in given}

@@ -83,15 +83,20 @@ class Terms(NamedTuple):
     grad: Floats | None
 
 
-def evaluate(solved: Solved, y: ArrayLike, df: float | None, grad: bool) -> Outcome:
-    """`loglik`, as the arrays `value` and `grad`. A failed item only gets its status."""
+def evaluate(
+    solved: Solved, y: ArrayLike, df: float | None, grad: bool, shared: bool = False
+) -> Outcome:
+    """`loglik`, as the arrays `value` and `grad`. A failed item only gets its status.
+
+    `shared` says that z meets more y than these, so that each chunk of them is treated alike.
+    """
     density, pairing = Density.parse(solved.n, df), solved.pair(y, "y", (solved.n,))
     items = pairing.targets.size
     terms = Terms(
         np.full(items, np.nan), np.zeros(items), np.empty((items, solved.d)) if grad else None
     )
     left = np.ones(len(pairing.targets), bool)
-    if pairing.targets.shape[1] == 1:
+    if pairing.targets.shape[1] == 1 and not shared:
         _by_products(solved, pairing, density, terms)
         left = ~(terms.log_q < np.inf)
     if left.any():

@@ -39,7 +39,7 @@ def pickled():
         ("/inverse", codec.dump_npz({"z": [0.5]})[:-9], "NPZ"),
         ("/forward", b'{"C": [[4, 1], [1, 9]]}', "standardize"),
         ("/forward", b'{"C": [[1, 0], [0]]}', "different lengths"),
-        ("/forward", codec.dump_npy(np.zeros((3, 3, 5))), "(..., n, n)"),
+        ("/forward", codec.dump_npy(np.zeros((3, 3, 5))), "(5, 3, 3) is expected"),
         ("/loglik", b'{"z": [0.5]}', "no y"),
         ("/loglik", b'{"z": [0.5], "y": [0, 0], "df": 2}', "df"),
         ("/jvp", b'{"z": [[1], [2]], "dz": [[1], [2], [3]]}', "batch axes"),

@@ -95,8 +95,10 @@ def test_forward_and_its_repair(client):
 def test_likelihoods_and_derivatives(client):
     y, dC = RNG.normal(size=(3, 4)), RNG.normal(size=(4, 4))
     names = ("value", "grad", "status", "converged", "reason")
-    for z, observed in ((Z, y), (Z[0, 0], y[0]), (Z[0, 0], y), (Z[:, :1], y)):
+    for z, observed in ((Z, y), (Z[0, 0], y[0]), (Z[0, 0], y)):
         assert_same(client.loglik(z, observed, df=6), invgft.loglik(z, observed, df=6), names)
+    spread = Z[:, :1].repeat(len(y), axis=1)  # an outer product travels item by item
+    assert_same(client.loglik(Z[:, :1], y, df=6), invgft.loglik(spread, y, df=6), names)
     assert client.loglik(Z, y, grad=False).grad is None
     assert_allclose(client.jvp(Z, Z[0, 0]), invgft.jvp(Z, Z[0, 0]), atol=1e-12)
     assert_allclose(client.vjp(Z, dC), invgft.vjp(Z, dC), atol=1e-12)

@@ -1,0 +1,123 @@
+"""The rest of the library, beside an inversion: gradients, blocks, memory and start-up."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import invgft
+from invgft import designs
+from loadtest.kernels import moderate
+from loadtest.timing import fastest
+
+inverse = partial(invgft.inverse, threads=1)
+
+
+def likelihoods() -> None:
+    cases = {
+        "20,000 items of n = 5": moderate(5, 20_000),
+        "5,000 items of n = 10": moderate(10, 5000),
+        "one item of n = 100": moderate(100, 1)[0],
+        "one hard item of n = 100": designs.one_factor(100, 0),
+    }
+    for name, z in cases.items():
+        y = np.random.default_rng(0).normal(size=inverse(z).x.shape)
+        alone, both = fastest(partial(inverse, z), partial(invgft.loglik, z, y, threads=1))
+        print(f"loglik with its gradient, {name}: {both / alone:.2f} times the inverse")
+
+
+def _by_numpy(C: Any) -> Any:
+    lam, Q = np.linalg.eigh(C)
+    return (Q * np.log(lam)[:, None, :]) @ Q.mT
+
+
+def forward() -> None:
+    for n in (3, 5, 10, 20, 30):
+        C = inverse(moderate(n, 200_000 // n**2)).C
+        ours, plain = fastest(partial(invgft.forward, C, threads=1), partial(_by_numpy, C))
+        print(f"forward, a batch of n = {n}: {plain / ours:.1f}x the speed of eigh and a product")
+
+
+def paths() -> None:
+    zs = designs.random_walk(100, 0)
+    warm, cold = fastest(partial(invgft.inverse_path, zs, threads=1), partial(inverse, zs))
+    print(f"inverse_path, the paper's random walk: {cold / warm:.2f}x the speed of cold starts")
+
+
+def blocks() -> None:
+    sizes, loadings = np.full(20, 5000), np.random.default_rng(0).uniform(0.4, 0.7, 20)
+    values = invgft.forward_blocks(np.outer(loadings, loadings) + 0.2 * np.eye(20), sizes)
+    calls = partial(invgft.inverse_blocks, values, sizes), partial(inverse, moderate(100, 1)[0])
+    grouped, dense = fastest(*calls)
+    print(
+        f"n = 100,000 in 20 groups: {1e3 * grouped:.2f} ms, "
+        f"{grouped / dense:.2f} times a dense n = 100"
+    )
+
+
+def growth() -> None:
+    for n, count in ((3, 200_000), (10, 20_000), (100, 100)):
+        z = moderate(n, 10 * count)
+        small, large, threaded = fastest(
+            partial(inverse, z[:count]), partial(inverse, z), partial(invgft.inverse, z), rounds=3
+        )
+        tracemalloc.start()
+        found = invgft.inverse(z)
+        peak = z.nbytes + tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        print(
+            f"{len(z):,} items of n = {n}: {large / small:.1f} times the time of a tenth, "
+            f"{large / threaded:.1f}x as fast on {os.cpu_count()} cores, and at the peak "
+            f"{peak / (z.nbytes + found.C.nbytes + found.x.nbytes):.2f} times the bytes of z, C, x"
+        )
+
+
+def start_up() -> None:
+    def seconds(*arguments: str) -> float:
+        started = time.perf_counter()
+        subprocess.run([sys.executable, *arguments], env=variables, check=True, capture_output=True)
+        return time.perf_counter() - started
+
+    with tempfile.TemporaryDirectory() as cache:
+        variables = os.environ | {"INVGFT_CACHE_DIR": cache}
+        for call in (
+            "inverse([0.5])",
+            "inverse([[0.5]])",
+            "forward([[1, 0], [0, 1]])",
+            "loglik([0.5], [1, 1])",
+            "inverse_blocks([[0.1]], [3])",
+        ):
+            first, later = (seconds("-c", f"import invgft; invgft.{call}") for _ in range(2))
+            print(f"A new process, {call}: {first:.1f} s the first time, then {later:.2f} s")
+        print(f"invgft --help: {seconds('-m', 'invgft_service', '--help'):.2f} s")
+
+
+def convergence() -> None:
+    for name, draw in {
+        "Wishart, n = 100": partial(designs.wishart, 100),
+        "one-factor, n = 100": partial(designs.one_factor, 100),
+        **{f"sd {sd}, n = 50": partial(designs.gaussian, 50, sigma=sd) for sd in (2, 4, 100)},
+    }.items():
+        found = invgft.inverse([draw(seed) for seed in range(1000)])
+        print(
+            f"{name}: {found.converged.sum():,} of 1,000 converge, "
+            f"{np.sum(found.status == 'rounding_floor')} at the floor, "
+            f"{np.sum(found.kernel == 'eigen')} in the eigen kernel; "
+            f"evaluations: median {np.median(found.evaluations):g}, most {found.evaluations.max()}"
+        )
+
+
+def main(names: list[str]) -> None:
+    for part in (likelihoods, forward, paths, blocks, growth, start_up, convergence):
+        if not names or part.__name__ in names:
+            part()
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
