@@ -18,7 +18,7 @@ from invgft._compiled.simd import VectorType, lane_sum, view
 from loadtest.timing import fastest, machine
 
 PLOT = Path("build/time-against-n.png")
-SIZES = [*range(2, 41), *range(44, 100, 4), *range(100, 201, 10)]
+SIZES = [*range(2, 41), *range(42, 100, 4), *range(100, 201, 10)]
 TABLE: dict[str, tuple[int, Callable[[int], Any]]] = {
     "Toeplitz 0.5, n = 100": (1, lambda _: designs.toeplitz(100, 0.5)),
     "Toeplitz 0.9, n = 100": (1, lambda _: designs.toeplitz(100, 0.9)),
@@ -97,7 +97,7 @@ def sweep() -> None:
         rows.append([1e6 * batch / len(zs), *(1e6 * time / 4 for time in singles)])
     names, times = ["default, in a batch", *solvers], np.array(rows)
     print(f"\n{'Microseconds an item':20}" + "".join(f"{name:>22}" for name in names))
-    for n in (2, 3, 5, 10, 20, 21, 30, 100, 200):
+    for n in (2, 3, 5, 10, 20, 30, 50, 100, 200):
         print(f"n = {n:<16}" + "".join(f"{time:22,.2f}" for time in times[SIZES.index(n)]))
     steps = times[1:, :2] / times[:-1, :2] / (np.diff(SIZES) / SIZES[:-1] + 1)[:, None] ** 3
     worst = SIZES[1 + steps.max(axis=1).argmax()]

@@ -68,13 +68,13 @@ def growth() -> None:
             partial(inverse, z[:count]), partial(inverse, z), partial(invgft.inverse, z), rounds=3
         )
         tracemalloc.start()
-        found = invgft.inverse(z)
-        peak = z.nbytes + tracemalloc.get_traced_memory()[1]
+        found = invgft.inverse(z)  # which keeps the output, diagnostics included
+        held, peak = (z.nbytes + size for size in tracemalloc.get_traced_memory())
         tracemalloc.stop()
         print(
-            f"{len(z):,} items of n = {n}: {large / small:.1f} times the time of a tenth, "
+            f"{len(found.x):,} items of n = {n}: {large / small:.1f} times the time of a tenth, "
             f"{large / threaded:.1f}x as fast on {os.cpu_count()} cores, and at the peak "
-            f"{peak / (z.nbytes + found.C.nbytes + found.x.nbytes):.2f} times the bytes of z, C, x"
+            f"{peak / held:.2f} times the input plus the output"
         )
 
 

@@ -15,9 +15,14 @@ _WORK = {
 }
 
 
+def by_products(n: int) -> float:
+    """`seconds` for the squaring kernel."""
+    return 1e-7 + 1.5e-8 * n**2 + 5e-10 * n**3
+
+
 def seconds(n: int, options: Options) -> float:
     """The time to invert one ordinary z of an n x n matrix, within a factor of about three."""
     if not options.needs_eigen:
-        return 1e-7 + 1.5e-8 * n**2 + 5e-10 * n**3
+        return by_products(n)
     eigendecompositions, hessians = _WORK[options.method]
     return eigendecompositions * (5e-5 + 4e-8 * n**2 + 1.5e-10 * n**3) + hessians * 5e-11 * n**4

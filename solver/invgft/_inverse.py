@@ -93,8 +93,7 @@ class Result(Protocol):
 
 def announce_failures(result: Result, stacklevel: int = 3) -> None:
     """Raise for a single invalid item, and warn of any other item that did not converge."""
-    failed = ~np.asarray(result.converged)
-    if not failed.any():
+    if result.converged is True or not (failed := ~np.asarray(result.converged)).any():
         return
     if failed.ndim == 0:
         if result.status == "invalid_input":

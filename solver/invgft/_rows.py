@@ -14,8 +14,6 @@ from invgft._vecl import matrix_size
 
 # An item counts as diverged until some kernel does better, so none can pass for solved unseen.
 UNSOLVED = Status.DIVERGED
-_BLANK = bytearray(REPORT.itemsize)  # as bytes, which are quicker to repeat than records
-np.frombuffer(_BLANK, REPORT)["status"] = UNSOLVED
 
 
 class Rows(NamedTuple):
@@ -31,7 +29,7 @@ class Rows(NamedTuple):
     def of(cls, z: Floats, history: bool) -> Self:
         z = z[None] if z.ndim == 1 else z.reshape(math.prod(z.shape[:-1]), z.shape[-1])
         m, n = len(z), matrix_size(z.shape[1])
-        results = np.empty((m, n, n)), np.empty((m, n)), np.frombuffer(_BLANK * m, REPORT)
+        results = np.empty((m, n, n)), np.empty((m, n)), _blank_reports(m)
         histories: list[list[Iterate]] | None = [[] for _ in range(m)] if history else None
         return cls._make((np.ascontiguousarray(z, np.float64), *results, histories))
 
@@ -78,6 +76,12 @@ class Rows(NamedTuple):
         n = self.x.shape[1]
         C, x = self.C.reshape(*batch, n, n), self.x.reshape(*batch, n)
         return Solution(C, x, self.reports.reshape(batch), _nested(self.histories, batch))
+
+
+def _blank_reports(m: int) -> Reports:
+    reports = np.zeros(m, REPORT)
+    reports["status"] = UNSOLVED.value
+    return reports
 
 
 def _nested(items: list[Any] | None, shape: tuple[int, ...]) -> list[Any] | None:

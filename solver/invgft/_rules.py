@@ -9,7 +9,7 @@ EPS = 2.0**-52
 MAX_Z = 1000.0  # the limit on |z|; that on |x0| is n times this
 SAFE_EIGENVALUE = -10.0  # with no eigenvalue of log C below it, a likelihood keeps ten digits
 
-LARGEST_IN_LANES = 20  # beyond this n, a matrix in each SIMD lane crowds the cache
+LARGEST_IN_LANES = 32  # beyond this n, a matrix in each SIMD lane crowds the cache
 
 ARMIJO = 1e-4  # the share of the predicted decrease of f that a step must achieve
 SHORTEST_STEP = 1e-8  # below it the line search gives way to a fixed-point step

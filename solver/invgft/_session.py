@@ -20,15 +20,13 @@ from invgft._lazy import eigen, squaring
 from invgft._options import OptionKeywords, Options, check_count, check_flag
 from invgft._report import Start, Status
 from invgft._rows import Rows
-from invgft._rules import MAX_Z
+from invgft._rules import LARGEST_IN_LANES, MAX_Z
 from invgft._solution import Solution
 from invgft._threads import over_rows
 from invgft._vecl import matrix_size, unvecl
 
 if TYPE_CHECKING:
     from invgft._eigen import Point, Run
-
-LARGEST_AS_BATCH = 32  # up to this n, a warm start saves less than taking rows in turn costs
 
 
 class _State(NamedTuple):
@@ -161,7 +159,7 @@ def inverse_path(
     check_count("threads", threads, least=1)
     zs = as_vectors(zs, "zs")
     n = matrix_size(zs.shape[-1])
-    if n <= LARGEST_AS_BATCH and x0 is None and not settings.needs_eigen:
+    if n <= LARGEST_IN_LANES and x0 is None and not settings.needs_eigen:
         return presented(solve(zs, None, settings, threads), zs, settings)
 
     rows, length = Rows.of(zs, settings.history), zs.shape[-2] if zs.ndim > 1 else 1

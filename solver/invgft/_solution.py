@@ -90,11 +90,13 @@ class Solution:
     @_field
     def converged(self) -> Any:
         """Whether the status is converged or rounding_floor."""
-        return _plain(self._report["status"] <= Status.ROUNDING_FLOOR)
+        return self._column("status") <= Status.ROUNDING_FLOOR.value
 
     @_field
     def reason(self) -> Any:
         """Why the item did not converge, with a remedy. Empty if it did."""
+        if self.converged is True:
+            return ""
         reports = self._report.reshape(-1)
         failed = np.flatnonzero(reports["status"] > Status.ROUNDING_FLOOR)
         sentences = np.array([explain(reports[index]) for index in failed], dtype=str)
@@ -166,13 +168,14 @@ class Solution:
         return solution
 
     def _column(self, name: str) -> Any:
-        return _plain(self._report[name].copy())
+        values = self._report[name]
+        return values.copy() if values.ndim else values.item()
 
     def _names(self, column: str, codes: type[IntEnum]) -> Any:
         values = self._report[column]
-        names = [code.name.lower() for code in codes]
         if values.ndim == 0:
-            return names[values.item()]
+            return codes(values.item()).name.lower()
+        names = [code.name.lower() for code in codes]
         return np.array(names[: values.max(initial=0) + 1]).take(values)
 
 

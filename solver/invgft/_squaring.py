@@ -65,15 +65,12 @@ def blank_factor(n: int) -> Bytes:
     return np.zeros(problem.factor_bytes(n), np.uint8)
 
 
-def score(
-    given: tuple[Any, ...], q: Floats, grad: Floats, weight: tuple[float, float], order: Order
-) -> None:
-    """Write q and the gradient of a likelihood. `equispaced.SIGNATURE` tells the arguments."""
-    n = given[1].shape[1]
-    if n <= LARGEST_IN_LANES:
-        likelihood.score_together.run(*given, q, grad, *weight, order == "row", _SCORES.take(n))
+def score(n: int, alone: bool, *arguments: Any) -> None:
+    """Write q and the gradient of likelihoods. See `equispaced.SIGNATURE` for the `arguments`."""
+    if n <= LARGEST_IN_LANES and not alone:
+        likelihood.score_together.run(*arguments, _SCORES.take(n))
     else:
-        score_each.run(*given, q, grad, *weight, order == "row", _PANELS.take(n))
+        score_each.run(*arguments, _PANELS.take(n))
 
 
 def logarithms(C: Floats, order: Order) -> tuple[Floats, Floats, Floats, Floats]:

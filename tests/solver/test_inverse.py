@@ -36,7 +36,7 @@ def test_a_batch_agrees_with_single_calls_and_with_the_eigen_kernel(n):
     assert_allclose(batch.C, invgft.inverse(z, kernel="eigen").C, rtol=0, atol=1e-12)
 
 
-@pytest.mark.parametrize("n", [3, 10, 20, 25])
+@pytest.mark.parametrize("n", [3, 10, 32, 35])
 def test_the_bits_depend_neither_on_neighbours_nor_on_threads(n):
     z, order = mixed_batch(n, 2000), np.random.default_rng(0).permutation(2000)
     whole = invgft.inverse(z, threads=1)
@@ -60,7 +60,7 @@ def test_threads_may_call_at_once_and_blas_keeps_its_setting():
 
 @every_kernel
 @pytest.mark.parametrize("batch", [(), (0,), (1,), (2, 3), (2, 0)])
-@pytest.mark.parametrize("n", [1, 2, 4, 22])
+@pytest.mark.parametrize("n", [1, 2, 4, 34])
 def test_leading_axes_are_batch_axes(kernel, batch, n):
     found = invgft.inverse(np.zeros((*batch, n * (n - 1) // 2)), kernel=kernel)
     assert_allclose(found.C, np.broadcast_to(np.eye(n), (*batch, n, n)), atol=1e-15, strict=True)
@@ -114,7 +114,7 @@ def test_a_fault_is_named(z, options, words):
 
 
 @every_kernel
-@pytest.mark.parametrize("n", [4, 22])
+@pytest.mark.parametrize("n", [4, 34])
 def test_a_bad_item_fails_alone(kernel, n):
     z = mixed_batch(n, 20)
     good = invgft.inverse(z, kernel=kernel)

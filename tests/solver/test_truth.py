@@ -70,7 +70,7 @@ def test_two_variables_give_fishers_transformation(solve, z):
     assert_allclose(found.x, np.log(2) - np.logaddexp(z, -z), rtol=1e-14, atol=2e-13)
 
 
-@pytest.mark.parametrize("n", [3, 8, 17, 20, 21, 64, 130])
+@pytest.mark.parametrize("n", [3, 8, 17, 32, 33, 64, 130])
 @pytest.mark.parametrize("nz", [-4, -0.5, 0.1, 3, 12])
 def test_equicorrelation(solve, n, nz):
     found = solve(np.full(n * (n - 1) // 2, nz / n))

@@ -26,7 +26,7 @@ _DELIMITERS = "\t,;| "  # a tie goes to the first
 _SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 _COMMA_NUMBER = re.compile(r"([+-]?\d+)(,\d+)?([eE][+-]?\d+)?")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_JSON_CHARACTERS = b"0123456789+-.eE, \n"
+_NOT_A_NUMBER = b'"[{tfn'  # how every other value of JSON begins
 
 
 def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
@@ -120,7 +120,7 @@ class TextTable(Table):
         """Runs of whole lines, which do not end inside quotation marks."""
         start = "".join(self._ahead)
         while text := self._finish_line(start + self._read(self._text.read)):
-            if text.count('"') % 2:
+            if '"' in text and text.count('"') % 2:
                 for _ in range(_SNIFFED_LINES):
                     text += (line := self._finish_line(""))
                     if line.count('"') % 2:
@@ -131,7 +131,8 @@ class TextTable(Table):
     def _remainder(self, layout: Layout) -> Iterator[Block]:
         before = self._lines_read
         for text, following in pairwise(chain(self._stretches(), [""])):
-            lines = range(before + 1, before + 1 + text.count("\n"))
+            codes = np.frombuffer(text.encode(errors="replace"), np.uint8)  # str.count is slow
+            lines = range(before + 1, before + 1 + np.count_nonzero(codes == ord("\n")))
             if block := _clean_block(text, lines, layout, self._dialect):
                 yield block
             else:
@@ -172,7 +173,7 @@ def _clean_block(text: str, lines: range, layout: Layout, dialect: Dialect) -> B
         data = data.translate(
             bytes.maketrans(*("".join(s).encode() for s in (marks, marks.values())))
         )
-    if dialect.delimiter == dialect.decimal or data.translate(None, _JSON_CHARACTERS):
+    if dialect.delimiter == dialect.decimal or any(mark in data for mark in _NOT_A_NUMBER):
         return None
     try:
         values = orjson.loads(b"[%s]" % data.replace(b"\n", b",null,")[:-1])

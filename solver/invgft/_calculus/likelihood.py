@@ -23,7 +23,7 @@ from invgft._calculus.solved import Indices, Pairing, Solved, SolveKeywords
 from invgft._calculus.spectrum import Spectrum
 from invgft._inverse import announce_failures
 from invgft._lazy import squaring
-from invgft._options import Options, check_flag
+from invgft._options import check_flag
 from invgft._rules import EPS, SAFE_EIGENVALUE
 from invgft._solution import Solution
 from invgft._threads import over_rows
@@ -103,8 +103,8 @@ def evaluate(
         _by_spectrum(solved, pairing, density, terms, left)
 
     with np.errstate(all="ignore"):
-        logdet = np.broadcast_to(solved.solution.logdet, pairing.batch).ravel()
-        arrays = {"value": density.value(terms.log_q, logdet)}
+        value = density.value(terms.log_q.reshape(pairing.batch), solved.solution.logdet)
+        arrays = {"value": np.ravel(value)}
         if terms.grad is not None:
             arrays["grad"] = terms.grad
         outcome = Outcome.of(solved, pairing.batch, **arrays)
@@ -121,14 +121,18 @@ def evaluate(
 def _by_products(solved: Solved, pairing: Pairing, density: Density, terms: Terms) -> None:
     """Fill in what it can of `terms`, when each solution meets one y. The rest stays NaN."""
     (z, x), q = solved.rows, terms.log_q
-    wanted, sources = np.ravel(solved.solution.converged), pairing.sources.ravel()
+    wanted, sources = (
+        np.ravel(solved.solution.converged),
+        np.ascontiguousarray(pairing.sources[:, 0]),
+    )
     grad = np.empty((len(z), 0)) if terms.grad is None else terms.grad
 
     def work(rows: slice) -> None:
         given = z[rows], x[rows], wanted[rows], pairing.operands, sources[rows]
-        squaring.score(given, q[rows], grad[rows], density.inverse_weight, solved.order)
+        settings = *density.inverse_weight, solved.order == "row"
+        squaring.score(solved.n, not solved.batch, *given, q[rows], grad[rows], *settings)
 
-    over_rows(work, len(z), _cost.seconds(solved.n, Options()), solved.threads)
+    over_rows(work, len(z), _cost.by_products(solved.n), solved.threads)
     with np.errstate(divide="ignore"):
         np.log(q, out=q)
 

@@ -130,7 +130,8 @@ class Solved:
         layout = m, math.prod(batch) // max(m, 1)
 
         def numbered(shape: tuple[int, ...]) -> Indices:
-            numbers = np.broadcast_to(np.arange(math.prod(shape)).reshape(shape), batch)
+            numbers = np.arange(math.prod(shape)).reshape(shape)
+            numbers = numbers if shape == batch else np.broadcast_to(numbers, batch)
             return numbers.transpose(axes).reshape(layout)
 
         operands = values.reshape(math.prod(own), *shape)

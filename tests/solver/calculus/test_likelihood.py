@@ -181,7 +181,7 @@ def test_refusals(y, keywords, message):
         invgft.loglik([0.1, 0.2, 0.3], y, **keywords)
 
 
-@pytest.mark.parametrize("n", [2, 5, 10, 20, 21, 45])
+@pytest.mark.parametrize("n", [2, 5, 10, 32, 33, 45])
 @pytest.mark.parametrize(("df", "order"), [(None, "column"), (5, "row")])
 def test_matrix_products_agree_with_the_eigendecomposition(n, df, order):
     """A z with one y goes to the compiled kernels, under every rule here, and with two does not."""
