@@ -19,6 +19,7 @@ from websockets.sync.client import ClientConnection, connect
 
 T = TypeVar("T")
 
+SERVE = (sys.executable, "-m", "invgft_service", "serve")
 PATIENCE = 300.0  # seconds; a first start compiles the kernels, perhaps on a busy machine
 
 
@@ -35,11 +36,11 @@ def wait_for(condition: Callable[[], T | None], seconds: float = PATIENCE) -> T:
 class Service:
     """`invgft serve` on a free loopback port, ready once the `with` block is entered.
 
-    The keywords are settings. `prefix` is a command to run the service under, such as prlimit.
+    The keywords are settings. `command` is another way to start it, such as under prlimit.
     """
 
-    def __init__(self, *, prefix: Sequence[str] = (), **settings: Any) -> None:
-        self._prefix, self._settings = prefix, settings
+    def __init__(self, *, command: Sequence[str] = SERVE, **settings: Any) -> None:
+        self._command, self._settings = command, settings
         self._stack = ExitStack()
 
     def __enter__(self) -> Self:
@@ -49,7 +50,7 @@ class Service:
             self.data_dir = Path(settings["data_dir"])
             self._log = folder / "log"
             self.process = subprocess.Popen(
-                [*self._prefix, sys.executable, "-m", "invgft_service", "serve"],
+                self._command,
                 env=_environment(settings),
                 stdout=stack.enter_context(self._log.open("wb")),
                 stderr=subprocess.STDOUT,

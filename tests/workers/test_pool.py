@@ -5,6 +5,7 @@ import os
 import signal
 import time
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -305,3 +306,9 @@ async def test_without_workers_requests_are_refused_and_jobs_wait(ray):
         assert not job.done()
     with pytest.raises(Unavailable, match="shutting down"):
         await job
+
+
+async def test_a_start_that_outlasts_the_patience_is_served_at_once(ray):
+    async with Pool(1, warm_up=partial(time.sleep, 1.5), limits=Limits(patience=0.1)) as pool:
+        await pool.wait_ready()
+        assert await pool.call(os.getpid, cost=TINY) in pids(pool)

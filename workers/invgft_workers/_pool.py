@@ -137,7 +137,7 @@ class Pool:
 
     async def _run(self, task: Task) -> list[Any]:
         direct = task.priority is Priority.DIRECT
-        if not self._background or (direct and self._stranded):
+        if not self._background or (direct and self._stranded and not self.ready):
             raise self._unavailable()
         load = self._loads[task.priority]
         if direct:  # a job bounds what it has in flight by itself

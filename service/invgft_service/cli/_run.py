@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
@@ -146,7 +146,7 @@ def _remote(name: str, server: str, stack: ExitStack) -> Compute:
     from invgft_service.client import Client
 
     client = stack.enter_context(Client(server))
-    return lambda inputs, options: client.call(name, inputs, vars(options))
+    return lambda inputs, options: client.call(name, inputs, asdict(options))
 
 
 def _inputs(operation: Operation, batch: Batch, rows: slice) -> Fields:

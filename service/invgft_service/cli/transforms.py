@@ -1,5 +1,6 @@
 """`invgft inverse` and `invgft forward`."""
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -85,8 +86,8 @@ def forward(
     run("forward", file, reading, _typed(context, transform), destination, server, threads)
 
 
-def _typed(context: typer.Context, options: object) -> dict[str, Any]:
+def _typed(context: typer.Context, options: Options | ForwardOptions) -> dict[str, Any]:
     """The options that are on the command line, which leaves the others for the file to set."""
-    sources = {name: context.get_parameter_source(name) for name in vars(options)}
+    sources = {name: context.get_parameter_source(name) for name in asdict(options)}
     typed = [name for name, source in sources.items() if source and source.name != "DEFAULT"]
     return {name: getattr(options, name) for name in typed}

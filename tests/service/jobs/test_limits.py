@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from loadtest.harness import Service, wait_for
+from loadtest.harness import SERVE, Service, wait_for
 from tests.service.jobs.calls import (
     ENDLESS,
     arrays,
@@ -39,7 +39,7 @@ def on_small_disk(folder):
 def tight(tmp_path_factory):
     folder = tmp_path_factory.mktemp("data")
     with Service(
-        prefix=on_small_disk(folder),
+        command=[*on_small_disk(folder), *SERVE],
         data_dir=folder,
         workers=1,
         max_upload_bytes=2 * DISK_BYTES,

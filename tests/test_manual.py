@@ -1,0 +1,117 @@
+"""The README, the manual and the examples, run as a reader would run them."""
+
+import importlib.util
+import itertools
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from invgft_service.settings import Settings
+from loadtest.harness import Service
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+DEFAULT_URL = "http://127.0.0.1:8000"
+INTERPRETERS = {
+    "sh": ["bash", "-e", "-o", "pipefail"],
+    "python": [sys.executable, "-W", "error"],
+    "r": ["Rscript"],
+    "octave": ["octave", "--no-gui", "--norc"],
+}
+IN_THE_CLONE = ("make ", "pip ")  # these have tests of their own
+
+
+def samples(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.S | re.M)
+
+
+def run(command, folder, **variables):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    done = subprocess.run(
+        command,
+        cwd=folder,
+        env=os.environ | {"PATH": path} | variables,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize(
+    ("page", "language"),
+    [
+        pytest.param(page, language, id=f"{page.stem}-{language}")
+        for page, language in itertools.product(PAGES, INTERPRETERS)
+        if samples(page, language)
+    ],
+)
+def test_the_samples_of_a_page_run_in_order(page, language, service, tmp_path):
+    script = "".join(each for each in samples(page, language) if not each.startswith(IN_THE_CLONE))
+    if not shutil.which(INTERPRETERS[language][0]):
+        pytest.skip(f"{INTERPRETERS[language][0]} is not installed")
+    if "import torch" in script and not importlib.util.find_spec("torch"):
+        pytest.skip("PyTorch is not installed")
+    (tmp_path / ".curlrc").write_text("fail-with-body\nsilent\nshow-error\n")
+    (tmp_path / "sample").write_text(script.replace(DEFAULT_URL, service.url))
+    run([*INTERPRETERS[language], "sample"], tmp_path, CURL_HOME=str(tmp_path))
+
+
+def test_the_readme_has_no_other_command_for_the_clone():
+    blocks = [each for each in samples(PAGES[0], "sh") if each.startswith(IN_THE_CLONE)]
+    commands = [line.partition("#")[0].strip() for line in "".join(blocks).splitlines()]
+    assert commands == ["make serve", "make test", "pip install ."]
+
+
+def test_make_serve_and_make_test():
+    # In the environment of this test, which has everything installed.
+    make = ["make", "-C", str(ROOT), f"BIN={Path(sys.executable).parent}"]
+    make += ["--old-file=.venv/installed", "--old-file=.venv/installed-dev"]
+    with Service(command=[*make, "serve"], workers=1) as service:
+        assert service.http.post("/inverse", json={"z": [0.5]}).json()["converged"]
+    assert "1 passed" in run(
+        [*make, "test"], ROOT, PYTEST_ADDOPTS=f"{__file__} -k no_other_command"
+    )
+
+
+def test_pip_installs_all_three_packages(tmp_path):
+    offline = ["--no-deps", "--no-build-isolation", "--no-index", "--target", str(tmp_path)]
+    run([sys.executable, "-m", "pip", "install", ".", *offline], ROOT)
+    for package in ROOT.glob("*/invgft*/py.typed"):
+        sources = (each for each in package.parent.rglob("*.*") if each.suffix != ".pyc")
+        assert all((tmp_path / each.relative_to(package.parents[1])).exists() for each in sources)
+    command = [tmp_path / "bin/invgft", "--help"]
+    assert "serve" in run(command, tmp_path, PYTHONPATH=str(tmp_path))
+
+
+@pytest.mark.parametrize("name", ["round_trip", "session"])
+def test_an_example_gets_real_correlations_back(name, service, tmp_path):
+    said = run([sys.executable, ROOT / f"examples/{name}.py", service.url], tmp_path)
+    assert float(re.search(r"round-trip error ([\d.e-]+)", said)[1]) < 1e-12
+
+
+def test_the_dynamic_model_fits_better_than_a_constant_one(tmp_path):
+    said = run([sys.executable, ROOT / "examples/dynamic_correlation.py"], tmp_path)
+    dynamic, constant = (float(x.replace(",", "")) for x in re.findall(r"-[\d,]+\.\d$", said, re.M))
+    assert dynamic > constant + 100
+    assert (tmp_path / "dynamic_correlation.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_every_setting_is_documented():
+    page = (ROOT / "docs/deployment.md").read_text()
+    assert [name for name in Settings.model_fields if f"`{name}`" not in page] == []
