@@ -11,7 +11,6 @@ The exit code is 1 if any answer was wrong or lost.
 import argparse
 import asyncio
 import random
-import resource
 import sys
 import time
 from collections import Counter
@@ -26,6 +25,7 @@ import psutil
 import uvloop
 from matplotlib.figure import Figure
 
+from invgft_service.server import raise_file_limit
 from loadtest.connections import Connections
 from loadtest.harness import Service
 from loadtest.traffic import KINDS, Outcome, Traffic
@@ -61,9 +61,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--plot", type=Path, default=Path("build/mixed.png"))
     options = parser.parse_args(arguments)
 
-    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)  # each open request takes one
-    with suppress(ValueError):  # macOS calls its limit infinite, and refuses that
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    raise_file_limit()
     with Service(workers=options.workers) as service:
         run = uvloop.run(_drive(service, options))
     _report(run)

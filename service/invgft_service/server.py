@@ -6,7 +6,7 @@ import logging
 import signal
 import socket
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import cast
 
 import uvicorn
@@ -23,6 +23,10 @@ from invgft_workers import Limits, Pool, connect
 
 _log = logging.getLogger("invgft.server")
 
+# libuv accepts one connection from each listening socket in a turn of the loop. Under load the
+# turns are long, and clients would wait in the kernel's queue, where they cannot even be refused.
+_LISTENERS = 32
+
 
 class _Server(uvicorn.Server):
     @contextmanager
@@ -36,6 +40,7 @@ class _Server(uvicorn.Server):
 def serve(settings: Settings) -> None:
     """Serve until SIGINT or SIGTERM, then finish the requests in progress. Main thread only."""
     logs.configure(settings)
+    raise_file_limit()
     with (
         _listen(settings) as listener,
         Store(settings.data_dir) as store,
@@ -54,6 +59,7 @@ def serve(settings: Settings) -> None:
             access_log=False,
             server_header=False,
             proxy_headers=False,
+            backlog=socket.SOMAXCONN,
             timeout_keep_alive=75,  # longer than clients and proxies keep an idle connection
             timeout_graceful_shutdown=settings.drain_seconds,
             ws_max_size=settings.max_frame_bytes,
@@ -83,10 +89,21 @@ async def _run(server: _Server, pool: Pool, listener: socket.socket) -> None:
     async with pool, app.router.lifespan_context(app):
         _log.info(f"Listening on {url}. The workers are warming up; a first start compiles.")
         starting = asyncio.create_task(become_ready())
+        pacing = asyncio.create_task(app.state.front.budget.keep_pace())
         with metrics.collecting(pool):
-            await server.serve([listener])
+            await server.serve([listener, *(listener.dup() for _ in range(_LISTENERS - 1))])
+        pacing.cancel()
         if not starting.cancel():
             starting.result()
+
+
+def raise_file_limit() -> None:
+    """Each connection takes a file, and the usual 1,024 are fewer than the service's own limits."""
+    with suppress(ImportError, ValueError):  # Windows has no limit, and macOS refuses its own
+        import resource
+
+        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
 
 def _listen(settings: Settings) -> socket.socket:

@@ -207,11 +207,11 @@ async def test_the_queue_is_bounded_in_bytes_and_in_count_but_not_for_jobs(pool,
 
 async def test_a_long_backlog_refuses_large_requests_only(pool, tmp_path):
     async with occupied(pool, tmp_path / "gate"):
-        long = [start(pool.call(os.getpid, cost=Cost(60, 0))) for _ in range(30)]
+        long = [start(pool.call(os.getpid, cost=Cost(60, 0))) for _ in range(45)]
         small = start(pool.call(os.getpid, cost=TINY))
     outcomes = await asyncio.gather(*long, return_exceptions=True)
-    assert [isinstance(outcome, Overloaded) for outcome in outcomes] == [False] * 24 + [True] * 6
-    assert "3 s of work" in str(outcomes[-1])
+    assert [isinstance(outcome, Overloaded) for outcome in outcomes] == [False] * 39 + [True] * 6
+    assert "1 s of work" in str(outcomes[-1])
     assert await small in pids(pool)
 
 

@@ -7,7 +7,7 @@ from invgft_workers._task import Task
 
 # Requests take turns, so a long one delays the others far less than its length. It counts towards
 # the backlog as this many seconds.
-_LONG = 0.25
+_LONG = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,7 +16,7 @@ class Limits:
 
     tasks: int = 4096  # direct requests and steps, waiting or running
     queue_bytes: int = 2 << 30  # their input and output
-    backlog: float = 3.0  # their estimated seconds for each worker, until large ones are refused
+    backlog: float = 1.0  # their estimated seconds for each worker, until large ones are refused
     state_bytes: int = 256 << 20  # of sessions, on each worker
     silence: float = 10.0  # seconds until a worker that does not answer is given up
     patience: float = 30.0  # seconds without any worker until direct work is refused

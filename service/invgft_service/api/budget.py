@@ -1,5 +1,8 @@
 """The bound on what the front end holds for requests in progress."""
 
+import asyncio
+import math
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Self
@@ -10,6 +13,13 @@ from invgft_workers import Overloaded
 
 _SMALL = 1 << 16  # bytes that a request may always take, so that large ones cannot crowd it out
 
+# The front end is behind when its loop has been this late at each of so many looks in a row. That
+# lets a burst pass, and also a pause of the whole process.
+_LATE_SECONDS, _LOOKS, _PAUSE = 0.1, 4, 0.05
+_FEWEST = 256  # requests in progress that are admitted even then
+_GROWTH = 1.03  # of that number, at each look that is on time
+_BEHIND = "The service gets more requests than its front end can handle. Try again."
+
 
 class Budget:
     """The requests that have been admitted, and the bytes reserved for them."""
@@ -17,8 +27,26 @@ class Budget:
     def __init__(self, settings: Settings) -> None:
         self.max_requests, self.max_bytes = settings.max_requests, settings.max_buffered_bytes
         self.requests = self.nbytes = 0
+        self.manageable = math.inf  # requests in progress, while the front end is the bottleneck
         metrics.REQUESTS_IN_PROGRESS.set_function(lambda: self.requests)
         metrics.BUFFERED_BYTES.set_function(lambda: self.nbytes)
+
+    async def keep_pace(self) -> None:
+        """Admit fewer requests while the event loop is behind, until cancelled.
+
+        The other limits cannot see this overload: its requests wait unread, in their sockets.
+        """
+        late = 0
+        while True:
+            due = time.monotonic() + _PAUSE
+            await asyncio.sleep(_PAUSE)
+            late = late + 1 if time.monotonic() - due > _LATE_SECONDS else 0
+            if late >= _LOOKS or (late and self.manageable < self.max_requests):
+                self.manageable = max(_FEWEST, min(self.manageable, self.requests) / 2)
+            elif self.manageable < self.max_requests and self.requests > _FEWEST / 4:
+                self.manageable *= _GROWTH
+            else:
+                self.manageable = math.inf
 
 
 class Claim:
@@ -36,6 +64,8 @@ class Claim:
                 f"The service is at its limit of {budget.max_requests:,} requests in progress "
                 "(max_requests). Try again."
             )
+        if budget.requests >= budget.manageable:
+            raise Overloaded(_BEHIND)
         budget.requests += 1
         return self
 
@@ -57,6 +87,9 @@ class Claim:
                 f"The service is at its limit of {budget.max_bytes:,} bytes for requests in "
                 "progress (max_buffered_bytes). Try again."
             )
+        # Large requests stay longer, so they would come to take all the places.
+        if not self._nbytes and nbytes > _SMALL and budget.requests > budget.manageable / 2:
+            raise Overloaded(_BEHIND)
         budget.nbytes += nbytes
         self._nbytes += nbytes
 
