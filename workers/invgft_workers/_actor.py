@@ -1,6 +1,8 @@
 """What runs inside a worker process."""
 
+import copyreg
 import ctypes
+import io
 import os
 import pickle
 import platform
@@ -9,6 +11,8 @@ from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from invgft._inverse import warm_up as load_kernels
@@ -32,6 +36,21 @@ class Raised(NamedTuple):
 def forget(_: object) -> tuple[None, None]:
     """The function of a keyed call that frees its state."""
     return None, None
+
+
+def pickled(value: object) -> bytes:
+    """`pickle.dumps`, but quick for many tiny arrays, which come back read-only."""
+    stream = io.BytesIO()
+    pickler = pickle.Pickler(stream, pickle.HIGHEST_PROTOCOL)
+    pickler.dispatch_table = copyreg.dispatch_table | {np.ndarray: _reduce_array}
+    pickler.dump(value)
+    return stream.getvalue()
+
+
+def _reduce_array(array: NDArray[Any]) -> Any:
+    if array.dtype.kind not in "biufU":
+        return array.__reduce__()
+    return np.ndarray, (array.shape, array.dtype.str, array.tobytes())
 
 
 class Actor:
@@ -68,7 +87,7 @@ class Actor:
 
     def run_pickled(self, calls: bytes) -> bytes:
         """`run` for small calls. Ray passes bytes as they are, and serializes the rest slowly."""
-        return pickle.dumps(self.run(pickle.loads(calls)), pickle.HIGHEST_PROTOCOL)
+        return pickled(self.run(pickle.loads(calls)))
 
     def _run(self, call: Call) -> Any:
         try:

@@ -8,7 +8,7 @@ from typing import Any
 import ray
 from ray.exceptions import RayError, RayTaskError
 
-from invgft_workers._actor import Actor, Call
+from invgft_workers._actor import Actor, Call, pickled
 from invgft_workers._errors import PoolError, WorkerLost
 
 _INLINE_BYTES = 64 << 10  # Ray sends less than 100 kB inside the call, not through its store
@@ -62,8 +62,7 @@ class Handle:
         inline = nbytes < _INLINE_BYTES
         try:
             if inline:
-                pickled = pickle.dumps(calls, pickle.HIGHEST_PROTOCOL)
-                reference = run_pickled.remote(pickled)
+                reference = run_pickled.remote(pickled(calls))
             elif nbytes < _THREAD_BYTES:
                 reference = run.remote(calls)
             else:

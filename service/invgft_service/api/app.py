@@ -55,17 +55,14 @@ def create_app(settings: Settings, pool: Pool, store: Store) -> FastAPI:
     )
     app.state.front = front = Front(settings, pool)
     app.state.settings, app.state.pool, app.state.started = settings, pool, False
-    # Routes are tried in order, so the busiest come first.
-    app.router.routes[:0] = [
-        _BareRoute(operation.path, OperationEndpoint(front, operation))
-        for operation in OPERATIONS.values()
-    ]
-    app.router.routes.insert(1, _BareRoute(STEP.path, sessions.StepEndpoint()))
+    direct = [_BareRoute(each.path, OperationEndpoint(front, each)) for each in OPERATIONS.values()]
+    # Routes are tried in order, so the busiest that is looked for comes first.
+    app.router.routes[:0] = [_BareRoute(STEP.path, sessions.StepEndpoint()), *direct]
     app.include_router(sessions.router)
     app.state.store = store
     app.include_router(jobs.router)
     app.include_router(status.router)
-    app.add_middleware(Gate, settings=settings)
+    app.add_middleware(Gate, settings=settings, direct=direct)
     app.openapi = cache(partial(schema.document, app))  # type: ignore[method-assign]
     return app
 

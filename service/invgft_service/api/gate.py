@@ -4,9 +4,11 @@ import logging
 import random
 import re
 import time
+from collections.abc import Iterable
 
 from starlette.requests import ClientDisconnect
 from starlette.responses import Response
+from starlette.routing import Route
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from invgft_service import logs, metrics, problems
@@ -23,10 +25,11 @@ _STARTS = ("http.response.start", "websocket.http.response.start", "websocket.ac
 
 
 class Gate:
-    """ASGI middleware."""
+    """ASGI middleware. It takes a POST to a `direct` route past the framework's other layers."""
 
-    def __init__(self, app: ASGIApp, settings: Settings) -> None:
+    def __init__(self, app: ASGIApp, settings: Settings, direct: Iterable[Route]) -> None:
         self._app, self._settings = app, settings
+        self._direct = {("POST", route.path): route for route in direct}
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":
@@ -48,7 +51,10 @@ class Gate:
 
         try:
             check_access(scope["path"], headers, self._settings)
-            await self._app(scope, receive, send_with_id)
+            app = self._app
+            if route := self._direct.get((scope.get("method", ""), scope["path"])):
+                scope["route"], app = route, route.app
+            await app(scope, receive, send_with_id)
         except ClientDisconnect:
             status = _CLIENT_GONE
         except Exception as error:
