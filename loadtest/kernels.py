@@ -89,13 +89,15 @@ def table() -> None:
 
 
 def sweep() -> None:
-    solvers, rows = _solvers(), []
+    solvers, calls, counts = _solvers(), [], []
     for n in SIZES:
         zs = moderate(n, max(16, 2_000_000 // (n + 5) ** 3))
-        calls = [partial(_singly, solve, zs[:4]) for solve in solvers.values()]
-        batch, *singles = fastest(partial(invgft.inverse, zs, threads=1), *calls, rounds=3)
-        rows.append([1e6 * batch / len(zs), *(1e6 * time / 4 for time in singles)])
-    names, times = ["default, in a batch", *solvers], np.array(rows)
+        calls.append(partial(invgft.inverse, zs, threads=1))
+        calls += [partial(_singly, solve, zs[:4]) for solve in solvers.values()]
+        counts.append([len(zs), *[4] * len(solvers)])
+    # Each round goes through all sizes, so that a slow spell of the machine makes no false cliff.
+    times = 1e6 * np.reshape(fastest(*calls, rounds=5), np.shape(counts)) / counts
+    names = ["default, in a batch", *solvers]
     print(f"\n{'Microseconds an item':20}" + "".join(f"{name:>22}" for name in names))
     for n in (2, 3, 5, 10, 20, 30, 50, 100, 200):
         print(f"n = {n:<16}" + "".join(f"{time:22,.2f}" for time in times[SIZES.index(n)]))

@@ -31,7 +31,7 @@ def main() -> None:
         frame.add_prefix("z")[: ROWS // 10].to_csv(tenth)
         np.testing.assert_array_equal(read_vectors(whole, Reading()).values, z)
         readers = [partial(read_vectors, path, Reading()) for path in (whole, tenth)]
-        ours, part, pandas = fastest(*readers, partial(pd.read_csv, whole), rounds=3)
+        ours, part, pandas = fastest(*readers, partial(pd.read_csv, whole), rounds=10)
         print(
             f"A CSV of {whole.stat().st_size / 1e6:.0f} MB with dates: {ours:.2f} s, "
             f"{ours / pandas:.2f} times pandas.read_csv's {pandas:.2f} s.\n"

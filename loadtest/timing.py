@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_info
 SAMPLE_SECONDS = 0.05
 
 
-def fastest(*functions: Callable[[], object], rounds: int = 5) -> list[float]:
+def fastest(*functions: Callable[[], object], rounds: int = 20) -> list[float]:
     """The seconds of one call of each function: the best of some rounds in which they alternate."""
 
     def mean(function: Callable[[], object]) -> float:

@@ -28,6 +28,9 @@ def configure(settings: Settings) -> None:
     handler.setFormatter(_Text() if text else _Json())
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     logging.captureWarnings(True)
+    # No format shows these, and finding them out slows every request.
+    logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False
+    logging._srcfile = None
     for name in ("invgft", "invgft_service"):
         logging.getLogger(name).setLevel(settings.log_level.upper())
 

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from enum import IntEnum
+from functools import cache
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from invgft._arrays import Floats
 from invgft._report import Fault, KernelUsed, Reports, Start, Status
@@ -97,6 +99,8 @@ class Solution:
         """Why the item did not converge, with a remedy. Empty if it did."""
         if self.converged is True:
             return ""
+        if self._surely_converged:
+            return np.zeros(self._report.shape, str)
         reports = self._report.reshape(-1)
         failed = np.flatnonzero(reports["status"] > Status.ROUNDING_FLOOR)
         sentences = np.array([explain(reports[index]) for index in failed], dtype=str)
@@ -175,8 +179,9 @@ class Solution:
         values = self._report[column]
         if values.ndim == 0:
             return codes(values.item()).name.lower()
-        names = [code.name.lower() for code in codes]
-        return np.array(names[: values.max(initial=0) + 1]).take(values)
+        if not np.count_nonzero(values):
+            return _spelled(codes, 0).repeat(values.size).reshape(values.shape)
+        return _spelled(codes, int(values.max())).take(values)
 
 
 FIELDS = {
@@ -202,6 +207,12 @@ def concatenate(parts: Sequence[Solution]) -> Solution:
         np.concatenate([part._report for part in parts]),
         None if parts[0]._history is None else histories,
     )
+
+
+@cache
+def _spelled(codes: type[IntEnum], last: int) -> NDArray[np.str_]:
+    """The names up to `last`, in strings no wider than those need."""
+    return np.array([code.name.lower() for code in codes if code <= last])
 
 
 def _plain(values: Any) -> Any:

@@ -25,6 +25,8 @@ def over_rows(
     work: Callable[[slice], Value], rows: int, seconds_each: float, threads: int | None
 ) -> list[Value]:
     """Call `work` on slices that cover range(rows), on as many of `threads` as are useful."""
+    if rows == 1:
+        return [work(slice(0, 1))]
     useful = int(rows * seconds_each / THREAD_SECONDS)
     threads = 1 if useful < 2 else min(threads or usable_cores(), useful, rows)
     size = max(1, min(int(CHUNK_SECONDS / seconds_each), -(-rows // threads)))

@@ -5,6 +5,7 @@ import csv
 import io
 import json
 import re
+import struct
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, pairwise
 from typing import IO, NamedTuple
@@ -27,6 +28,7 @@ _SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 _COMMA_NUMBER = re.compile(r"([+-]?\d+)(,\d+)?([eE][+-]?\d+)?")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _NOT_A_NUMBER = b'"[{tfn'  # how every other value of JSON begins
+_LINE_END = -7e300  # marks the ends of lines. A stretch that holds this number goes the slow way
 
 
 def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
@@ -176,13 +178,13 @@ def _clean_block(text: str, lines: range, layout: Layout, dialect: Dialect) -> B
     if dialect.delimiter == dialect.decimal or any(mark in data for mark in _NOT_A_NUMBER):
         return None
     try:
-        values = orjson.loads(b"[%s]" % data.replace(b"\n", b",null,")[:-1])
+        values = orjson.loads(b"[%s]" % data.replace(b"\n", b",%r," % _LINE_END)[:-1])
     except orjson.JSONDecodeError:
         return None
     if len(values) != len(lines) * (width + 1):
         return None
-    table = np.fromiter(values, np.float64, len(values)).reshape(len(lines), width + 1)
-    if not np.isnan(table[:, width]).all():  # every line ends where it should
+    table = np.ndarray((len(lines), width + 1), buffer=struct.pack(f"{len(values)}d", *values))
+    if not ((table == _LINE_END) == (np.arange(width + 1) == width)).all():
         return None
     names = [np.strings.strip(np.strings.strip(as_texts(column), '"')) for column in keys]
     return Block(np.ascontiguousarray(table[:, :width]), names, lines, {})

@@ -95,14 +95,15 @@ def evaluate(
     terms = Terms(
         np.full(items, np.nan), np.zeros(items), np.empty((items, solved.d)) if grad else None
     )
-    left = np.ones(len(pairing.targets), bool)
-    if pairing.targets.shape[1] == 1 and not shared:
-        _by_products(solved, pairing, density, terms)
-        left = ~(terms.log_q < np.inf)
-    if left.any():
-        _by_spectrum(solved, pairing, density, terms, left)
-
     with np.errstate(all="ignore"):
+        if pairing.targets.shape[1] == 1 and not shared:
+            _by_products(solved, pairing, density, terms)
+            left = ~(terms.log_q < np.inf)
+        else:
+            left = np.ones(len(pairing.targets), bool)
+        if np.count_nonzero(left):
+            _by_spectrum(solved, pairing, density, terms, left)
+
         value = density.value(terms.log_q.reshape(pairing.batch), solved.solution.logdet)
         arrays = {"value": np.ravel(value)}
         if terms.grad is not None:
@@ -121,10 +122,7 @@ def evaluate(
 def _by_products(solved: Solved, pairing: Pairing, density: Density, terms: Terms) -> None:
     """Fill in what it can of `terms`, when each solution meets one y. The rest stays NaN."""
     (z, x), q = solved.rows, terms.log_q
-    wanted, sources = (
-        np.ravel(solved.solution.converged),
-        np.ascontiguousarray(pairing.sources[:, 0]),
-    )
+    wanted, sources = np.ravel(solved.solution.converged), pairing.sources.ravel()
     grad = np.empty((len(z), 0)) if terms.grad is None else terms.grad
 
     def work(rows: slice) -> None:
@@ -133,8 +131,7 @@ def _by_products(solved: Solved, pairing: Pairing, density: Density, terms: Term
         squaring.score(solved.n, not solved.batch, *given, q[rows], grad[rows], *settings)
 
     over_rows(work, len(z), _cost.by_products(solved.n), solved.threads)
-    with np.errstate(divide="ignore"):
-        np.log(q, out=q)
+    np.log(q, out=q)
 
 
 def _by_spectrum(
@@ -174,7 +171,7 @@ def _is_unreliable(
     into the direction that C^-1 stretches most. Errors count against 1 where results are smaller.
     """
     unreliable = terms.lowest < SAFE_EIGENVALUE
-    if not unreliable.any():
+    if not np.count_nonzero(unreliable):
         return unreliable
     suspects = np.flatnonzero(unreliable)
     sources = np.empty(len(unreliable), np.intp)

@@ -21,7 +21,7 @@ class Record:
     @classmethod
     def _from_fields(cls, fields: Mapping[str, Any]) -> Self:
         """Fields that are left out are None."""
-        return cls(*(plain(fields.get(name)) for name in cls.__dataclass_fields__))
+        return cls(*map(plain, map(fields.get, cls.__dataclass_fields__)))
 
 
 def plain(value: Any) -> Any:
@@ -51,22 +51,22 @@ class Outcome:
 
     def fail(self, where: NDArray[np.bool_], status: str, reason: str) -> None:
         """Give `status` to the items `where`, except those that have failed already."""
-        where = where.reshape(self.converged.shape) & self.converged
-        if where.any():
+        if np.count_nonzero(where):
+            where = where.reshape(self.converged.shape) & self.converged
             self.status = np.where(where, status, self.status)
             self.reason = np.where(where, reason, self.reason)
             self.converged = np.asarray(self.converged & ~where)
 
     def check_finite(self, pairing: Pairing, name: str) -> None:
         """Fail the items whose operand, called `name`, or whose result is not finite."""
-        if not np.isfinite(pairing.operands).all():
+        if not _is_finite(pairing.operands):
             bad = np.zeros(self.converged.size, bool)
             bad[pairing.targets] = _has_gaps(pairing.operands, 1)[pairing.sources]
             self.fail(bad, "invalid_input", f"{name} holds NaN or infinity. Pass finite numbers.")
             for array in self.arrays.values():
                 array[bad.reshape(self.converged.shape)] = np.nan
         for array in self.arrays.values():
-            if not np.isfinite(array).all():
+            if not _is_finite(array):
                 self.fail(
                     _has_gaps(array, self.converged.ndim),
                     "overflow",
@@ -77,6 +77,10 @@ class Outcome:
     def fields(self) -> dict[str, NDArray[Any]]:
         """The results and the diagnostics, by name."""
         return self.arrays | {name: getattr(self, name) for name in DIAGNOSTICS}
+
+
+def _is_finite(array: Floats) -> bool:
+    return bool(np.count_nonzero(np.isfinite(array)) == array.size)  # `all` is slower to call
 
 
 def _has_gaps(array: Floats, batch_axes: int) -> NDArray[np.bool_]:

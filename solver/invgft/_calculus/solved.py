@@ -115,6 +115,10 @@ class Solved:
                 f"{name} has shape {values.shape}, but z has n = {self.n}. "
                 f"Pass shape {shape}, after any batch axes."
             )
+        operands, m = values.reshape(math.prod(own), *shape), math.prod(self.batch)
+        if own == self.batch:
+            places = np.arange(m)[:, None]
+            return Pairing(own, operands, places, places)
         try:
             batch = np.broadcast_shapes(self.batch, own)
         except ValueError:
@@ -126,7 +130,6 @@ class Solved:
         # Move the axes along which z repeats to the back, so that each row has one solution.
         padded = (1,) * (len(batch) - len(self.batch)) + self.batch
         axes = sorted(range(len(batch)), key=lambda axis: padded[axis] == 1)
-        m = math.prod(self.batch)
         layout = m, math.prod(batch) // max(m, 1)
 
         def numbered(shape: tuple[int, ...]) -> Indices:
@@ -134,7 +137,6 @@ class Solved:
             numbers = numbers if shape == batch else np.broadcast_to(numbers, batch)
             return numbers.transpose(axes).reshape(layout)
 
-        operands = values.reshape(math.prod(own), *shape)
         return Pairing(batch, operands, numbered(own), numbered(batch))
 
     def each_spectrum(

@@ -99,10 +99,15 @@ def _gradient(item: Item, rule: int, scale: float) -> Block:
     cholesky(H, n)
     cholesky_solve(H, v, n)
 
+    # The middle node is symmetric as it stands, and `multiply` transposes its first operand.
+    half = m // 2
     for q in range(u.shape[1]):
         for k in range(q * lanes, n):
-            G[q, k] -= (W[0] - 0.5) * (v[q] + scalars(v)[k]) * whole[q, k]
-    for j in range(1, m // 2 + 1):
+            G[q, k] -= (W[0] + W[half] / 2 - 0.5) * (v[q] + scalars(v)[k]) * whole[q, k]
+        for k in range(n):
+            S[q, k] = -W[half] * scalars(v)[k] * P[half - 1, q, k]
+    multiply(G, S, P[half - 1], n, 1.0, True)
+    for j in range(1, half):
         for q in range(u.shape[1]):
             for k in range(n):
                 S[q, k] = -0.5 * W[j] * (v[q] + scalars(v)[k]) * P[j - 1, q, k]
