@@ -7,6 +7,9 @@ from typing import Self, cast
 from urllib.parse import urlsplit
 
 import httptools
+import numpy as np
+
+_LARGE = 4 << 20  # from here NumPy asks for huge pages, which are much quicker to fill
 
 
 @dataclass
@@ -15,7 +18,7 @@ class Reply:
 
     status: int = 0
     headers: dict[str, str] = field(default_factory=dict)
-    body: bytearray = field(default_factory=bytearray)
+    body: bytearray | memoryview = field(default_factory=bytearray)
 
 
 class Connections:
@@ -63,11 +66,11 @@ class _Connection(asyncio.Protocol):
 
     def __init__(self) -> None:
         self._parser = httptools.HttpResponseParser(self)
-        self._reply = Reply()
+        self._reply, self._filled = Reply(), 0
         self._arrival: asyncio.Future[Reply] | None = None
 
     def exchange(self, head: bytes, body: bytes) -> asyncio.Future[Reply]:
-        self._reply, self._arrival = Reply(), asyncio.Future()
+        self._reply, self._filled, self._arrival = Reply(), 0, asyncio.Future()
         self.transport.writelines([head, body])
         return self._arrival
 
@@ -84,8 +87,13 @@ class _Connection(asyncio.Protocol):
     def on_header(self, name: bytes, value: bytes) -> None:
         self._reply.headers[name.decode().lower()] = value.decode()
 
+    def on_headers_complete(self) -> None:
+        if (length := int(self._reply.headers.get("content-length", 0))) >= _LARGE:
+            self._reply.body = np.empty(length, np.uint8).data
+
     def on_body(self, piece: bytes) -> None:
-        self._reply.body += piece
+        self._reply.body[self._filled : self._filled + len(piece)] = piece
+        self._filled += len(piece)
 
     def on_message_complete(self) -> None:
         self._reply.status = self._parser.get_status_code()

@@ -151,7 +151,7 @@ class Traffic:
         if reply.status in (429, 503) and "retry-after" in reply.headers:
             raise _NotRight("refused")
         if reply.status >= 300:
-            raise _NotRight("lost", f"{reply.status} {reply.body[:300].decode()}")
+            raise _NotRight("lost", f"{reply.status} {bytes(reply.body[:300]).decode()}")
         return reply
 
 

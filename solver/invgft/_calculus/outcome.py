@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 
 from invgft._arrays import Floats
 from invgft._calculus.solved import Pairing, Solved
-from invgft._solution import Solution
 
 DIAGNOSTICS = ("status", "converged", "reason", "residual")
 
@@ -34,7 +33,6 @@ class Outcome:
     """Arrays over the batch axes. An item has the status of its z, unless it failed later."""
 
     arrays: dict[str, Floats]
-    solution: Solution  # of z, before any broadcasting
     status: NDArray[np.str_]
     converged: NDArray[np.bool_]
     reason: NDArray[np.str_]
@@ -47,7 +45,7 @@ class Outcome:
         diagnostics = [np.asarray(getattr(solved.solution, name)) for name in DIAGNOSTICS]
         if batch != solved.batch:
             diagnostics = [np.broadcast_to(each, batch).copy() for each in diagnostics]
-        return cls(arrays, solved.solution, *diagnostics)
+        return cls(arrays, *diagnostics)
 
     def fail(self, where: NDArray[np.bool_], status: str, reason: str) -> None:
         """Give `status` to the items `where`, except those that have failed already."""

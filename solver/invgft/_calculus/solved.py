@@ -67,7 +67,9 @@ class Solved:
         cls, z: Floats, options: Options, x0: Floats | None = None, threads: int | None = 1
     ) -> Self:
         """Solve for arguments that are already checked."""
-        return cls(solve(z, x0, options, threads), z, options.order, threads)
+        solution = solve(z, x0, options, threads)
+        solution._C = np.empty(0)  # nothing here reads it, and the results can have its memory
+        return cls(solution, z, options.order, threads)
 
     @classmethod
     def parse(
