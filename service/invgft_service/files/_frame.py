@@ -88,7 +88,9 @@ def outline(table: Table, reading: Reading, matrix: bool) -> Frame:
     if names is None and declared is not False:
         names = _commented_header(table, shown[0].row, width)
     if names is not None:
-        if shown and (short := width - len(names)) > 0 and (table.spaced or short == 1):
+        if width == len(names) + 1 and _keyed_last(_column_kinds(shown)):
+            names = [*names, ""]
+        elif shown and (short := width - len(names)) > 0 and (table.spaced or short == 1):
             names = [""] * short + names  # R's write.table gives the labels no name
         width = len(names)
         if body and _names_the_index(body[0], names):
@@ -161,7 +163,7 @@ def _spans(seen: _Seen, columns: str, data: list[_Seen], table: Table) -> bool:
         short = len(columns) - len(seen.kinds)
         return short >= -triangle and FRACTION not in columns[: max(0, short)]
     if len(seen.kinds) == len(columns) - 1 and len(seen.row.cells) < len(data[-1].row.cells):
-        return columns[0] != FRACTION
+        return columns[0] != FRACTION or _keyed_last(columns)
     unnamed = [
         kind
         for name, kind in zip_longest(
@@ -171,6 +173,10 @@ def _spans(seen: _Seen, columns: str, data: list[_Seen], table: Table) -> bool:
     ]
     named = len(seen.kinds.replace(BLANK, ""))
     return len(unnamed) < named and FRACTION not in columns[: max(0, _indent(seen) - 1)]
+
+
+def _keyed_last(columns: str) -> bool:
+    return columns.startswith(FRACTION) and columns.endswith(TEXT)
 
 
 def _indent(seen: _Seen) -> int:
@@ -189,6 +195,12 @@ def _names_in_numbers(rows: list[_Seen], table: Table, matrix: bool) -> bool:
     beside = 0 if short and not corner else corner - 1  # the column where row labels would be
     labels = {seen.row.cells[beside].strip() for seen in below if beside < len(seen.kinds)}
     if matrix and beside >= 0 and len(labels) > 1 and labels <= set(names):
+        values = [_cells.number(name, table.decimal) for name in names]
+        if FRACTION in first.kinds and all(v is not None and abs(v) <= 1 for v in values):
+            raise InvalidInput(
+                f"Line {first.row.line} may hold labels, or correlations without their first "
+                "cell. Fill in that cell, or set the option header to true."
+            )
         return True
     if not all(map(str.isdigit, names)):
         return False

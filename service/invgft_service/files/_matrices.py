@@ -10,7 +10,7 @@ import numpy as np
 from invgft import InvalidInput
 from invgft._arrays import Floats
 from invgft_service.files import _cells
-from invgft_service.files._cells import WHOLE
+from invgft_service.files._cells import TEXT, WHOLE
 from invgft_service.files._frame import Column, Frame, outline
 from invgft_service.files._model import Batch, Labels, Reading, Texts, distinct
 from invgft_service.files._table import Block, Table
@@ -27,7 +27,7 @@ def check_order(size: int, n: int | None) -> None:
 
 def matrices_in(table: Table, reading: Reading, max_bytes: int | None) -> Iterator[Batch]:
     """The matrices of a table, with their rows in the order of their columns."""
-    frame = outline(table, reading, matrix=True)
+    frame = _without_text_on_the_right(outline(table, reading, matrix=True), table)
     lead = _count_keys(frame, table) if reading.index_columns is None else reading.index_columns
     numbers = frame.columns[lead:]
     keys, labelled = _label_last(frame.columns[:lead], numbers)
@@ -58,6 +58,20 @@ def matrices_in(table: Table, reading: Reading, max_bytes: int | None) -> Iterat
     for fault in head.faults.values():
         raise InvalidInput(fault)
     yield replace(head, values=_right_aligned(head.values[0])[None], shape=())
+
+
+def _without_text_on_the_right(frame: Frame, table: Table) -> Frame:
+    """Row labels that come after the numbers move to the front, and remarks are left out."""
+    count = len("".join(column.kind for column in frame.columns).rstrip(TEXT))
+    columns, others = frame.columns[:count], frame.columns[count:]
+    if not columns:
+        return frame
+    for column in others:
+        if _labels_these(column, columns):
+            columns = [column, *columns]
+        else:
+            table.note(f"Skipped the text in column {column.place + 1}.")
+    return replace(frame, columns=columns)
 
 
 def _count_keys(frame: Frame, table: Table) -> int:

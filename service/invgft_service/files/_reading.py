@@ -32,6 +32,7 @@ Source: TypeAlias = Path | bytes
 
 _BINARY = re.compile(r"[\x00-\x07\x0e-\x19]")  # control characters that no text file has
 _JSON = re.compile(r'\s*(\{\s*["}]|\[\s*([-\d\[\]{"]|null|NaN|Infinity|true|false))')
+_JSON_BELOW = re.compile(r'^\s*(\{\s*"|\[\s*\[)', re.MULTILINE)  # a table would lose its ends
 _UNREAD = {
     b"\x1f\x8b": "compressed with gzip, as R's own formats also are. Unpack it, or save it as CSV",
     b"\xd0\xcf\x11\xe0": "an old or an encrypted Excel workbook. Save it as XLSX or CSV",
@@ -118,6 +119,8 @@ def _content(
     if _JSON.match(text):
         check_size("the JSON", size, max_bytes)
         return open_json(file.read(), usual, reading, max_bytes)
+    if _JSON_BELOW.search(text, endpos=1000):
+        raise InvalidInput("The file is JSON with other lines above it. Remove those.")
     return TextTable(file, reading, max_bytes)
 
 

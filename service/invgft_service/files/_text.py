@@ -196,6 +196,8 @@ def _sniff(lines: list[str], reading: Reading) -> Dialect:
     given = DELIMITER_NAMES.get(reading.delimiter or "", reading.delimiter)
     if not given and not reading.decimal and _one_column_with_commas(lines):
         given = ";"
+    if not given and _tabs_throughout(lines):
+        given = "\t"
     dialects = [
         Dialect(delimiter, decimal)
         for delimiter in given or _DELIMITERS
@@ -222,6 +224,13 @@ def _sniff(lines: list[str], reading: Reading) -> Dialect:
                 "Set the option decimal to ',', or save the file without thousands separators."
             )
     return best
+
+
+def _tabs_throughout(lines: list[str]) -> bool:
+    """Whether the last lines have as many tabs as each other, and a lone cell after the last."""
+    rows = [line.strip().split("\t") for line in lines[-3:] if len(line) < _SNIFFED_CHARACTERS]
+    even = len({len(cells) for cells in rows}) == 1 and len(rows[0]) > 1
+    return even and not any(re.search(r"[;| ]|,$", "".join(cells[1:])) for cells in rows)
 
 
 def _one_column_with_commas(lines: list[str]) -> bool:

@@ -129,6 +129,8 @@ OTHER_MATRICES = {
     "pandas' index": (pd.DataFrame(C).to_csv(header=False), tuple("012")),
     "named index": (FRAME.reset_index(drop=True).to_csv(index_label="no"), LABELS),
     "index and labels": (FRAME.reset_index().to_csv(), LABELS),
+    "remarks on the right": (FRAME.assign(remark="checked").to_csv(), LABELS),
+    "labels on the right": (FRAME.assign(**{"": LABELS}).to_csv(index=False), LABELS),
     "R's names": (
         FRAME.set_axis(["Zürich", "Real.GDP", "gold"], axis=1).to_csv(),
         ("Zürich", "Real.GDP", "gold"),
@@ -190,6 +192,11 @@ OTHER_VECTORS = {
     "pairs": (with_columns(["SPY_TLT", "SPY_GLD", "TLT_GLD"]), ("SPY", "TLT", "GLD"), []),
     "pairs, row first": (with_columns(["b~a", "c~a", "c~b"]), tuple("abc"), []),
     "date last": (DATED.assign(when=DATES).to_csv(index=False), None, ["when"]),
+    "dates with spaces, between tabs": (
+        DATED.to_csv(sep="\t", date_format="%d %b %Y"),
+        None,
+        ["date"],
+    ),
     "numeric dates": (
         DATED.set_axis([20240131, 20240229, 20240331, 20240430]).to_csv(header=False),
         None,
@@ -284,6 +291,7 @@ DOUBTS = {
     "a counting first row": (vectors, "1,2,3\n.1,.2,.3\n", "header", True),
     "a counting first column": (vectors, "1,.2,.3\n2,.1,.1\n", "index_columns", 0),
     "one indexed row": (vectors, "0,.1,.2,.3\n", "index_columns", 1),
+    "no first cell": (matrices, ",.5,.25\n.5,1,.1\n.25,.1,1\n", "header", True),
     "a Series": (vectors, pd.Series(Z[0]).to_csv(index=False), "header", True),
     "columns": (vectors, pd.DataFrame(Z.T).to_csv(header=False, index=False), "batch_axis", "last"),
     "a column of four": (vectors, "0.1\n0.2\n0.3\n0.4\n", "n", 2),
@@ -323,6 +331,7 @@ def test_a_second_sheet_and_another_code_page_are_mentioned():
         (vectors, '{"z": [[0.1], [0.1, 0.2, 0.3]]}', "different lengths"),
         (vectors, '{"z": [0.1, 0.2, 0.3], "labels": ["a"]}', "1 labels for 3"),
         (vectors, '{"C": [[1, 0], [0, 1]]}', "meant for forward"),
+        (vectors, '// mine\n{"z": [0.1, 0.2, 0.3, 0.4, 0.5, 0.6]}', "JSON with other lines"),
         (vectors, "[true]", "boolean"),
         (vectors, saved(scipy.io.savemat, {"z": np.array([True])}), "boolean"),
         (vectors, b"\x1f\x8b\x08\x00", "gzip"),
