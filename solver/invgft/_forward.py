@@ -4,7 +4,6 @@ import dataclasses
 import math
 import numbers
 import warnings
-from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
@@ -55,12 +54,6 @@ class ForwardOptions:
         if self.repair is None and floor != FLOOR:
             raise InvalidInput("floor applies only to a repair. Set repair to 'nearest' as well.")
 
-    @classmethod
-    def parse(cls, given: Mapping[str, Any], also: Collection[str] = ()) -> "ForwardOptions":
-        """Options from keywords. `also` names the caller's own keywords, to suggest for a typo."""
-        check_names(given, (*FORWARD_OPTION_NAMES, *also))
-        return cls(**given)
-
 
 FORWARD_OPTION_NAMES = tuple(option.name for option in dataclasses.fields(ForwardOptions))
 
@@ -74,11 +67,6 @@ class Transformed(NamedTuple):
     status: NDArray[np.str_]  # ok, repaired or invalid_input
     reason: NDArray[np.str_]  # why the item was refused; empty if it was not
     distance: Floats  # how far a repair moved the matrix, in the Frobenius norm
-
-    @property
-    def failed(self) -> int:
-        """How many items were refused."""
-        return int(np.count_nonzero(np.isnan(self.logdet)))
 
 
 def forward(

@@ -93,7 +93,7 @@ def test_rounding_does_not_hide_that_a_matrix_is_singular(stored, n, observation
     result = transform(C, ForwardOptions())
     # Rounding lifts a single zero eigenvalue past the last digit about once in a hundred times.
     lone = n == observations and stored is not STORED["float64"]
-    assert result.failed >= (48 if lone else 50)
+    assert np.sum(result.status == "invalid_input") >= (48 if lone else 50)
     right = np.char.find(result.reason, f"rank is {observations - 1} of {n}") >= 0
     assert right.sum() >= 48
 
@@ -117,7 +117,7 @@ def test_a_refused_item_leaves_the_others_as_they_are_alone():
     result = transform(C, ForwardOptions(repair="nearest"))
     assert result.status.tolist() == ["ok", "invalid_input", "repaired"]
     assert [bool(reason) for reason in result.reason] == [False, True, False]
-    assert result.failed == 1 and np.isnan(result.z[1]).all()
+    assert np.sum(result.status == "invalid_input") == 1 and np.isnan(result.z[1]).all()
     np.testing.assert_array_equal(result.z[:1], invgft.forward(C[:1]))
     assert result.logdet[0] == pytest.approx(np.linalg.slogdet(C[0])[1])
 

@@ -88,3 +88,16 @@ def test_further_axes_hold_separate_paths():
     paths = invgft.inverse_path(zs)
     assert (paths.warm_start[:, 0] == "cold").all()
     assert_array_equal(paths.C[2], invgft.inverse_path(zs[2]).C)
+
+
+@both_kernels
+def test_x0_starts_the_first_step_of_each_path(kernel):
+    zs = np.stack([designs.random_walk(6, seed, steps=3) for seed in (0, 1)])
+    cold = invgft.inverse(zs)
+    warm = invgft.inverse_path(zs, x0=cold.x[:, 0], kernel=kernel)
+    assert warm.warm_start.tolist() == [["given", "predictor", "predictor"]] * 2
+    assert (warm.evaluations[:, 0] < cold.evaluations[:, 0]).all()
+    assert_allclose(warm.C, cold.C, atol=1e-12)
+    for x0 in ([np.nan] * 6, np.zeros((2, 6))):
+        with pytest.raises(invgft.InvalidInput, match="x0"):
+            invgft.Session(x0=x0)

@@ -34,7 +34,6 @@ W18 = (1.0, 3.0325041995840962, 2.140246924297373, 0.7487237845484377, -0.000685
 # The slots. Each term takes the place of a power, and the result ends in W.
 B1, B2, B3, B6 = range(4)
 W, Q, P, V, Y = range(5)
-SLOTS = 5
 
 
 @inline

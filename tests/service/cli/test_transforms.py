@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from pyarrow import parquet
 from sklearn.datasets import load_iris
 
 from invgft_service.files import MEDIA_TYPES
@@ -87,3 +88,11 @@ def test_a_history_is_written(invgft_command, where):
 def test_a_mistake_gets_no_traceback(invgft_command, arguments, cause):
     ran = invgft_command("inverse", *arguments, stdin="0.5")
     assert (ran.code, cause in ran.err, "Traceback" in ran.err) == (2, True, False)
+
+
+def test_a_long_result_goes_through_parquet_in_several_groups(invgft_command):
+    np.save("z.npy", z := np.random.default_rng(0).normal(0, 0.05, (2000, 1225)))
+    assert invgft_command("inverse", "z.npy", "-o", "C.parquet").code == 0
+    assert parquet.read_metadata("C.parquet").num_row_groups > 1
+    assert invgft_command("forward", "C.parquet", "-o", "back.npy").code == 0
+    assert_allclose(np.load("back.npy"), z, atol=1e-12)

@@ -347,3 +347,13 @@ def test_a_second_sheet_and_another_code_page_are_mentioned():
 def test_a_refusal_names_its_cause(read, content, words):
     with pytest.raises(InvalidInput, match=words):
         read(content)
+
+
+@pytest.mark.parametrize("x0", [np.arange(3.0), -Z], ids=["for all", "for each"])
+def test_a_file_may_hold_starts(x0):
+    for content in saved(np.savez, z=Z, x0=x0), saved(scipy.io.savemat, {"z": Z, "x0": x0}):
+        assert_array_equal(vectors(content).x0, np.broadcast_to(x0, Z.shape))
+
+
+def test_null_stands_for_a_whole_item():
+    assert_array_equal(vectors("[[0.5], null]").values, [[0.5], [np.nan]])
