@@ -6,8 +6,9 @@ BIN := .venv/bin
 serve: .venv/installed
 	$(BIN)/invgft serve
 
+# Two files at a time, since many tests spend their time waiting for a service.
 test: .venv/installed-dev
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 # mypy needs PyTorch and JAX to check the two modules that wrap them.
 lint: .venv/installed-frameworks

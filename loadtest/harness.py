@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -113,11 +114,15 @@ class Service:
     def kill(self) -> None:
         """Send SIGKILL to the service, and then to whatever it leaves behind."""
         family = psutil.Process(self.pid).children(recursive=True)
+        folders = [each.environ()["HOME"] for each in family if each.name() == "raylet"]
         self.process.kill()
         self.process.wait()
         for process in family:
             with suppress(psutil.NoSuchProcess):
                 process.send_signal(signal.SIGKILL)
+        for folder in map(Path, folders):
+            if folder.name.startswith("invgft-"):  # the private home of its Ray
+                shutil.rmtree(folder, ignore_errors=True)
 
     def _logged(self, pattern: str) -> re.Match[str] | None:
         if self.process.poll() is not None:
