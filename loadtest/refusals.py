@@ -4,20 +4,27 @@ import http.client
 import io
 import itertools
 import json
+import logging
 import select
 import time
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import psutil
+import pyarrow
+from pyarrow import parquet
+from scipy.io import savemat
+from websockets.exceptions import ConnectionClosed
 
 from invgft_service.files import codec
 from loadtest.harness import PATIENCE, Service
 
 MiB = 1 << 20
+EXPANDED = 260 * MiB  # just past the default limit
 
 
 class Excess(NamedTuple):
@@ -41,14 +48,31 @@ def _zeros(*shape: int) -> Callable[[], list[bytes]]:
     return lambda: [codec.dump_npy(np.zeros(shape, np.int8))]
 
 
-def _compressed_zeros() -> list[bytes]:
-    stream, size = io.BytesIO(), 260
+def _expanding_zip(name: str, start: bytes) -> list[bytes]:
+    stream = io.BytesIO()
     with (
         zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
-        archive.open("z.npy", "w") as member,
+        archive.open(name, "w") as member,
     ):
-        for piece in (_header(size * MiB // 8, 1), *[bytes(MiB)] * size):
+        for piece in (start, *[bytes(MiB)] * (EXPANDED // MiB)):
             member.write(piece)
+    return [stream.getvalue()]
+
+
+_npz = partial(_expanding_zip, "z.npy", _header(EXPANDED // 8, 1))
+_xlsx = partial(_expanding_zip, "xl/workbook.xml", b"")
+
+
+def _mat() -> list[bytes]:
+    savemat(stream := io.BytesIO(), {"z": np.zeros((EXPANDED // 8, 1))}, do_compression=True)
+    return [stream.getvalue()]
+
+
+def _parquet() -> list[bytes]:
+    """Each column is one page. With pages of the usual size, the file would be streamed."""
+    table, stream = pyarrow.table(dict.fromkeys("abc", np.zeros(EXPANDED // 24))), io.BytesIO()
+    sizes = dict.fromkeys(("row_group_size", "data_page_size", "max_rows_per_page"), EXPANDED)
+    parquet.write_table(table, stream, use_dictionary=False, **sizes)
     return [stream.getvalue()]
 
 
@@ -66,7 +90,10 @@ EXCESSES = {
     "endless body": Excess("/inverse", lambda: itertools.repeat(bytes(MiB)), 413, "268,435,456"),
     "lying NPY header": Excess("/inverse", lambda: [_header(10**9, 45)], 422, "announces"),
     "empty NPY of many rows": Excess("/inverse", lambda: [_header(10**9, 0)], 413, "max_reply"),
-    "expanding NPZ": Excess("/inverse", _compressed_zeros, 413, "268,435,456"),
+    "expanding NPZ": Excess("/inverse", _npz, 413, "268,435,456"),
+    "expanding XLSX": Excess("/jobs/inverse", _xlsx, 413, "268,435,456"),
+    "expanding MAT": Excess("/jobs/inverse", _mat, 413, "268,435,456"),
+    "expanding Parquet": Excess("/jobs/inverse", _parquet, 413, "268,435,456"),
     "expanding broadcast": Excess("/loglik", _crossed, 413, "repeated"),
     "deep JSON": Excess("/inverse", lambda: [b'{"z":', b"[" * MiB], 422, "levels deep"),
     "JSON of empty lists": Excess("/inverse", lambda: [b"[]," * 10 * MiB], 413, "the JSON"),
@@ -115,6 +142,14 @@ def main() -> None:
         for name, excess in EXCESSES.items():
             problem, seconds = attempt(service, excess)
             print(f"{name:24} {problem['status']} in {1e3 * seconds:5.0f} ms  {problem['title']}")
+        logging.disable()  # the client complains when it is cut off in the middle of a frame
+        with service.stream(service.open_session()) as stream:
+            started = time.perf_counter()
+            with suppress(ConnectionClosed):
+                stream.send(bytes(17 * MiB))
+                raise RuntimeError(f"The frame was read: {stream.recv()!r:.200}")
+            seconds = time.perf_counter() - started
+        print(f"{'WebSocket frame':21} closed in {1e3 * seconds:5.0f} ms")
 
 
 if __name__ == "__main__":

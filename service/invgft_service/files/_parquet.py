@@ -11,7 +11,7 @@ from invgft_service.files._extras import require
 from invgft_service.files._model import BATCH_NUMBERS, LONGEST_NAME, as_texts
 from invgft_service.files._sheet import Sheet
 from invgft_service.files._table import Block, Layout, Row, Table, cell_text
-from invgft_service.files._thrift import read_struct
+from invgft_service.files._thrift import Wanted, read_struct
 from invgft_service.files.codec._guards import check_size, damage_reported
 from invgft_service.files.codec._npz import Outbox
 
@@ -20,6 +20,9 @@ _BUFFER = 1 << 14  # bytes for each column
 _FOOTER_GROWTH = 16  # Arrow's objects take about this many times the bytes of the footer
 _GROUP_BYTES = 1 << 25
 _PAGE_SIZE, _STORED_SIZE, _DICTIONARY = 2, 3, 7  # fields of a page's header
+_PAGE: Wanted = {_PAGE_SIZE: {}, _STORED_SIZE: {}, _DICTIONARY: {1: {}}}
+_GROUPS, _COLUMNS, _FACTS, _LENGTH, _DATA_AT, _DICTIONARY_AT = 4, 1, 3, 7, 9, 11  # of the footer
+_FOOTER: Wanted = {_GROUPS: {_COLUMNS: {_FACTS: {_LENGTH: {}, _DATA_AT: {}, _DICTIONARY_AT: {}}}}}
 
 
 class ParquetTable(Table):
@@ -42,7 +45,7 @@ class ParquetTable(Table):
                     raise InvalidInput(
                         f"The column {column.name!r:.60} is nested. Give each number a column."
                     )
-            _check_pages(file, metadata, max_bytes)
+            _check_pages(file, footer, max_bytes)
             self._file = parquet.ParquetFile(
                 file,
                 metadata=metadata,
@@ -100,21 +103,21 @@ class ParquetTable(Table):
                 yield Block(values.astype(np.float64, copy=False), keys, lines, {})
 
 
-def _check_pages(file: IO[bytes], metadata: Any, max_bytes: int | None) -> None:
+def _check_pages(file: IO[bytes], footer: int, max_bytes: int | None) -> None:
     """Refuse a file in which the largest pages of all columns would not fit in memory together.
 
-    Arrow allocates what the header of a page claims, whatever the footer says.
+    Arrow allocates what the header of a page claims, whatever the footer says. We read the footer
+    ourselves, since pyarrow aborts the process when asked for the metadata of a damaged column.
     """
-    for group in map(metadata.row_group, range(metadata.num_row_groups)):
+    file.seek(-8 - footer, io.SEEK_END)
+    for group in read_struct(io.BytesIO(file.read(footer)), _FOOTER)[_GROUPS]:
         cost = 0
-        for column in map(group.column, range(group.num_columns)):
-            at = min(
-                filter(None, (column.dictionary_page_offset, column.data_page_offset)), default=0
-            )
-            end, largest = at + column.total_compressed_size, 0
+        for column in (chunk[_FACTS] for chunk in group[_COLUMNS]):
+            at = min(filter(None, (column.get(_DICTIONARY_AT), column[_DATA_AT])), default=0)
+            end, largest = at + column[_LENGTH], 0
             while at and at < end:
                 file.seek(at)
-                page = read_struct(file)
+                page = read_struct(file, _PAGE)
                 if page[_STORED_SIZE] < 0:
                     raise ValueError("a page has a negative size")
                 entries = page[_DICTIONARY][1] if _DICTIONARY in page else 0
