@@ -1,5 +1,6 @@
-"""Live services: a real uvicorn over a real Ray."""
+"""Fixtures that tests share. The services are a real uvicorn over a real Ray."""
 
+import gc
 from contextlib import ExitStack
 
 import pytest
@@ -19,3 +20,11 @@ def start_service():
     """Starts private services with the given settings, and stops them after the test."""
     with ExitStack() as stack:
         yield lambda **settings: stack.enter_context(Service(**settings))
+
+
+@pytest.fixture
+def no_collections():
+    """Whatever a reference cycle holds stays alive for the length of the test."""
+    gc.disable()
+    yield
+    gc.enable()

@@ -1,5 +1,6 @@
 """Refusals, in the form of RFC 9457."""
 
+import copy
 from http import HTTPStatus
 from typing import Any
 
@@ -45,10 +46,14 @@ class Problem(Error):
 
 
 def as_problem(error: Exception) -> Problem | None:
-    """What to tell the client about `error`, or None if it is a fault of the service."""
+    """What to tell the client about `error`, or None if it is a fault of the service.
+
+    The result has no traceback, so it is safe to keep. A traceback holds the request's arrays,
+    outside the budget, and in a cycle it holds them until the next collection.
+    """
     match error:
         case Problem():
-            return error
+            return copy.copy(error)
         case TooLarge():
             return Problem(413, str(error), "body-too-large")
         case InvalidInput():

@@ -4,6 +4,7 @@ import asyncio
 import os
 import signal
 import time
+import weakref
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -110,6 +111,17 @@ async def test_a_batch_is_also_split_by_its_bytes(pool):
     parts = await pool.map(dict, columns, cost=Cost(0, 16))
     assert len(parts) == 4
     np.testing.assert_array_equal(join(parts)["value"], columns["value"])
+
+
+@pytest.mark.usefixtures("no_collections")
+@pytest.mark.parametrize("value", [1, REFUSED])
+async def test_the_rows_are_let_go_when_their_call_ends(pool, value):
+    columns = values(value)
+    rows = weakref.ref(columns["value"])
+    with suppress(InvalidInput):
+        await pool.map(scale, columns, 2, cost=TINY)
+    del columns
+    await until(lambda: rows() is None, seconds=30)
 
 
 async def test_no_rows_give_no_rows(pool):

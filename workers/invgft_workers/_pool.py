@@ -151,6 +151,7 @@ class Pool:
             load.remove(task)
             if task.waiting:
                 self._scheduler.discard(task)
+            del task  # its error leads back to this frame, and the cycle would keep its rows
 
     async def _refuse_when_stranded(self) -> None:
         """A replacement is worth waiting for, but a client should hear of a longer outage."""

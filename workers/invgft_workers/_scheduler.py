@@ -74,6 +74,7 @@ class Scheduler:
                             job.add_done_callback(lambda _: wake.set())
                         else:
                             await self._run(worker, batch)
+                        del batch  # or an idle worker would hold a whole request and its reply
                     else:
                         wake.clear()
                         self._idle[worker] = wake

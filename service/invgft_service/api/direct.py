@@ -163,6 +163,7 @@ class _Watch:
 
     def __exit__(self, *_: Any) -> None:
         self._pending.cancel()
+        del self._pending  # which refers to this
 
     def _start(self) -> None:
         self._pending = asyncio.create_task(self._wait())

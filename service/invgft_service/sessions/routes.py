@@ -1,6 +1,7 @@
 """The /sessions routes."""
 
 import asyncio
+import copy
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import asdict, dataclass, field
@@ -177,7 +178,7 @@ class StepEndpoint:
             admit(INVERSE, call)
             (reply,) = await session.take([step])
             if not isinstance(reply, Answer):
-                raise reply
+                raise copy.copy(reply)  # or `reply` and its traceback would hold each other
             return reply
 
         query = _with_outputs(scope, session.outputs)

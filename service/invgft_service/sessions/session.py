@@ -16,6 +16,7 @@ from invgft_service import metrics
 from invgft_service.api import dispatch
 from invgft_service.api.calls import Call
 from invgft_service.api.dispatch import Answer
+from invgft_service.api.gate import explain
 from invgft_service.operations import INVERSE, Fields
 from invgft_service.problems import Problem
 from invgft_service.sessions.ledger import Ledger, Step
@@ -85,7 +86,7 @@ class Session:
             return await asyncio.to_thread(Step.of, call, number)
         return Step.of(call, number)
 
-    async def take(self, steps: Sequence[Step]) -> list[Answer | Error]:
+    async def take(self, steps: Sequence[Step]) -> list[Answer | Problem]:
         """The answer to each step, or why it is refused. If this raises, none has been taken."""
         async with self._turn:
             if self.ended.done():
@@ -95,9 +96,9 @@ class Session:
             new = [step for step, (_, is_new) in zip(steps, entries, strict=True) if is_new]
             origin, solved = await self._solve(new)
             latest, fresh = None, iter(solved)
-            replies: list[Answer | Error] = []
+            replies: list[Answer | Problem] = []
             for step, (number, is_new) in zip(steps, entries, strict=True):
-                if isinstance(number, Error):
+                if isinstance(number, Problem):
                     replies.append(number)
                     continue
                 parts = next(fresh) if is_new else await self._again(step, latest, origin)
@@ -154,11 +155,11 @@ class Session:
         return await dispatch.solve(self._pool, INVERSE, step.call)
 
 
-def _enter(ledger: Ledger, step: Step) -> tuple[int | Error, bool]:
+def _enter(ledger: Ledger, step: Step) -> tuple[int | Problem, bool]:
     try:
         return ledger.enter(step)
     except Error as refusal:
-        return refusal, False
+        return explain(refusal), False
 
 
 def _row_cost(call: Call) -> Cost:

@@ -30,15 +30,18 @@ _CLOSE_CODES = 4000  # plus the HTTP status, in the range that is left to applic
 
 @dataclass
 class _Backlog:
-    """Frames that wait, and the memory reserved for them. A refused frame leaves its error."""
+    """Frames that wait, and the memory reserved for them. A refused frame leaves the reason."""
 
     claim: Claim
-    frames: list[str | bytes | Error] = field(default_factory=list)
+    frames: list[str | bytes | Problem] = field(default_factory=list)
     nbytes: int = 0
 
 
 class Stream:
-    """Answers each frame with one frame, in order: text with JSON, and binary with NPZ."""
+    """Answers each frame with one frame, in order: text with JSON, and binary with NPZ.
+
+    Its two loops have no variables, so an idle stream holds no frame and no answer.
+    """
 
     def __init__(self, front: Front, session: Session, query: Mapping[str, str]) -> None:
         self._front, self._session, self._query = front, session, query
@@ -64,31 +67,41 @@ class Stream:
         await socket.close(_CLOSE_CODES + ended.result().status, ended.result().kind)
 
     async def _read(self, receive: Receive) -> None:
-        while (message := await receive())["type"] == "websocket.receive":
-            text, backlog = message.get("text"), self._backlog
-            frame = message["bytes"] if text is None else text
-            try:
-                backlog.claim.add(len(frame))
-                backlog.nbytes += len(frame)
-            except Error as refusal:
-                frame = refusal
-            backlog.frames.append(frame)
-            self._arrived.set()
-            if len(backlog.frames) >= _MOST_FRAMES or backlog.nbytes >= _MOST_BYTES:
+        while self._accept(await receive()):
+            if len(self._backlog.frames) >= _MOST_FRAMES or self._backlog.nbytes >= _MOST_BYTES:
                 self._taken.clear()
                 await self._taken.wait()
 
+    def _accept(self, message: Message) -> bool:
+        """Add a frame to the backlog. False means that the client has left."""
+        if message["type"] != "websocket.receive":
+            return False
+        text, backlog = message.get("text"), self._backlog
+        frame = message["bytes"] if text is None else text
+        try:
+            backlog.claim.add(len(frame))
+        except Error as refusal:
+            backlog.frames.append(explain(refusal))
+        else:
+            backlog.frames.append(frame)
+            backlog.nbytes += len(frame)
+        self._arrived.set()
+        return True
+
     async def _answer(self, send: Send) -> None:
         while await self._arrived.wait():
-            backlog, self._backlog = self._backlog, _Backlog(Claim(self._front.budget))
-            self._arrived.clear()
-            self._taken.set()
-            try:
-                replies = await self._replies(backlog)
-                for frame, reply in zip(backlog.frames, replies, strict=True):
-                    await send(await _frame(reply, binary=isinstance(frame, bytes)))
-            finally:
-                backlog.claim.release()
+            await self._answer_backlog(send)
+
+    async def _answer_backlog(self, send: Send) -> None:
+        backlog, self._backlog = self._backlog, _Backlog(Claim(self._front.budget))
+        self._arrived.clear()
+        self._taken.set()
+        try:
+            replies = await self._replies(backlog)
+            for frame, reply in zip(backlog.frames, replies, strict=True):
+                await send(await _frame(reply, binary=isinstance(frame, bytes)))
+        finally:
+            backlog.claim.release()
 
     async def _replies(self, backlog: _Backlog) -> list[Answer | Problem]:
         decoded = [await self._decode(frame, backlog.claim) for frame in backlog.frames]
@@ -96,12 +109,11 @@ class Stream:
         try:
             answers = iter(await self._session.take(steps))
         except Error as refusal:
-            answers = iter([refusal] * len(steps))
-        replies = (next(answers) if isinstance(each, Step) else each for each in decoded)
-        return [reply if isinstance(reply, Answer) else explain(reply) for reply in replies]
+            answers = iter([explain(refusal)] * len(steps))
+        return [next(answers) if isinstance(each, Step) else each for each in decoded]
 
-    async def _decode(self, frame: str | bytes | Error, claim: Claim) -> Step | Error:
-        if isinstance(frame, Error):
+    async def _decode(self, frame: str | bytes | Problem, claim: Claim) -> Step | Problem:
+        if isinstance(frame, Problem):
             return frame
         front, binary = self._front, isinstance(frame, bytes)
         body = frame if isinstance(frame, bytes) else frame.encode()
@@ -111,7 +123,7 @@ class Stream:
             step = await self._session.step_for(call)
             front.admit(claim, binary, INVERSE, call, "max_frame_bytes")
         except Error as refusal:
-            return refusal
+            return explain(refusal)
         return step
 
 

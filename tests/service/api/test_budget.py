@@ -1,12 +1,17 @@
-"""Shedding load while the event loop is behind."""
+"""What the front end holds: shedding load, and letting go of what it has refused."""
 
 import asyncio
 import time
+import weakref
 from contextlib import ExitStack
 
+import httpx
+import numpy as np
 import pytest
 
 from invgft_service.api.budget import Budget, Claim
+from invgft_service.api.gate import Gate
+from invgft_service.problems import Problem
 from invgft_service.settings import Settings
 from invgft_workers import Overloaded
 
@@ -40,3 +45,22 @@ async def flood():
 
 def test_a_late_loop_refuses_large_requests_first_and_then_recovers():
     asyncio.run(flood())
+
+
+@pytest.mark.usefixtures("no_collections")
+def test_a_refused_request_is_freed_at_once():
+    bodies = []
+
+    async def refuse(scope, receive, send):
+        body = np.zeros(10)
+        bodies.append(weakref.ref(body))
+        raise Problem(429, "Too many.", retry_after=3, limit=10)
+
+    async def post():
+        transport = httpx.ASGITransport(Gate(refuse, Settings(), direct=[]))
+        async with httpx.AsyncClient(transport=transport) as client:
+            return await client.post("http://localhost/inverse")
+
+    reply = asyncio.run(post())
+    assert (reply.headers["Retry-After"], reply.json()["limit"]) == ("3", 10)
+    assert [body() for body in bodies] == [None]
