@@ -1,6 +1,7 @@
 """Reading a large CSV of vectors, against pandas and against a tenth of the rows."""
 
 import tempfile
+import time
 import tracemalloc
 from functools import partial
 from pathlib import Path
@@ -31,10 +32,13 @@ def main() -> None:
         frame.add_prefix("z")[: ROWS // 10].to_csv(tenth)
         np.testing.assert_array_equal(read_vectors(whole, Reading()).values, z)
         readers = [partial(read_vectors, path, Reading()) for path in (whole, tenth)]
-        ours, part, pandas = fastest(*readers, partial(pd.read_csv, whole), rounds=10)
+        rival = partial(pd.read_csv, whole)
+        ours, part, pandas = fastest(*readers, rival, rounds=10)
+        our_cpu, their_cpu = fastest(readers[0], rival, rounds=10, clock=time.process_time)
         print(
             f"A CSV of {whole.stat().st_size / 1e6:.0f} MB with dates: {ours:.2f} s, "
-            f"{ours / pandas:.2f} times pandas.read_csv's {pandas:.2f} s.\n"
+            f"{ours / pandas:.2f} times pandas.read_csv's {pandas:.2f} s, "
+            f"and {our_cpu / their_cpu:.2f} times its processor time.\n"
             f"That is {ours / part:.1f} times the time of a tenth of the rows, and "
             f"{_peak_bytes(whole) / _peak_bytes(tenth):.1f} times the memory."
         )

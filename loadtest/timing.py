@@ -11,12 +11,16 @@ from threadpoolctl import threadpool_info
 SAMPLE_SECONDS = 0.05
 
 
-def fastest(*functions: Callable[[], object], rounds: int = 20) -> list[float]:
+def fastest(
+    *functions: Callable[[], object],
+    rounds: int = 20,
+    clock: Callable[[], float] = time.perf_counter,
+) -> list[float]:
     """The seconds of one call of each function: the best of some rounds in which they alternate."""
 
     def mean(function: Callable[[], object]) -> float:
-        calls, started = 0, time.perf_counter()
-        while (elapsed := time.perf_counter() - started) < SAMPLE_SECONDS or not calls:
+        calls, started = 0, clock()
+        while (elapsed := clock() - started) < SAMPLE_SECONDS or not calls:
             function()
             calls += 1
         return elapsed / calls

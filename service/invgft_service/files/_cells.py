@@ -17,12 +17,15 @@ _NUMBER = re.compile(
     (?:\s?(?P<percent>%)|\*{{1,3}})?       # stars mark significance""",
     re.VERBOSE,
 )
+_USUAL = re.compile(r"-?\d+\.\d+")
 _DATE = re.compile(r"\d{1,4}[-/.: ]\w{1,9}[-/.: ]\d|\d{4}[- ]?[-/:qm]\d|[a-z]{3,9}[-. ]+\d\d", re.I)
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
 def number(cell: str, decimal: str) -> float | None:
     """The value of a cell: NaN for a gap, and None for text."""
+    if decimal == "." and _USUAL.fullmatch(cell):
+        return float(cell)
     text = cell.strip().translate(_PLAIN).lower()
     if text in _GAPS or _SPREADSHEET_ERROR.fullmatch(text):
         return math.nan

@@ -1,21 +1,18 @@
-"""Tables in text: their encoding, their dialect, and a quick way through clean stretches."""
+"""Tables in text: their encoding, their dialect and their lines."""
 
 import codecs
 import csv
 import io
 import json
 import re
-import struct
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, pairwise
 from typing import IO, NamedTuple
 
-import numpy as np
-import orjson
-
 from invgft import InvalidInput
 from invgft_service.files import _cells
-from invgft_service.files._model import DELIMITER_NAMES, Reading, as_texts
+from invgft_service.files._model import DELIMITER_NAMES, Reading
+from invgft_service.files._plain import plain_block
 from invgft_service.files._table import Block, Layout, Row, Table
 from invgft_service.files.codec._guards import check_size
 
@@ -27,8 +24,6 @@ _DELIMITERS = "\t,;| "  # a tie goes to the first
 _SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 _COMMA_NUMBER = re.compile(r"([+-]?\d+)(,\d+)?([eE][+-]?\d+)?")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_NOT_A_NUMBER = b'"[{tfn'  # how every other value of JSON begins
-_LINE_END = -7e300  # marks the ends of lines. A stretch that holds this number goes the slow way
 
 
 def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
@@ -133,9 +128,8 @@ class TextTable(Table):
     def _remainder(self, layout: Layout) -> Iterator[Block]:
         before = self._lines_read
         for text, following in pairwise(chain(self._stretches(), [""])):
-            codes = np.frombuffer(text.encode(errors="replace"), np.uint8)  # str.count is slow
-            lines = range(before + 1, before + 1 + np.count_nonzero(codes == ord("\n")))
-            if block := _clean_block(text, lines, layout, self._dialect):
+            lines = io.BytesIO(text.encode(errors="replace")).readlines()  # str.split is slow
+            if block := plain_block(lines, before + 1, layout, *self._dialect):
                 yield block
             else:
                 rows = self._dialect.rows(io.StringIO(text), before)
@@ -149,45 +143,6 @@ def _is_utf8(head: bytes) -> bool:
     except UnicodeDecodeError:
         return False
     return True
-
-
-def _clean_block(text: str, lines: range, layout: Layout, dialect: Dialect) -> Block | None:
-    """The Block of lines that hold nothing but their keys and plain numbers, or else None.
-
-    Such lines are nearly JSON, and orjson rounds correctly at several times the speed of float().
-    """
-    lead, width = len(layout.keys), len(layout.numbers)
-    if layout.span != range(lead + width) or layout.numbers.start != lead:
-        return None
-    keys: list[list[str]] = []
-    if lead:
-        mark = re.escape(dialect.delimiter)
-        key = rf"""("[^"'\s](?:[^"\n]*[^"\s])?"|[^"'#\s{mark}][^"\n{mark}]*){mark}"""
-        pieces = re.split(rf"\n{key * lead}", "\n" + text)
-        if len(pieces) != 1 + len(lines) * (lead + 1):
-            return None
-        keys = [pieces[1 + column :: lead + 1] for column in range(lead)]
-        text = "\n".join(pieces[lead + 1 :: lead + 1])
-    # The other mark becomes a letter, which is refused below.
-    marks = {".": "x", ",": "x", dialect.decimal: ".", dialect.delimiter: ","}
-    data = text.encode(errors="replace")
-    if dialect != (",", "."):
-        data = data.translate(
-            bytes.maketrans(*("".join(s).encode() for s in (marks, marks.values())))
-        )
-    if dialect.delimiter == dialect.decimal or any(mark in data for mark in _NOT_A_NUMBER):
-        return None
-    try:
-        values = orjson.loads(b"[%s]" % data.replace(b"\n", b",%r," % _LINE_END)[:-1])
-    except orjson.JSONDecodeError:
-        return None
-    if len(values) != len(lines) * (width + 1):
-        return None
-    table = np.ndarray((len(lines), width + 1), buffer=struct.pack(f"{len(values)}d", *values))
-    if not ((table == _LINE_END) == (np.arange(width + 1) == width)).all():
-        return None
-    names = [np.strings.strip(np.strings.strip(as_texts(column), '"')) for column in keys]
-    return Block(np.ascontiguousarray(table[:, :width]), names, lines, {})
 
 
 def _sniff(lines: list[str], reading: Reading) -> Dialect:

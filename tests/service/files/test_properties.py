@@ -3,6 +3,7 @@
 import io
 import json
 import math
+import re
 from contextlib import suppress
 
 import numpy as np
@@ -82,6 +83,19 @@ def test_a_long_table_keeps_every_bit(rows, dialect, spelling):
     lines += [["2024-01-02", *(spelling % value for value in row)] for row in z.tolist()]
     text = "\n".join(map(delimiter.join, lines)).replace(".", decimal)
     assert_array_equal(files.read_vectors(text.encode(), Reading()).values, z)
+
+
+@seeded
+@given(st.text("aé,'\"#=1 \u00a0", max_size=5), st.booleans())
+def test_a_key_is_read_alike_near_the_top_and_far_down(key, quoted):
+    def read(rows_above):
+        cell = '"{}"'.format(key.replace('"', '""')) if quoted else re.sub('[",]', "", key)
+        row = "x,0.5,0.25,0.125\n"
+        text = f"name,a,b,c\n{row * rows_above}{cell},0.1,0.2,0.3\n{row}"
+        batch = files.read_vectors(text.encode(), Reading(delimiter=",", index_columns=1))
+        return batch.keys["name"][rows_above:].tolist(), batch.values[rows_above:].tolist()
+
+    assert read(2000) == read(3)
 
 
 @pytest.mark.parametrize("file_format", files.MEDIA_TYPES)

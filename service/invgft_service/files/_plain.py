@@ -1,0 +1,69 @@
+"""The quick way through lines of text that hold nothing but their keys and plain numbers.
+
+Such lines are nearly JSON, and orjson rounds correctly at several times the speed of float().
+"""
+
+import re
+import struct
+from collections.abc import Sequence
+from itertools import repeat
+
+import numpy as np
+import orjson
+
+from invgft._arrays import Floats
+from invgft_service.files._model import Texts, as_texts
+from invgft_service.files._table import Block, Layout
+
+_NOT_A_NUMBER = b'"[{tfn'  # how every other value of JSON begins
+_LINE_END = -7e300  # marks the ends of lines. Lines that hold this number go the slow way
+
+
+def plain_block(
+    lines: Sequence[bytes], first: int, layout: Layout, delimiter: str, decimal: str
+) -> Block | None:
+    """The Block of `lines`, in UTF-8 and numbered from `first`, or None unless all are plain."""
+    lead, width = len(layout.keys), len(layout.numbers)
+    if layout.span != range(lead + width) or layout.numbers.start != lead or delimiter == decimal:
+        return None
+    keys: list[Texts] = []
+    if lead:
+        mark = re.escape(delimiter)
+        key = rf"""("[^"\n]+"|[^"\s{mark}][^"\n{mark}]*){mark}"""
+        rows = list(map(re.compile(rf"\A{key * lead}".encode()).split, lines, repeat(1)))
+        if min(map(len, rows)) == 1:
+            return None
+        _, *columns, lines = zip(*rows, strict=True)
+        keys = [_names(column) for column in columns]
+        # These may begin a comment, or a formula that was defused.
+        if any(np.strings.startswith(names, start).any() for names in keys for start in "#'"):
+            return None
+    numbers = _numbers(lines, width, delimiter, decimal)
+    return None if numbers is None else Block(numbers, keys, range(first, first + len(lines)), {})
+
+
+def _names(cells: Sequence[bytes]) -> Texts:
+    return np.strings.strip(as_texts(b"\n".join(cells).replace(b'"', b"").decode().split("\n")))
+
+
+def _numbers(lines: Sequence[bytes], width: int, delimiter: str, decimal: str) -> Floats | None:
+    between = f"{delimiter}{_LINE_END!r}{delimiter}".encode()
+    array = between.join([b"[" + lines[0], *lines[1:], b"0]"])  # the 0 is padding
+    if (delimiter, decimal) != (",", "."):
+        # The other mark becomes a letter, which JSON refuses.
+        marks = {".": "x", ",": "x", decimal: ".", delimiter: ","}
+        table = bytes.maketrans("".join(marks).encode(), "".join(marks.values()).encode())
+        array = array.translate(table)
+    if any(array.find(start, 1) > 0 for start in _NOT_A_NUMBER):
+        return None
+    try:
+        values = orjson.loads(array)
+    except orjson.JSONDecodeError:
+        return None
+    if len(values) != len(lines) * (width + 1) + 1:
+        return None
+    packed = struct.Struct(f"{len(values)}d").pack(*values)  # three times as fast as numpy.array
+    cells = np.ndarray((len(lines), width + 1), buffer=packed)
+    ends = cells == _LINE_END
+    aligned = ends[:, width].all() and np.count_nonzero(ends) == len(lines)
+    return np.ascontiguousarray(cells[:, :width]) if aligned else None
