@@ -100,7 +100,8 @@ def pids(pool):
 async def test_a_batch_is_spread_and_comes_back_in_order_with_the_same_bits(pool):
     columns = {"z": np.random.default_rng(0).normal(0, 0.3, (60, 45))}
     before = [worker.calls for worker in pool.workers()]
-    parts = await pool.map(functions.invert, columns, Options(), cost=Cost(0.002, 1000))
+    cost = Cost(CHUNK_SECONDS / 12, 1000)
+    parts = await pool.map(functions.invert, columns, Options(), cost=cost)
     assert [len(part["C"]) for part in parts] == [10] * 6
     assert all(worker.calls > calls for worker, calls in zip(pool.workers(), before, strict=True))
     np.testing.assert_array_equal(join(parts)["C"], functions.invert(columns, Options())["C"])

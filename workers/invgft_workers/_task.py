@@ -13,8 +13,11 @@ import numpy as np
 
 from invgft_workers._errors import WorkerLost
 
-CHUNK_SECONDS = 0.025
-"""The work in one actor call: ten times the call's own cost, yet too short to hold others up."""
+CHUNK_SECONDS = 0.06
+"""The work in one actor call, and so the longest that it holds others up.
+
+A call through the object store takes about 10 ms of all of Ray's processes together.
+"""
 
 CHUNK_BYTES = 16 << 20  # of input and output in one actor call
 _CALL_SECONDS = 0.002  # what a call costs in itself
