@@ -27,6 +27,10 @@ _log = logging.getLogger("invgft.server")
 # turns are long, and clients would wait in the kernel's queue, where they cannot even be refused.
 _LISTENERS = 32
 
+# Between collections. Requests leave no cycles, and at Python's default of 700 the collector would
+# spend its time on those that are still in progress.
+_YOUNG_OBJECTS = 20_000
+
 
 class _Server(uvicorn.Server):
     @contextmanager
@@ -83,6 +87,7 @@ async def _run(server: _Server, pool: Pool, listener: socket.socket) -> None:
             server.should_exit = True
             raise
         gc.freeze()  # so that no collection walks through all that was imported
+        gc.set_threshold(_YOUNG_OBJECTS)
         app.state.started = True
         _log.info(f"Ready. The API is described at {url}/docs", extra={"workers": pool.size})
 

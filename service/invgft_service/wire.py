@@ -54,14 +54,20 @@ def option_types(kind: type) -> dict[str, Any]:
 
 
 def parse_options(kind: type[Kind], given: Mapping[str, Any], also: Collection[str] = ()) -> Kind:
-    """The dataclass `kind` from values that came as text, as JSON or as arrays.
+    """The frozen dataclass `kind` from values that came as text, as JSON or as arrays.
 
     Names in `also` are the caller's own: they are passed over, and suggested for a typo.
     """
     types = option_types(cast(type, kind))
     check_names(given, (*types, *also))
     values = {name: _plain(name, given[name], types[name]) for name in given if name in types}
-    return kind(**{name: value for name, value in values.items() if value is not None})
+    chosen = {name: value for name, value in values.items() if value is not None}
+    return kind(**chosen) if chosen else cast(Kind, _defaults(cast(type, kind)))
+
+
+@cache
+def _defaults(kind: type) -> Any:
+    return kind()
 
 
 def _plain(name: str, value: Any, annotation: Any) -> Any:

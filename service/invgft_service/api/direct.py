@@ -32,7 +32,7 @@ _INLINE_BYTES = 1 << 17  # of a body that is decoded on the event loop: a millis
 _PARSING_RATE = 50e6  # bytes of text a second
 _PARSING_MEMORY = 6  # times the bytes of the text
 _TEXT_GROWTH = 4  # a number takes two bytes of text at least, and eight in an array
-_QUICK_SECONDS = 0.02  # work that ends within this is not worth watching its client for
+_QUICK_SECONDS = 0.1  # work that ends within this is not worth watching its client for
 
 Admit = Callable[[Operation, Call], None]
 Solver = Callable[[Call, Admit], Awaitable[Answer]]

@@ -18,6 +18,7 @@ MAX_DEPTH = 32
 
 # Bytes of memory that each mark stands for: a number, half a string, a list, an object, a member.
 _COSTS = {b",": 56, b'"': 32, b"[": 96, b"{": 208, b":": 48}
+_WORST_COST = 1 + max(_COSTS.values())  # of any one byte
 _NOT_MARKS = bytes(set(range(256)) - set(b',"[]{}:'))
 _SCAN = 1 << 22  # bytes judged at a time, so that a refusal comes early
 _STEPS = np.zeros(256, np.int8)
@@ -59,6 +60,9 @@ def _as_utf8(data: bytes) -> bytes:
 
 def _check_structure(text: bytes, max_bytes: int | None) -> None:
     """Judge size and depth from the punctuation alone, before any object is built."""
+    surely_fits = max_bytes is None or _WORST_COST * len(text) <= max_bytes
+    if surely_fits and text.count(b"[") + text.count(b"{") <= MAX_DEPTH:
+        return
     cost, depth, quoted, escaped = len(text), 0, 0, False
     for start in range(0, len(text), _SCAN):
         block = text[start + escaped : start + _SCAN]
