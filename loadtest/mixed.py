@@ -42,6 +42,7 @@ class Run:
 
     start: float
     seconds: float
+    overload: bool
     outcomes: list[Outcome] = field(default_factory=list)
     memory: list[tuple[float, float, float]] = field(default_factory=list)  # s, front end, workers
     kills: list[float] = field(default_factory=list)
@@ -76,13 +77,14 @@ async def _drive(service: Service, options: argparse.Namespace) -> Run:
         rate = options.rate or options.load * capacity
         print(f"Sending {rate:,.0f} requests a second for {options.seconds:g} s, and jobs.")
         traffic = Traffic(connections)
-        run = Run(time.monotonic(), options.seconds, traffic.outcomes)
+        overload = capacity is not None and rate > capacity
+        run = Run(time.monotonic(), options.seconds, overload, traffic.outcomes)
         async with asyncio.TaskGroup() as group:
             watchers = [group.create_task(_watch_memory(service.pid, connections, run))]
             if options.kill_every:
                 watchers.append(group.create_task(_kill(connections, options.kill_every, run)))
             load = group.create_task(traffic.at_rate(rate, _for(options.seconds)))
-            if capacity and rate > capacity:
+            if overload:
                 await asyncio.sleep(options.seconds)
                 await traffic.at_rate(RECOVERY_LOAD * capacity, _for(RECOVERY_SECONDS))
             await load
@@ -160,7 +162,8 @@ def _report(run: Run) -> None:
 
     if run.kills:
         print(f"\nWorkers killed: {len(run.kills)}")
-    if calm := [o for o in run.outcomes if o.due >= end and o.kind in KINDS[:3]]:
+    if run.overload:
+        calm = [o for o in run.outcomes if o.due >= end and o.kind in KINDS[:3]]
         drained = max(o.due + o.seconds for o in loaded if o.kind != "job") - end
         refused = max((o.due - end for o in calm if o.verdict != "right"), default=0)
         typical = 1e3 * np.median([o.seconds for o in calm])

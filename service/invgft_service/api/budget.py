@@ -14,8 +14,8 @@ from invgft_workers import Overloaded
 _SMALL = 1 << 16  # bytes that a request may always take, so that large ones cannot crowd it out
 
 # The front end is behind when its loop has been this late at each of so many looks in a row. That
-# lets a burst pass, and also a pause of the whole process.
-_LATE_SECONDS, _LOOKS, _PAUSE = 0.1, 4, 0.05
+# lets a pause of the whole process pass. Under overload the looks grow far apart, so they are few.
+_LATE_SECONDS, _LOOKS, _PAUSE = 0.1, 2, 0.05
 _FEWEST = 256  # requests in progress that are admitted even then
 _GROWTH = 1.03  # of that number, at each look that is on time
 _BEHIND = "The service gets more requests than its front end can handle. Try again."
@@ -43,7 +43,7 @@ class Budget:
             late = late + 1 if time.monotonic() - due > _LATE_SECONDS else 0
             if late >= _LOOKS or (late and self.manageable < self.max_requests):
                 self.manageable = max(_FEWEST, min(self.manageable, self.requests) / 2)
-            elif self.manageable < self.max_requests and self.requests > _FEWEST / 4:
+            elif self.manageable < self.max_requests:
                 self.manageable *= _GROWTH
             else:
                 self.manageable = math.inf
