@@ -32,7 +32,8 @@ class Problem(Error):
         self.headers = {} if retry_after is None else {"Retry-After": str(retry_after)}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.status, self.detail), vars(self)
+        """A copy skips the constructor, whose arguments a subclass may change."""
+        return Exception.__new__, (type(self), self.detail), vars(self)
 
     def document(self) -> dict[str, Any]:
         """The body of the reply."""

@@ -220,7 +220,8 @@ async def test_the_queue_is_bounded_in_bytes_and_in_count_but_not_for_jobs(pool,
 
 async def test_a_long_backlog_refuses_large_requests_only(pool, tmp_path):
     async with occupied(pool, tmp_path / "gate"):
-        long = [start(pool.call(os.getpid, cost=Cost(60, 0))) for _ in range(45)]
+        # A task counts as 50 ms at most. The short one keeps the sums clear of the limit itself.
+        long = [start(pool.call(os.getpid, cost=Cost(s, 0))) for s in [0.025] + [60] * 44]
         small = start(pool.call(os.getpid, cost=TINY))
     outcomes = await asyncio.gather(*long, return_exceptions=True)
     assert [isinstance(outcome, Overloaded) for outcome in outcomes] == [False] * 39 + [True] * 6
