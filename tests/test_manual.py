@@ -74,9 +74,9 @@ def test_make_serve_and_make_test():
     make += ["--old-file=.venv/installed", "--old-file=.venv/installed-dev"]
     with Service(command=[*make, "serve"], workers=1) as service:
         assert service.http.post("/inverse", json={"z": [0.5]}).json()["converged"]
-    assert "1 passed" in run(
-        [*make, "test"], ROOT, PYTEST_ADDOPTS=f"{__file__} -k no_other_command"
-    )
+    # As an argument, since the environment loses to an outer make's, and the suite would recurse.
+    one_test = f"PYTEST_ADDOPTS={__file__} -k no_other_command"
+    assert "1 passed" in run([*make, "test", one_test], ROOT)
 
 
 def test_pip_installs_all_three_packages(tmp_path):
