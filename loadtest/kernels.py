@@ -12,9 +12,9 @@ from numba import types
 
 import invgft
 from invgft import designs
-from invgft._compiled.jit import REGISTER_BITS, array, entry
-from invgft._compiled.panels import algebra
-from invgft._compiled.simd import VectorType, lane_sum, view
+from invgft._kernels.compiled.jit import REGISTER_BITS, array, entry
+from invgft._kernels.compiled.panels import algebra
+from invgft._kernels.compiled.simd import VectorType, lane_sum, view
 from loadtest.timing import fastest, machine
 
 PLOT = Path("build/time-against-n.png")

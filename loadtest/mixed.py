@@ -25,7 +25,7 @@ import psutil
 import uvloop
 from matplotlib.figure import Figure
 
-from invgft_service.server import raise_file_limit
+from invgft_service.server.http import raise_file_limit
 from loadtest.connections import Connections
 from loadtest.harness import Service
 from loadtest.traffic import KINDS, Outcome, Traffic

@@ -11,7 +11,7 @@ import prometheus_client as prometheus
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from invgft._report import COUNTS
+from invgft._door import COUNTS
 from invgft_service.operations import Fields
 from invgft_workers import Pool
 

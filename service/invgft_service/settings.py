@@ -27,12 +27,24 @@ class Settings(BaseSettings):
     """The address to listen on."""
     port: Annotated[int, Field(ge=0, le=65535)] = 8000
     """The port to listen on; 0 takes any free one."""
+    root_path: str = ""
+    """The prefix under which a proxy serves the API."""
     workers: Count | None = None
-    """Ray actors; by default one for each core of the cluster."""
+    """A fixed number of Ray actors; by default one for each free core of the cluster."""
+    min_workers: Annotated[int, Field(ge=0)] | None = None
+    """The fewest workers of an elastic pool."""
+    max_workers: Count | None = None
+    """Makes the pool elastic: it grows up to this many workers while work waits."""
+    worker_idle_seconds: Seconds = 60
+    """An elastic pool gives a worker back after this long without work."""
+    ray_resource: str | None = None
+    """Run workers only on nodes that have this resource."""
     ray_address: str | None = None
     """A Ray cluster to join; by default the service starts a private one."""
     data_dir: Path = Field(default_factory=lambda: platformdirs.user_data_path("invgft"))
     """The folder for jobs and their results."""
+    storage_roots: Annotated[tuple[str, ...], NoDecode] = ()
+    """The folders and URI prefixes that dataset jobs may read and write, separated by commas."""
 
     token: SecretStr | None = None
     """The bearer token that clients must send."""
@@ -91,6 +103,13 @@ class Settings(BaseSettings):
     @classmethod
     def _split(cls, hosts: Any) -> Any:
         return hosts.lower().replace(",", " ").split() if isinstance(hosts, str) else hosts
+
+    @field_validator("storage_roots", mode="before")
+    @classmethod
+    def _split_roots(cls, roots: Any) -> Any:
+        if isinstance(roots, str):
+            return [root.strip() for root in roots.split(",") if root.strip()]
+        return roots
 
     @classmethod
     def load(cls, **flags: Any) -> Self:

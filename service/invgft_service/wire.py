@@ -10,8 +10,7 @@ from urllib.parse import parse_qsl, quote
 import numpy as np
 from numpy.typing import NDArray
 
-from invgft._arrays import as_real
-from invgft._options import check_names
+from invgft._door import as_real, check_names
 from invgft_service.files import codec
 
 JSON = "application/json"

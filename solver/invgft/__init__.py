@@ -8,12 +8,12 @@ from invgft._blocks.forward import forward_blocks
 from invgft._blocks.inverse import BlockSolution, inverse_blocks
 from invgft._calculus.derivatives import jacobian, jvp, log_det_jacobian, vjp
 from invgft._calculus.likelihood import Likelihood, loglik
-from invgft._errors import ConvergenceWarning, Error, InvalidInput, RepairWarning
-from invgft._forward import forward
-from invgft._inverse import inverse
-from invgft._session import Session, inverse_path
-from invgft._solution import Solution
-from invgft._vecl import unvecl, vecl
+from invgft._core.errors import ConvergenceWarning, Error, InvalidInput, RepairWarning
+from invgft._core.solution import Solution
+from invgft._core.vecl import unvecl, vecl
+from invgft._forward.forward import forward
+from invgft._inverse.inverse import inverse
+from invgft._inverse.session import Session, inverse_path
 
 __version__ = "0.1.0"
 
@@ -43,7 +43,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    """Import `invgft.torch` and `invgft.jax` on first use, as they load their frameworks."""
-    if name in ("jax", "torch"):
+    """Import the module of an ecosystem on first use, as it loads that ecosystem."""
+    if name in ("arrow", "jax", "numba", "numpyro", "pandas", "sklearn", "torch"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -12,9 +12,9 @@ import numbers
 
 import numpy as np
 
-from invgft._arrays import Floats
-from invgft._errors import InvalidInput
-from invgft._forward import forward
+from invgft._core.arrays import Floats
+from invgft._core.errors import InvalidInput
+from invgft._forward.forward import forward
 
 __all__ = ["gaussian", "one_factor", "random_walk", "toeplitz", "wishart"]
 

@@ -4,9 +4,9 @@ from functools import partial
 from typing import Any, NoReturn, Unpack
 
 from invgft._calculus.hosted import FIRST_ORDER_ONLY, Host
-from invgft._errors import InvalidInput
-from invgft._options import OptionKeywords
-from invgft._vecl import matrix_size
+from invgft._core.errors import InvalidInput
+from invgft._core.options import OptionKeywords
+from invgft._core.vecl import matrix_size
 
 try:
     import jax

@@ -3,8 +3,8 @@
 from typing import Any, NoReturn, Unpack
 
 from invgft._calculus.hosted import FIRST_ORDER_ONLY, Host
-from invgft._errors import InvalidInput
-from invgft._options import OptionKeywords
+from invgft._core.errors import InvalidInput
+from invgft._core.options import OptionKeywords
 
 try:
     import torch

@@ -5,7 +5,7 @@ import scipy.linalg
 from sklearn.datasets import load_breast_cancer, load_wine
 
 import invgft
-from invgft._forward import ForwardOptions, transform
+from invgft._forward.forward import ForwardOptions, transform
 
 WINE = load_wine().data
 GOOD = np.corrcoef(WINE[:, :4].T)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import invgft
-from invgft._solution import FIELDS
+from invgft._core.solution import FIELDS
 
 Z = np.array([0.6, 0.2, -0.3, 0.1, 0.0, 0.4])
 every_kernel = pytest.mark.parametrize("kernel", ["auto", "squaring", "eigen"])

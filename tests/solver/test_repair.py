@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import invgft
-from invgft._nearest import nearest_correlation
+from invgft._forward.nearest import nearest_correlation
 
 HIGHAM = np.array([[1, 1, 0], [1, 1, 1], [0, 1, 1.0]])
 

@@ -11,7 +11,7 @@ from sklearn import datasets
 
 import invgft
 from invgft import designs
-from invgft._rules import rounding_floor
+from invgft._core.rules import rounding_floor
 from tests.solver.calculus.cases import every_family
 
 # A batch of small matrices goes into SIMD lanes, and a single one into panels.

@@ -9,7 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_info
 
 from invgft import InvalidInput
-from invgft._inverse import solve
+from invgft._inverse.solve import solve
 
 FATAL = -1.0
 REFUSED = -2.0

@@ -13,7 +13,7 @@ from pathlib import Path
 import yaml
 
 import invgft
-from invgft._cache import cache_dir
+from invgft._kernels.cache import cache_dir
 
 ROOT = Path(__file__).parents[2]
 COMPOSE_FILE = ROOT / "docker" / "compose.yaml"

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from invgft import InvalidInput
-from invgft._options import Options
+from invgft._core.options import Options
 from invgft_workers import (
     CHUNK_SECONDS,
     Cost,

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
-from invgft._inverse import warm_up as load_kernels
+from invgft._inverse.inverse import warm_up as load_kernels
 from invgft_workers._environment import ONE_THREAD
 
 

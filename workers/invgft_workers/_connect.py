@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from invgft._threads import usable_cores
+from invgft._core.threads import usable_cores
 from invgft_workers._environment import (
     NO_TPU,
     QUIET,

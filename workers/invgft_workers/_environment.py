@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
-from invgft._cache import cache_dir
+from invgft._kernels.cache import cache_dir
 
 QUIET = {
     "RAY_USAGE_STATS_ENABLED": "0",

@@ -1,6 +1,6 @@
 """What can go wrong in the pool. Ray's own exceptions never leave this package."""
 
-from invgft._errors import Error
+from invgft._core.errors import Error
 
 
 class PoolError(Error):

@@ -10,7 +10,7 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.types import Receive
 
 from invgft_service import wire
-from invgft_service.api.decoding import Body, json_object
+from invgft_service.operations.decoding import Body, json_object
 from invgft_service.problems import Problem
 
 _MAX_OPTIONS_BYTES = 1 << 20

@@ -14,16 +14,15 @@ import numpy as np
 from starlette.requests import ClientDisconnect
 from starlette.types import Receive, Scope, Send
 
-from invgft_service import wire
-from invgft_service.api import dispatch
+from invgft_service import dispatch, wire
 from invgft_service.api.bodies import body_format, read_body, wants_npz
 from invgft_service.api.budget import Budget, Claim
-from invgft_service.api.calls import Call
-from invgft_service.api.decoding import Body, decode
-from invgft_service.api.dispatch import Answer
 from invgft_service.api.encoding import send_answer
+from invgft_service.dispatch import Answer
 from invgft_service.files import codec
 from invgft_service.operations import Operation
+from invgft_service.operations.calls import Call
+from invgft_service.operations.decoding import Body, decode
 from invgft_service.problems import Problem
 from invgft_service.settings import Settings
 from invgft_workers import Cost, Pool

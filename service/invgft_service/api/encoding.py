@@ -12,7 +12,7 @@ import numpy as np
 from starlette.types import Send
 
 from invgft_service import wire
-from invgft_service.api.dispatch import Answer
+from invgft_service.dispatch import Answer
 from invgft_service.files import codec
 from invgft_service.files.codec import Buffer
 

@@ -6,10 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from invgft._arrays import Floats
-from invgft._options import check_choice
-from invgft._solution import Iterate
-from invgft._vecl import Order, unvecl
+from invgft._door import Floats, Iterate, Order, check_choice, unvecl
 from invgft_service import files
 from invgft_service.cli._summary import item_name
 from invgft_service.cli._terminal import printable

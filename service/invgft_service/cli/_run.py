@@ -12,10 +12,7 @@ import numpy as np
 import typer
 
 from invgft import InvalidInput
-from invgft._forward import explain, transform
-from invgft._inverse import solve
-from invgft._options import check_choice
-from invgft._solution import FIELDS
+from invgft._door import FIELDS, check_choice, explain, solve, transform
 from invgft_service import files, wire
 from invgft_service.cli._summary import Summary
 from invgft_service.cli._terminal import Update, note, progress

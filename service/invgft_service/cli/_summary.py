@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from invgft._arrays import Floats
-from invgft._forward import describe_repair
-from invgft._vecl import unvecl
+from invgft._door import Floats, describe_repair, unvecl
 from invgft_service.cli._terminal import Exit, note, printable
 from invgft_service.files import Batch, Part
 

@@ -10,7 +10,7 @@ from invgft import InvalidInput
 from invgft_service.cli._terminal import ServerOption, note, progress
 
 if TYPE_CHECKING:
-    from invgft_service.jobs.models import Job
+    from invgft_service.job_models import Job
     from invgft_service.study import Summary
 
 

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 from typer import Argument, Option
 
-from invgft._forward import ForwardOptions
-from invgft._options import Options, check_choice
+from invgft._door import ForwardOptions, Options, check_choice
 from invgft_service import files
 from invgft_service.cli._flags import with_options
 from invgft_service.cli._terminal import Exit, note, printable, progress

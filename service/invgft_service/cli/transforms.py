@@ -7,8 +7,7 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
-from invgft._forward import ForwardOptions
-from invgft._options import Options
+from invgft._door import ForwardOptions, Options
 from invgft_service.cli._flags import with_options
 from invgft_service.cli._terminal import ServerOption
 from invgft_service.files import MEDIA_TYPES, Reading

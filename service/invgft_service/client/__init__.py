@@ -8,7 +8,7 @@ from invgft_service.client._blocking import Client, Session
 from invgft_service.client._client import AsyncClient
 from invgft_service.client._errors import JobFailed, ServiceError, Unreachable
 from invgft_service.client._session import AsyncSession
-from invgft_service.jobs.models import Job
+from invgft_service.job_models import Job
 
 __all__ = [
     "AsyncClient",

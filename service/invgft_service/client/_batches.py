@@ -11,15 +11,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from invgft import InvalidInput
-from invgft._arrays import as_real
-from invgft._options import check_names
-from invgft._solution import Iterate
+from invgft._door import Iterate, as_real, check_names
 from invgft_service import wire
-from invgft_service.api.calls import Arrays, Group, align
 from invgft_service.client._errors import OverLimit, understanding
 from invgft_service.client._transport import Request
 from invgft_service.files import codec
 from invgft_service.operations import Operation
+from invgft_service.operations.calls import Arrays, Group, align
 
 Progress: TypeAlias = Callable[[int, int], object]
 """Called with the amount that is done and the amount in all."""

@@ -8,13 +8,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from invgft import BlockSolution, Likelihood, Solution
-from invgft._arrays import Floats
-from invgft._blocks.pattern import as_sizes, as_tables
-from invgft._calculus.solved import source_of
-from invgft._forward import ForwardOptions, announce, labelled
-from invgft._inverse import announce_failures
-from invgft._options import OptionKeywords, Options, check_choice
-from invgft_service.api.calls import Arrays
+from invgft._door import (
+    Floats,
+    ForwardOptions,
+    OptionKeywords,
+    Options,
+    announce,
+    announce_failures,
+    as_sizes,
+    as_tables,
+    check_choice,
+    labelled,
+    source_of,
+)
 from invgft_service.client._batches import (
     Batch,
     Progress,
@@ -29,6 +35,7 @@ from invgft_service.client._results import as_solution
 from invgft_service.client._session import AsyncSession
 from invgft_service.client._transport import AsyncTransport, Transport
 from invgft_service.operations import OPERATIONS
+from invgft_service.operations.calls import Arrays
 
 TIMEOUT = 330.0  # a little over the service's own deadline, so that its explanation arrives
 RETRIES = 8

@@ -7,7 +7,7 @@ from typing import Any
 import httpx
 
 from invgft import Error, InvalidInput
-from invgft_service.jobs.models import Job
+from invgft_service.job_models import Job
 
 
 class ServiceError(Error):

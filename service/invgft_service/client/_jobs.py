@@ -13,14 +13,14 @@ from pathlib import Path
 from typing import IO, Any, Literal, TypeAlias
 from urllib.parse import quote
 
-from invgft._options import check_choice
+from invgft._door import check_choice
 from invgft_service import files, wire
 from invgft_service.client._batches import Progress
 from invgft_service.client._connection import Connection
 from invgft_service.client._errors import JobFailed, understanding
 from invgft_service.client._transport import Request
 from invgft_service.files import codec
-from invgft_service.jobs.models import Job, State
+from invgft_service.job_models import Job, State
 
 File: TypeAlias = str | os.PathLike[str] | IO[bytes]
 

@@ -7,9 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from invgft import Solution
-from invgft._arrays import as_floats, fingerprint
-from invgft._calculus.outcome import plain
-from invgft._vecl import Order
+from invgft._door import Order, as_floats, fingerprint, plain
 
 
 def as_solution(fields: Mapping[str, Any], z: ArrayLike, order: Order) -> Solution:

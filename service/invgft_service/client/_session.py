@@ -9,11 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from invgft import InvalidInput, Solution
-from invgft._arrays import as_floats
-from invgft._inverse import announce_failures
-from invgft._options import check_flag
+from invgft._door import announce_failures, as_floats, check_flag
 from invgft_service import wire
-from invgft_service.api.calls import Arrays
 from invgft_service.client._batches import Batch, Reply, binary_request, check_options, read_reply
 from invgft_service.client._connection import Connection
 from invgft_service.client._errors import ServiceError, understanding
@@ -21,6 +18,7 @@ from invgft_service.client._results import as_solution
 from invgft_service.client._transport import Request
 from invgft_service.files import codec
 from invgft_service.operations import INVERSE
+from invgft_service.operations.calls import Arrays
 
 REOPENINGS = 3  # for one request; a session that is lost more often than this will stay lost
 

@@ -10,10 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgft import InvalidInput
-from invgft._arrays import Floats, as_floats, as_real
-from invgft._forward import check_square
-from invgft._inverse import as_start
-from invgft._vecl import matrix_size
+from invgft._door import Floats, as_floats, as_real, as_start, check_square, matrix_size
 from invgft_service.files._matrices import check_order
 from invgft_service.files._model import BATCH_NUMBERS, Batch, Labels, Reading, Texts, as_texts
 from invgft_service.files._pairs import size_for

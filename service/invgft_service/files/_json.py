@@ -5,9 +5,7 @@ from typing import Any
 import numpy as np
 
 from invgft import InvalidInput
-from invgft._arrays import Floats
-from invgft._forward import FORWARD_OPTION_NAMES
-from invgft._options import OPTION_NAMES, check_names
+from invgft._door import FORWARD_OPTION_NAMES, OPTION_NAMES, Floats, check_names
 from invgft_service.files._arrays import KEY_PREFIX, Archive, Stored, absent
 from invgft_service.files._model import Reading, as_texts
 from invgft_service.files._table import Row, Table, cell_text

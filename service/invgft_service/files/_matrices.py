@@ -8,7 +8,7 @@ from itertools import chain, takewhile
 import numpy as np
 
 from invgft import InvalidInput
-from invgft._arrays import Floats
+from invgft._door import Floats
 from invgft_service.files import _cells
 from invgft_service.files._cells import TEXT, WHOLE
 from invgft_service.files._frame import Column, Frame, outline

@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgft import InvalidInput
-from invgft._arrays import Floats
-from invgft._options import check_choice, check_count, check_flag
+from invgft._door import Floats, check_choice, check_count, check_flag
 
 BatchAxis: TypeAlias = Literal["first", "last"]
 Decimal: TypeAlias = Literal[".", ","]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from invgft._vecl import Order, pairs
+from invgft._door import Order, pairs
 from invgft_service.files._model import Labels
 
 JOINT = ":"

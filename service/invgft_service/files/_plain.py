@@ -11,7 +11,7 @@ from itertools import repeat
 import numpy as np
 import orjson
 
-from invgft._arrays import Floats
+from invgft._door import Floats
 from invgft_service.files._model import Texts, as_texts
 from invgft_service.files._table import Block, Layout
 

@@ -12,8 +12,7 @@ from typing import IO, TypeAlias, get_args
 import numpy as np
 
 from invgft import InvalidInput
-from invgft._options import check_choice
-from invgft._vecl import Order
+from invgft._door import Order, check_choice
 from invgft_service.files import _arrays, _matrices, _vectors
 from invgft_service.files._arrays import Archive
 from invgft_service.files._json import open_json

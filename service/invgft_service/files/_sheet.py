@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from invgft._vecl import Order, matrix_size
+from invgft._door import Order, matrix_size
 from invgft_service.files._frame import STATUS
 from invgft_service.files._model import Labels, Part, distinct
 from invgft_service.files._pairs import pair_names

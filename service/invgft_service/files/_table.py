@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from invgft._arrays import Floats
+from invgft._door import Floats
 from invgft_service.files import _cells
 from invgft_service.files._model import Texts, as_texts
 

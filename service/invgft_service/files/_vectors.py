@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgft import InvalidInput
-from invgft._arrays import Floats
-from invgft._vecl import Order, matrix_size
+from invgft._door import Floats, Order, matrix_size
 from invgft_service.files import _cells
 from invgft_service.files._cells import FRACTION, TEXT, WHOLE
 from invgft_service.files._frame import Column, Frame, outline

@@ -17,8 +17,7 @@ import orjson
 from numpy.typing import NDArray
 
 from invgft import InvalidInput
-from invgft._options import check_choice
-from invgft._vecl import Order
+from invgft._door import Order, check_choice
 from invgft_service.files import codec
 from invgft_service.files._arrays import KEY_PREFIX
 from invgft_service.files._cells import defused

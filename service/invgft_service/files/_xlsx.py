@@ -12,7 +12,7 @@ from typing import IO, Any
 from zipfile import ZipFile
 
 from invgft import InvalidInput
-from invgft._options import check_choice
+from invgft._door import check_choice
 from invgft_service.files import _cells
 from invgft_service.files._extras import require
 from invgft_service.files._sheet import Sheet

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from pathlib import Path
 
 from invgft import Error
+from invgft_service.job_models import Job
 from invgft_service.jobs import benchmark
 from invgft_service.jobs.intake import Intake
-from invgft_service.jobs.models import Job
 from invgft_service.jobs.runner import Runner
 from invgft_service.jobs.store import Store
 from invgft_service.settings import Settings

@@ -9,10 +9,9 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from invgft_service import files, metrics
-from invgft_service.api import dispatch
+from invgft_service import dispatch, files, metrics
+from invgft_service.job_models import LISTED_FAILURES
 from invgft_service.jobs.folder import OUTPUT, SCRATCH, UPLOAD, Folder, chunk_name
-from invgft_service.jobs.models import LISTED_FAILURES
 from invgft_service.jobs.staging import Plan, call_for, pack_faults, row_cost, stage, unpack_faults
 from invgft_service.jobs.store import Record, Store, Tally
 from invgft_service.jobs.work import Chunks, in_thread

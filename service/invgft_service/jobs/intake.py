@@ -9,10 +9,10 @@ from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, closing
 from typing import Any
 
-from invgft_service.api import dispatch
+from invgft_service import dispatch
+from invgft_service.job_models import Kind
 from invgft_service.jobs import staging
 from invgft_service.jobs.folder import UPLOAD, Folder
-from invgft_service.jobs.models import Kind
 from invgft_service.jobs.runner import Runner
 from invgft_service.jobs.store import Record
 from invgft_service.jobs.work import in_thread

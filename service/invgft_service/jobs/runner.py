@@ -12,10 +12,10 @@ from typing import Self
 from prometheus_client import Counter, Gauge
 
 from invgft import Error
+from invgft_service.job_models import UNFINISHED, Job, State
 from invgft_service.jobs.benchmark import Benchmark
 from invgft_service.jobs.filejob import FileJob
 from invgft_service.jobs.folder import DiskFull
-from invgft_service.jobs.models import UNFINISHED, Job, State
 from invgft_service.jobs.store import Record, Store
 from invgft_service.jobs.work import Chunks, Work, in_thread
 from invgft_service.settings import Settings

@@ -14,13 +14,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgft import InvalidInput
-from invgft_service import files, wire
-from invgft_service.api import dispatch
-from invgft_service.api.calls import Call, Group
+from invgft_service import dispatch, files, wire
 from invgft_service.files.codec import TooLarge
 from invgft_service.jobs.folder import SCRATCH, UPLOAD, Folder, chunk_name
 from invgft_service.jobs.store import Record
 from invgft_service.operations import OPERATIONS, Operation
+from invgft_service.operations.calls import Call, Group
 from invgft_service.settings import Settings
 from invgft_workers import Cost
 

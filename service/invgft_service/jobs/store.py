@@ -18,8 +18,8 @@ from typing import Any, Self
 import filelock
 
 from invgft import Error
+from invgft_service.job_models import LISTED_FAILURES, UNFINISHED, Kind, State
 from invgft_service.jobs.folder import SCRATCH, UPLOAD, DiskFull, Folder, is_id
-from invgft_service.jobs.models import LISTED_FAILURES, UNFINISHED, Kind, State
 
 # Step k turns format k into format k + 1. Format 0 is an empty database.
 _UPGRADES = (

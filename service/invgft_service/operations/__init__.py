@@ -1,7 +1,6 @@
 """The table of operations. Workers and the client import it, so it loads no Ray or FastAPI."""
 
-from invgft_service.operations._operation import Field, Fields, Input, Operation, item_shape
-from invgft_service.operations._table import INVERSE, OPERATIONS, STEP
+from invgft._door import INVERSE, OPERATIONS, STEP, Field, Fields, Input, Operation, item_shape
 from invgft_service.operations._worker import Shared, run, warm_up
 
 __all__ = [

@@ -6,10 +6,7 @@ from typing import Any
 import numpy as np
 
 from invgft import loglik
-from invgft._arrays import as_floats
-from invgft._rules import LARGEST_IN_LANES
-from invgft_service.operations._operation import Fields, Operation
-from invgft_service.operations._table import OPERATIONS
+from invgft._door import LARGEST_IN_LANES, OPERATIONS, Fields, Operation, as_floats
 
 
 @dataclass(frozen=True, eq=False)

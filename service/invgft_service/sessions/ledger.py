@@ -7,9 +7,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from invgft import InvalidInput
-from invgft._arrays import Floats, as_floats
-from invgft._rules import MAX_Z
-from invgft_service.api.calls import Call
+from invgft._door import MAX_Z, Floats, as_floats
+from invgft_service.operations.calls import Call
 from invgft_service.problems import Problem
 
 

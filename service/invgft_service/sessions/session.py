@@ -9,15 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from invgft import Error, InvalidInput
-from invgft._arrays import Floats
-from invgft._options import Options
-from invgft._report import COUNTS
-from invgft_service import metrics
-from invgft_service.api import dispatch
-from invgft_service.api.calls import Call
-from invgft_service.api.dispatch import Answer
+from invgft._door import COUNTS, Floats, Options
+from invgft_service import dispatch, metrics
 from invgft_service.api.gate import explain
+from invgft_service.dispatch import Answer
 from invgft_service.operations import INVERSE, Fields
+from invgft_service.operations.calls import Call
 from invgft_service.problems import Problem
 from invgft_service.sessions.ledger import Ledger, Step
 from invgft_service.sessions.worker import Origin, advance

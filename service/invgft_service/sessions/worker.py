@@ -4,9 +4,7 @@ from dataclasses import asdict
 from typing import NamedTuple
 
 from invgft import Session
-from invgft._arrays import Floats
-from invgft._options import Options
-from invgft._solution import concatenate
+from invgft._door import Floats, Options, concatenate
 from invgft_service.operations import Fields
 
 

@@ -8,10 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from invgft import InvalidInput, Session, Solution, unvecl
-from invgft._arrays import Floats
-from invgft._inverse import solve
-from invgft._report import COUNTS
-from invgft._threads import one_blas_thread
+from invgft._door import COUNTS, Floats, one_blas_thread, solve
 from invgft_service.study.names import DEFAULT, Method, parse_design, parse_method
 from invgft_service.study.plan import Unit
 
@@ -60,7 +57,7 @@ def _timed(z: Floats, method: Method, traced: bool) -> tuple[Solution, float]:
 
 def _conditioning(z: Floats, x: Floats) -> Record:
     """log10 cond(C) and 1 - lambda_min(H*). Certified quadrature gives H* in O(n^3)."""
-    from invgft._eigen import Point, quadrature  # loads SciPy, which only a worker needs
+    from invgft._kernels.eigen import Point, quadrature  # loads SciPy, which only a worker needs
 
     point = Point.at(unvecl(z), x)
     figures = {"log10_condition": point.spread / math.log(10)}

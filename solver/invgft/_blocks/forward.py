@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from invgft._arrays import Floats
 from invgft._blocks.pattern import as_sizes, as_tables, symmetrize
-from invgft._errors import InvalidInput
-from invgft._rules import EPS
+from invgft._core.arrays import Floats
+from invgft._core.errors import InvalidInput
+from invgft._core.rules import EPS
 
 
 def forward_blocks(values: ArrayLike, sizes: ArrayLike) -> Floats:

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from invgft._arrays import Floats, as_floats
 from invgft._blocks.pattern import Sizes, as_sizes, as_tables, symmetrize
 from invgft._calculus.outcome import Record
-from invgft._errors import InvalidInput
-from invgft._inverse import announce_failures
-from invgft._options import Options, check_count, check_names
-from invgft._report import REPORT, Fault, KernelUsed, Move, Reports, Start, Status
-from invgft._rules import MAX_Z
-from invgft._solution import FIELDS, Iterate, Solution
-from invgft._threads import one_blas_thread, over_rows
+from invgft._core.arrays import Floats, as_floats
+from invgft._core.errors import InvalidInput
+from invgft._core.options import Options, check_count, check_names
+from invgft._core.report import REPORT, Fault, KernelUsed, Move, Reports, Start, Status
+from invgft._core.rules import MAX_Z
+from invgft._core.solution import FIELDS, Iterate, Solution
+from invgft._core.threads import one_blas_thread, over_rows
+from invgft._inverse.inverse import announce_failures
 
 BLOCK_OPTION_NAMES = ("tol", "max_iter", "history")
 LONGEST_HISTORY = 10_000  # the compiled solver records into a buffer
@@ -95,7 +95,7 @@ def solve_blocks(
     values: Floats, sizes: Sizes, x0: ArrayLike | None, options: Options, threads: int | None = 1
 ) -> tuple[dict[str, Any], Reports]:
     """The fields of `inverse_blocks` but for `sizes`. A failed item only gets its status."""
-    from invgft._compiled.blocks import solve_groups  # imports Numba
+    from invgft._kernels.compiled.blocks import solve_groups  # imports Numba
 
     batch, K = values.shape[:-2], len(sizes)
     tables, faults = symmetrize(values.reshape(-1, K, K), sizes, MAX_Z)

@@ -5,10 +5,10 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from invgft._arrays import Floats, as_floats, as_real
-from invgft._checks import SYMMETRY_TOLERANCE
-from invgft._errors import InvalidInput
-from invgft._options import MAX_COUNT
+from invgft._core.arrays import Floats, as_floats, as_real
+from invgft._core.errors import InvalidInput
+from invgft._core.options import MAX_COUNT
+from invgft._forward.checks import SYMMETRY_TOLERANCE
 
 Sizes: TypeAlias = NDArray[np.int64]
 

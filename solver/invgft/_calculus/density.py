@@ -10,8 +10,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from invgft._arrays import Floats
-from invgft._errors import InvalidInput
+from invgft._core.arrays import Floats
+from invgft._core.errors import InvalidInput
 
 STIRLING_FROM = 50  # from here three terms of the series are exact to rounding
 

@@ -8,13 +8,13 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from invgft._arrays import Floats
 from invgft._calculus.outcome import Outcome
 from invgft._calculus.solved import Indices, Solved, SolveKeywords
 from invgft._calculus.spectrum import Spectrum
-from invgft._inverse import announce_failures
-from invgft._solution import Solution
-from invgft._vecl import unvecl, vecl
+from invgft._core.arrays import Floats
+from invgft._core.solution import Solution
+from invgft._core.vecl import unvecl, vecl
+from invgft._inverse.inverse import announce_failures
 
 
 def jvp(z: ArrayLike | Solution, dz: ArrayLike, **options: Unpack[SolveKeywords]) -> Floats:

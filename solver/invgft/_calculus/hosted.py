@@ -12,14 +12,15 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from invgft._arrays import Floats, as_floats
 from invgft._calculus.derivatives import push_forward
 from invgft._calculus.solved import Solved
-from invgft._inverse import announce_failures, solve
-from invgft._options import Options, check_count
-from invgft._report import REPORT, Status
-from invgft._solution import Solution
-from invgft._vecl import unvecl, vecl
+from invgft._core.arrays import Floats, as_floats
+from invgft._core.options import Options, check_count
+from invgft._core.report import REPORT, Status
+from invgft._core.solution import Solution
+from invgft._core.vecl import unvecl, vecl
+from invgft._inverse.inverse import announce_failures
+from invgft._inverse.solve import solve
 
 FIRST_ORDER_ONLY = "invgft has first derivatives only. Difference the gradient for second ones."
 

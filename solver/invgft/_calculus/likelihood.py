@@ -15,19 +15,19 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from invgft import _cost
-from invgft._arrays import Floats
 from invgft._calculus.density import Density, check_df
 from invgft._calculus.outcome import Outcome, Record
 from invgft._calculus.solved import Indices, Pairing, Solved, SolveKeywords
 from invgft._calculus.spectrum import Spectrum
-from invgft._inverse import announce_failures
-from invgft._lazy import squaring
-from invgft._options import check_flag
-from invgft._rules import EPS, SAFE_EIGENVALUE
-from invgft._solution import Solution
-from invgft._threads import over_rows
-from invgft._vecl import vecl
+from invgft._core import cost
+from invgft._core.arrays import Floats
+from invgft._core.options import check_flag
+from invgft._core.rules import EPS, SAFE_EIGENVALUE
+from invgft._core.solution import Solution
+from invgft._core.threads import over_rows
+from invgft._core.vecl import vecl
+from invgft._inverse.inverse import announce_failures
+from invgft._kernels.lazy import squaring
 
 TRUSTED_ERROR = 1e-6  # beyond this estimated relative error an item is ill_conditioned
 
@@ -130,7 +130,7 @@ def _by_products(solved: Solved, pairing: Pairing, density: Density, terms: Term
         settings = *density.inverse_weight, solved.order == "row"
         squaring.score(solved.n, not solved.batch, *given, q[rows], grad[rows], *settings)
 
-    over_rows(work, len(z), _cost.by_products(solved.n), solved.threads)
+    over_rows(work, len(z), cost.by_products(solved.n), solved.threads)
     np.log(q, out=q)
 
 

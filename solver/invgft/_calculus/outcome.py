@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from invgft._arrays import Floats
 from invgft._calculus.solved import Pairing, Solved
+from invgft._core.arrays import Floats
 
 DIAGNOSTICS = ("status", "converged", "reason", "residual")
 

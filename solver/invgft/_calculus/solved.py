@@ -9,14 +9,15 @@ from typing import Any, NamedTuple, Self, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from invgft._arrays import Floats, as_vectors, fingerprint
 from invgft._calculus.spectrum import Spectrum
-from invgft._errors import InvalidInput
-from invgft._inverse import as_start, solve
-from invgft._options import OptionKeywords, Options, check_count
-from invgft._solution import Solution
-from invgft._threads import one_blas_thread, over_rows
-from invgft._vecl import Order, unvecl, vecl
+from invgft._core.arrays import Floats, as_vectors, fingerprint
+from invgft._core.errors import InvalidInput
+from invgft._core.options import OptionKeywords, Options, check_count
+from invgft._core.solution import Solution
+from invgft._core.threads import one_blas_thread, over_rows
+from invgft._core.vecl import Order, unvecl, vecl
+from invgft._inverse.inverse import as_start
+from invgft._inverse.solve import solve
 
 Indices: TypeAlias = NDArray[np.intp]
 

@@ -13,8 +13,8 @@ from functools import cached_property
 
 import numpy as np
 
-from invgft._arrays import Floats
-from invgft._lazy import eigen
+from invgft._core.arrays import Floats
+from invgft._kernels.lazy import eigen
 
 
 def exact_nodes(spread: float) -> int:

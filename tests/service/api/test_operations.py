@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import datasets
 
 import invgft
-from invgft._solution import FIELDS
+from invgft._core.solution import FIELDS
 from invgft_service.files import codec
 from invgft_service.operations import OPERATIONS
 from loadtest.connections import Connections

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import invgft
-from invgft._solution import FIELDS
+from invgft._core.solution import FIELDS
 from invgft_service.client import AsyncClient, Client
 
 RNG = np.random.default_rng(5)

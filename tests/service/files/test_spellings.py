@@ -11,7 +11,7 @@ import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
 
 from invgft import InvalidInput
-from invgft._checks import completed
+from invgft._forward.checks import completed
 from invgft_service import files
 from invgft_service.files import Reading
 

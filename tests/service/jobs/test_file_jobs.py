@@ -6,7 +6,7 @@ import pytest
 from sklearn.datasets import load_wine
 
 import invgft
-from invgft_service.jobs.models import LISTED_FAILURES
+from invgft_service.job_models import LISTED_FAILURES
 from tests.service.jobs.calls import (
     SLOW,
     arrays,

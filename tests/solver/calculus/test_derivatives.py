@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import invgft
 from invgft._calculus.spectrum import Spectrum, exact_nodes
-from invgft._eigen.quadrature import rule
+from invgft._kernels.eigen.quadrature import rule
 from tests.solver.calculus.cases import every_family, size, slope
 
 

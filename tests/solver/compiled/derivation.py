@@ -1,4 +1,4 @@
-"""Derives the coefficients in invgft._compiled.polynomials. Run it to print them."""
+"""Derives the coefficients in invgft._kernels.compiled.polynomials. Run it to print them."""
 
 import mpmath as mp
 import numpy as np
@@ -64,6 +64,6 @@ def degree_18(reach):
 
 
 if __name__ == "__main__":
-    from invgft._compiled.polynomials import FINE_REACH, ROUGH_REACH
+    from invgft._kernels.compiled.polynomials import FINE_REACH, ROUGH_REACH
 
     print(degree_8(ROUGH_REACH), degree_18(FINE_REACH), sep="\n")

@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import invgft
-from invgft import _squaring
+from invgft._kernels import squaring
 
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi2"}
 SMALLEST_KERNEL = "import invgft; print(invgft.forward([[1, 0.5], [0.5, 1]]).round(6))"
@@ -48,8 +48,8 @@ def test_nothing_in_the_scratch_memory_reaches_a_result(n, byte):
         return C, invgft.inverse(z[0]).C, invgft.forward(C), invgft.loglik(z, y, threads=1).grad
 
     expected = results()
-    for scratch in vars(_squaring).values():
-        if isinstance(scratch, _squaring.Scratch):
+    for scratch in vars(squaring).values():
+        if isinstance(scratch, squaring.Scratch):
             scratch.take(n)[:] = byte
     for found, clean in zip(results(), expected, strict=True):
         assert_array_equal(found, clean)
@@ -71,7 +71,7 @@ def test_an_installation_works_with_nowhere_to_write(tmp_path):
     # Permissions do not stop root, but a file in the place of a folder does.
     ignored = shutil.ignore_patterns("__pycache__")
     package = shutil.copytree(Path(invgft.__file__).parent, tmp_path / "invgft", ignore=ignored)
-    (blocked := package / "_compiled" / "__pycache__").touch()
+    (blocked := package / "_kernels" / "compiled" / "__pycache__").touch()
     run = python("-c", SMALLEST_KERNEL, PYTHONPATH=tmp_path, INVGFT_CACHE_DIR=blocked)
     assert run.stdout == "[0.549306]\n"
     assert "Set INVGFT_CACHE_DIR" in run.stderr

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from invgft._compiled import equispaced, quadrature
-from invgft._compiled import polynomials as poly
+from invgft._kernels.compiled import equispaced, quadrature
+from invgft._kernels.compiled import polynomials as poly
 from tests.solver.compiled import derivation
 
 

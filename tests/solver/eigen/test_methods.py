@@ -8,7 +8,7 @@ from scipy.linalg import expm
 
 import invgft
 from invgft import designs
-from invgft._rules import rounding_floor
+from invgft._core.rules import rounding_floor
 
 SAFEGUARDED = [
     {"kernel": "eigen"},

@@ -2,16 +2,17 @@ import numpy as np
 import pytest
 
 import invgft
-from invgft import _eigen, designs
-from invgft._options import Options
+from invgft import designs
+from invgft._core.options import Options
+from invgft._kernels import eigen
 
 
 def prediction_error(step, variant, offset=0.0):
     z, direction = designs.one_factor(20, 0), designs.gaussian(20, 1, 1)
-    previous = _eigen.Point.at(invgft.unvecl(z), invgft.inverse(z).x + offset)
+    previous = eigen.Point.at(invgft.unvecl(z), invgft.inverse(z).x + offset)
     moved = z + step * direction / np.linalg.norm(direction)
-    run = _eigen.Run(invgft.unvecl(moved), Options(variant=variant))
-    predicted = _eigen.predict(run, previous, invgft.unvecl(moved - z))
+    run = eigen.Run(invgft.unvecl(moved), Options(variant=variant))
+    predicted = eigen.predict(run, previous, invgft.unvecl(moved - z))
     assert run.evaluations == 0
     return np.linalg.norm(predicted - invgft.inverse(moved).x)
 

@@ -9,12 +9,12 @@ from scipy.linalg import eigh, expm, expm_frechet
 
 import invgft
 from invgft import designs
-from invgft._eigen import Point, Run, quadrature
-from invgft._eigen.anderson import sure_decrease
-from invgft._eigen.fpn import newton_system
-from invgft._eigen.linear import exactly
-from invgft._options import Options
-from invgft._variant import Variant
+from invgft._core.options import Options
+from invgft._core.variant import Variant
+from invgft._kernels.eigen import Point, Run, quadrature
+from invgft._kernels.eigen.anderson import sure_decrease
+from invgft._kernels.eigen.fpn import newton_system
+from invgft._kernels.eigen.linear import exactly
 
 N = 7
 

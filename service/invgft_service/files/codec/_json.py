@@ -11,7 +11,7 @@ import numpy as np
 import orjson
 
 from invgft import InvalidInput
-from invgft._arrays import Floats
+from invgft._door import Floats
 from invgft_service.files.codec._guards import Buffer, check_size
 
 MAX_DEPTH = 32

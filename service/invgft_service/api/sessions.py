@@ -1,0 +1,186 @@
+"""The /sessions routes."""
+
+import asyncio
+import copy
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
+from dataclasses import asdict, dataclass, field
+from typing import Annotated, Any
+
+import numpy as np
+from fastapi import APIRouter, Depends, FastAPI, Path, Request, Response, WebSocket
+from pydantic import BaseModel, ConfigDict
+from starlette.types import Receive, Scope, Send
+
+from invgft import InvalidInput
+from invgft._door import COUNTS, MAX_Z, Floats, Options, check_flag
+from invgft_service import dispatch, wire
+from invgft_service.api import bodies, schema
+from invgft_service.api.direct import Admit, query_of
+from invgft_service.api.stream import Stream
+from invgft_service.dispatch import Answer
+from invgft_service.operations import INVERSE, STEP
+from invgft_service.operations.calls import Call
+from invgft_service.sessions.table import Table
+from invgft_service.sessions.worker import Origin
+from invgft_service.settings import Settings
+
+_EXAMPLE = {"tol": 1e-13, "outputs": ["C"]}
+
+
+@dataclass(frozen=True, kw_only=True)
+class _SessionOptions(Options):
+    predictor: bool = field(
+        default=True, metadata={"help": "Start from the tangent predictor, not from the last x."}
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_flag("predictor", self.predictor)
+
+
+class SessionState(BaseModel):
+    """A session, and what it has done so far."""
+
+    model_config = ConfigDict(use_attribute_docstrings=True)
+
+    id: str
+    """Whoever knows it can use the session."""
+    options: dict[str, Any]
+    n: int | None
+    """The size of its matrices, once a step or x0 has set it."""
+    steps: int
+    """The number of z that it has taken."""
+    next_step: int
+    failed: int
+    """The steps that have a reason."""
+    work: dict[str, int]
+    """The solver's counts, summed over the steps."""
+    expires_in: float
+    """The seconds until it expires, if it takes no step."""
+
+
+@asynccontextmanager
+async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
+    app.state.sessions = table = Table(app.state.settings, app.state.pool)
+    sweeper = asyncio.create_task(table.sweep())
+    try:
+        yield
+    finally:
+        sweeper.cancel()
+
+
+router = APIRouter(prefix="/sessions", tags=["Sessions"], lifespan=_lifespan)
+
+
+async def _table(request: Request) -> Table:
+    table: Table = request.app.state.sessions
+    return table
+
+
+Sessions = Annotated[Table, Depends(_table)]
+SessionId = Annotated[str, Path(alias="id", description="As POST /sessions returned it.")]
+
+_OPENING = {
+    "title": "SessionRequest",
+    "type": "object",
+    "additionalProperties": False,
+    "properties": schema.option_schemas(_SessionOptions)
+    | {
+        "x0": {"type": "array", "items": {"type": "number"}, "description": "The first start."},
+        "outputs": schema.outputs_schema(INVERSE),
+    },
+}
+
+
+@router.post(
+    "",
+    operation_id="open_session",
+    summary="Open a session",
+    status_code=201,
+    responses={201: {"headers": {"Location": {"schema": {"type": "string"}}}}},
+    openapi_extra={
+        "requestBody": {"content": {wire.JSON: {"schema": _OPENING, "example": _EXAMPLE}}}
+    },
+)
+async def _open(request: Request, response: Response, table: Sessions) -> SessionState:
+    """The options hold for all its steps, which go to `/sessions/{id}/inverse`.
+
+    The WebSocket `/sessions/{id}/stream` takes the same messages, as JSON text frames or NPY
+    binary frames, without waiting for each reply. It answers them in order.
+    """
+    given = query_of(request.scope) | await bodies.read_json(request, _EXAMPLE)
+    chosen = asdict(wire.parse_options(_SessionOptions, given, also=("x0", "outputs")))
+    predictor, options = chosen.pop("predictor"), Options(**chosen)
+    origin = Origin(options, predictor, _start(given.get("x0"), request.app.state.settings))
+    wanted = INVERSE.select(options, given.get("outputs"))
+    session_id = table.open(origin, ",".join(name for name in wanted if name in INVERSE.outputs))
+    response.headers["Location"] = f"/sessions/{session_id}"
+    return await _describe(session_id, table)
+
+
+def _start(x0: Any, settings: Settings) -> Floats | None:
+    if x0 in (None, [], {}):
+        return None
+    x = wire.to_array(x0, "x0")
+    if x.ndim != 1 or not np.abs(x).max() <= MAX_Z * len(x):
+        raise InvalidInput(f"x0 must be a list of n finite numbers within {MAX_Z:,.0f} n of zero.")
+    dispatch.check_n(len(x), settings)
+    return x
+
+
+@router.get("/{id}", operation_id="get_session", summary="The steps and the work so far")
+async def _describe(session_id: SessionId, table: Sessions) -> SessionState:
+    session = table.find(session_id)
+    return SessionState(
+        id=session_id,
+        options=asdict(session.origin.options) | {"predictor": session.origin.predictor},
+        n=session.ledger.n,
+        steps=session.ledger.steps,
+        next_step=session.ledger.next_step,
+        failed=session.work["failed"],
+        work={name: session.work[name] for name in COUNTS},
+        expires_in=round(table.seconds_left(session), 1),
+    )
+
+
+@router.delete("/{id}", operation_id="close_session", summary="Close a session", status_code=204)
+async def _close(session_id: SessionId, table: Sessions) -> None:
+    table.close(session_id)
+
+
+@router.websocket("/{id}/stream")
+async def _stream(socket: WebSocket, session_id: SessionId) -> None:
+    state = socket.app.state
+    session = state.sessions.find(session_id)
+    state.sessions.check_room(state.sessions.streams, "streams")
+    query = _with_outputs(socket.scope, session.outputs)
+    state.sessions.streams += 1
+    try:
+        await socket.accept()
+        await Stream(state.front, session, query).run(socket)
+    finally:
+        state.sessions.streams -= 1
+
+
+class StepEndpoint:
+    """POST at the path of STEP. It is a bare ASGI application, like those of the operations."""
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        state = scope["app"].state
+        session = state.sessions.find(scope["path_params"]["id"])
+
+        async def solve(call: Call, admit: Admit) -> Answer:
+            step = await session.step_for(call)
+            admit(INVERSE, call)
+            (reply,) = await session.take([step])
+            if not isinstance(reply, Answer):
+                raise copy.copy(reply)  # or `reply` and its traceback would hold each other
+            return reply
+
+        query = _with_outputs(scope, session.outputs)
+        await state.front.serve(STEP, solve, query, scope, receive, send)
+
+
+def _with_outputs(scope: Scope, outputs: str) -> Mapping[str, str]:
+    return {"outputs": outputs} | query_of(scope)

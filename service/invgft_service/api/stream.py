@@ -1,0 +1,140 @@
+"""A session's WebSocket. The frames that arrive during one actor call share the next."""
+
+import asyncio
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from starlette.types import Message, Receive, Send
+from starlette.websockets import WebSocket, WebSocketDisconnect
+
+from invgft import Error
+from invgft_service import wire
+from invgft_service.api.bodies import body_format
+from invgft_service.api.budget import Claim
+from invgft_service.api.direct import Front
+from invgft_service.api.encoding import encode
+from invgft_service.api.gate import explain
+from invgft_service.dispatch import Answer
+from invgft_service.files import codec
+from invgft_service.operations import INVERSE, STEP
+from invgft_service.problems import Problem
+from invgft_service.sessions.ledger import Step
+from invgft_service.sessions.session import Session
+
+# Reading stops while this much waits, which holds back a client that does not read its replies.
+_MOST_FRAMES = 128
+_MOST_BYTES = 1 << 20
+_CLOSE_CODES = 4000  # plus the HTTP status, in the range that is left to applications
+
+
+@dataclass
+class _Backlog:
+    """Frames that wait, and the memory reserved for them. A refused frame leaves the reason."""
+
+    claim: Claim
+    frames: list[str | bytes | Problem] = field(default_factory=list)
+    nbytes: int = 0
+
+
+class Stream:
+    """Answers each frame with one frame, in order: text with JSON, and binary with NPZ.
+
+    Its two loops have no variables, so an idle stream holds no frame and no answer.
+    """
+
+    def __init__(self, front: Front, session: Session, query: Mapping[str, str]) -> None:
+        self._front, self._session, self._query = front, session, query
+        self._backlog = _Backlog(Claim(front.budget))
+        self._arrived, self._taken = asyncio.Event(), asyncio.Event()
+
+    async def run(self, socket: WebSocket) -> None:
+        """Serve an accepted WebSocket until its client leaves or its session ends."""
+        ended, receive, send = self._session.ended, socket.receive, socket.send
+        tasks = asyncio.create_task(self._read(receive)), asyncio.create_task(self._answer(send))
+        endings: list[asyncio.Future[Any]] = [*tasks, ended]
+        try:
+            await asyncio.wait(endings, return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            for task in tasks:
+                task.cancel()
+            self._backlog.claim.release()
+        for outcome in await asyncio.gather(*tasks, return_exceptions=True):
+            if outcome is None or isinstance(outcome, WebSocketDisconnect):
+                return
+            if isinstance(outcome, Exception):
+                raise outcome
+        await socket.close(_CLOSE_CODES + ended.result().status, ended.result().kind)
+
+    async def _read(self, receive: Receive) -> None:
+        while self._accept(await receive()):
+            if len(self._backlog.frames) >= _MOST_FRAMES or self._backlog.nbytes >= _MOST_BYTES:
+                self._taken.clear()
+                await self._taken.wait()
+
+    def _accept(self, message: Message) -> bool:
+        """Add a frame to the backlog. False means that the client has left."""
+        if message["type"] != "websocket.receive":
+            return False
+        text, backlog = message.get("text"), self._backlog
+        frame = message["bytes"] if text is None else text
+        try:
+            backlog.claim.add(len(frame))
+        except Error as refusal:
+            backlog.frames.append(explain(refusal))
+        else:
+            backlog.frames.append(frame)
+            backlog.nbytes += len(frame)
+        self._arrived.set()
+        return True
+
+    async def _answer(self, send: Send) -> None:
+        while await self._arrived.wait():
+            await self._answer_backlog(send)
+
+    async def _answer_backlog(self, send: Send) -> None:
+        backlog, self._backlog = self._backlog, _Backlog(Claim(self._front.budget))
+        self._arrived.clear()
+        self._taken.set()
+        try:
+            replies = await self._replies(backlog)
+            for frame, reply in zip(backlog.frames, replies, strict=True):
+                await send(await _frame(reply, binary=isinstance(frame, bytes)))
+        finally:
+            backlog.claim.release()
+
+    async def _replies(self, backlog: _Backlog) -> list[Answer | Problem]:
+        decoded = [await self._decode(frame, backlog.claim) for frame in backlog.frames]
+        steps = [each for each in decoded if isinstance(each, Step)]
+        try:
+            answers = iter(await self._session.take(steps))
+        except Error as refusal:
+            answers = iter([explain(refusal)] * len(steps))
+        return [next(answers) if isinstance(each, Step) else each for each in decoded]
+
+    async def _decode(self, frame: str | bytes | Problem, claim: Claim) -> Step | Problem:
+        if isinstance(frame, Problem):
+            return frame
+        front, binary = self._front, isinstance(frame, bytes)
+        body = frame if isinstance(frame, bytes) else frame.encode()
+        try:
+            media_type = body_format(b"", body) if binary else wire.JSON
+            call = await front.decode(STEP, body, media_type, self._query, claim)
+            step = await self._session.step_for(call)
+            front.admit(claim, binary, INVERSE, call, "max_frame_bytes")
+        except Error as refusal:
+            return explain(refusal)
+        return step
+
+
+async def _frame(reply: Answer | Problem, binary: bool) -> Message:
+    if isinstance(reply, Problem):
+        return {"type": "websocket.send", "text": codec.dump_json(reply.document()).decode()}
+    pieces: list[codec.Buffer] = []
+    for piece in encode(reply, binary):
+        if pieces:
+            await asyncio.sleep(0)
+        pieces.append(piece)
+    data = b"".join(pieces)
+    kind, content = ("bytes", data) if binary else ("text", data.decode())
+    return {"type": "websocket.send", kind: content}

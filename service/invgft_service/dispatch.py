@@ -1,0 +1,194 @@
+"""Judging a Call against the limits, and running it on the pool."""
+
+import asyncio
+import math
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from invgft import InvalidInput
+from invgft_service import metrics
+from invgft_service.operations import Fields, Operation, Shared, item_shape, run
+from invgft_service.operations.calls import Call, Group
+from invgft_service.problems import Problem
+from invgft_service.settings import Settings
+from invgft_workers import Cost, Pool, Priority
+
+_JSON_BYTES = 21  # of a float64 with its comma, on average
+_DIAGNOSTIC_BYTES = 10  # on average, in either format
+_HISTORY_BYTES = 1000
+_SOLVED_FOR = frozenset({"z", "x0"})  # if all items share these, a chunk solves only once
+_GROUPS_AT_ONCE = 8  # so that a batch of many sizes does not fill the queue by itself
+_LOST = "A worker died each time that it was given this item. It may need more memory."
+_USE_JOBS = "or submit the work as a job: POST /jobs/inverse or /jobs/forward."
+
+
+@dataclass(slots=True)
+class Answer:
+    """The fields of a Call's items, in the consecutive parts that the workers returned."""
+
+    wanted: tuple[str, ...]
+    shape: tuple[int, ...]
+    parts: list[Fields]
+    failed: int
+    extras: dict[str, Any]
+
+
+class _Size(NamedTuple):
+    """What one item takes."""
+
+    seconds: float
+    numbers_in: int
+    numbers_out: int
+    other_bytes: int
+
+    def reply_bytes(self, binary: bool) -> int:
+        return self.numbers_out * (8 if binary else _JSON_BYTES) + self.other_bytes
+
+
+def admit(operation: Operation, call: Call, settings: Settings, binary: bool, limit: str) -> int:
+    """The estimated bytes of the reply, which the setting `limit` bounds. Raises past any limit."""
+    seconds, nbytes = 0.0, 0
+    for group in call.groups:
+        check_n(group.n, settings)
+        if group.count and not group.fault:
+            operation.check(group.n, call.options)
+        size = _size(operation, call, group)
+        seconds += group.count * size.seconds
+        nbytes += group.count * size.reply_bytes(binary)
+    count, max_bytes = math.prod(call.shape), getattr(settings, limit)
+    if nbytes > max_bytes:
+        raise Problem(
+            413,
+            f"The reply would take about {nbytes:,} bytes, over the limit of "
+            f"{max_bytes:,} ({limit}). Ask for fewer outputs, split the "
+            f"batch, {_USE_JOBS}",
+            "reply-too-large",
+            max_items=count * max_bytes // nbytes,
+        )
+    if seconds > settings.max_work_seconds:
+        raise Problem(
+            413,
+            f"The work would take about {seconds:,.0f} s on one core, over the limit of "
+            f"{settings.max_work_seconds:g} s (max_work_seconds). Split it, {_USE_JOBS}",
+            "too-much-work",
+            max_items=int(count * settings.max_work_seconds / seconds),
+        )
+    return nbytes
+
+
+def check_n(n: int, settings: Settings) -> None:
+    """Refuse a matrix that is too large for the service."""
+    if n > settings.max_n:
+        raise Problem(
+            413,
+            f"n = {n:,} is over the limit of {settings.max_n:,} (max_n). "
+            "The Python library has no such limit.",
+            "matrix-too-large",
+            max_items=0,
+        )
+
+
+def cost(operation: Operation, call: Call, group: Group) -> Cost:
+    """The time and the memory of one of the group's items."""
+    size = _size(operation, call, group)
+    return Cost(size.seconds, 8 * size.numbers_in + size.reply_bytes(binary=True))
+
+
+async def solve(
+    pool: Pool, operation: Operation, call: Call, priority: Priority = Priority.DIRECT
+) -> list[Fields]:
+    """The wanted fields of all items, in consecutive parts."""
+    if call.groups[0].places is None:
+        return await _solve_group(pool, operation, call, call.groups[0], priority)
+    turns = asyncio.Semaphore(_GROUPS_AT_ONCE)
+
+    async def in_turn(group: Group) -> list[Fields]:
+        async with turns:
+            return await _solve_group(pool, operation, call, group, priority)
+
+    tasks = [asyncio.create_task(in_turn(group)) for group in call.groups]
+    try:
+        results = await asyncio.gather(*tasks)
+    finally:
+        for task in tasks:
+            task.cancel()
+    return [await asyncio.to_thread(_restore_order, call, results)]
+
+
+async def conclude(operation: Operation, call: Call, parts: list[Fields]) -> Answer:
+    """Count the items of `parts`. A lone item that is invalid is an error, as in the library."""
+    failed = metrics.count_items(operation.name, parts[0])
+    for part in parts[1:]:
+        await asyncio.sleep(0)  # millions of items take a while
+        failed += metrics.count_items(operation.name, part)
+    if failed and not call.shape and parts[0]["status"][0] == "invalid_input":
+        raise InvalidInput(str(parts[0]["reason"][0]))
+    return Answer(call.wanted, call.shape, parts, failed, call.extras)
+
+
+def with_faults(answer: Answer, call: Call) -> Answer:
+    """The answer in which an item that could not be read says why, and not only that it is NaN."""
+    if call.faults:
+        start = 0
+        for index, part in enumerate(answer.parts):
+            reasons = [call.faults.get(*each) for each in enumerate(part["reason"].tolist(), start)]
+            answer.parts[index] = {**part, "reason": np.array(reasons, str)}
+            start += len(reasons)
+    return answer
+
+
+async def _solve_group(
+    pool: Pool, operation: Operation, call: Call, group: Group, priority: Priority
+) -> list[Fields]:
+    blanks = partial(operation.blanks, call.wanted, group.n)
+    if group.fault or not group.count:
+        return [blanks(group.count, group.fault)]
+    return await pool.map(
+        run,
+        group.columns,
+        operation,
+        call.options,
+        call.wanted,
+        Shared(group.shared) if group.shared else None,
+        cost=cost(operation, call, group),
+        priority=priority,
+        lost=lambda _: blanks(1, _LOST),
+    )
+
+
+def _restore_order(call: Call, results: list[list[Fields]]) -> Fields:
+    """One part, with the items of all sizes back in their places."""
+    fields: dict[str, Any] = {}
+    for name in call.wanted:
+        column: list[Any] = [None] * call.shape[0]
+        for group, parts in zip(call.groups, results, strict=True):
+            values = (value for part in parts for value in part[name])
+            for place, value in zip(group.places or (), values, strict=True):
+                column[place] = value
+        fields[name] = np.array(column) if isinstance(column[0], np.generic) else column
+    return fields
+
+
+def _size(operation: Operation, call: Call, group: Group) -> _Size:
+    size = _size_for(operation, call.options, call.wanted, group.n, tuple(group.columns))
+    if operation.operand_seconds and group.count and _SOLVED_FOR.isdisjoint(group.columns):
+        seconds = operation.operand_seconds(group.n) + size.seconds / group.count
+        return size._replace(seconds=seconds)
+    return size
+
+
+@lru_cache(maxsize=1024)
+def _size_for(
+    operation: Operation, options: Any, wanted: tuple[str, ...], n: int, columns: tuple[str, ...]
+) -> _Size:
+    outputs = [operation.fields[name].axes for name in wanted if name in operation.outputs]
+    inputs = [operation.inputs[name].axes for name in columns]
+    return _Size(
+        operation.seconds(n, options),
+        sum(math.prod(item_shape(axes, n)) for axes in inputs),
+        sum(math.prod(item_shape(axes, n)) for axes in outputs),
+        _DIAGNOSTIC_BYTES * (len(wanted) - len(outputs)) + _HISTORY_BYTES * ("history" in wanted),
+    )

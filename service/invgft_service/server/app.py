@@ -1,0 +1,83 @@
+"""The application, put together."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+from fastapi import FastAPI, Request
+from fastapi.exceptions import RequestValidationError
+from fastapi_offline import FastAPIOffline
+from starlette.exceptions import HTTPException
+from starlette.responses import Response
+from starlette.routing import Match, Route
+from starlette.types import Scope
+
+import invgft
+from invgft._door import suggestion
+from invgft_service.api import jobs, schema, sessions, status
+from invgft_service.api.access import ASSETS
+from invgft_service.api.direct import Front, OperationEndpoint
+from invgft_service.api.gate import Gate, problem_response
+from invgft_service.jobs.store import Store
+from invgft_service.operations import OPERATIONS, STEP
+from invgft_service.problems import Problem
+from invgft_service.settings import Settings
+from invgft_workers import Pool
+
+
+class _BareRoute(Route):
+    """POST to an ASGI application. Like FastAPI's own routes, it tells the Gate its template."""
+
+    def __init__(self, path: str, endpoint: Callable[..., Any]) -> None:
+        super().__init__(path, endpoint, methods=["POST"])
+
+    def matches(self, scope: Scope) -> tuple[Match, Scope]:
+        match, found = super().matches(scope)
+        found["route"] = self
+        return match, found
+
+
+def create_app(settings: Settings, pool: Pool, store: Store) -> FastAPI:
+    """The application that serves from `pool`, and keeps its jobs in `store`."""
+    app: FastAPI = FastAPIOffline(
+        title="invgft",
+        version=invgft.__version__,
+        description=schema.INTRODUCTION,
+        static_url=ASSETS,
+        redoc_url=None,
+        redirect_slashes=False,
+        swagger_ui_parameters={"validatorUrl": None, "defaultModelsExpandDepth": 0},
+        # The Gate does the observing, and nothing is exported because a variable happens to be set.
+        telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
+        exception_handlers={HTTPException: _no_route, RequestValidationError: _bad_parameter},
+    )
+    app.state.front = front = Front(settings, pool)
+    app.state.settings, app.state.pool, app.state.started = settings, pool, False
+    direct = [_BareRoute(each.path, OperationEndpoint(front, each)) for each in OPERATIONS.values()]
+    # Routes are tried in order, so the busiest that is looked for comes first.
+    app.router.routes[:0] = [_BareRoute(STEP.path, sessions.StepEndpoint()), *direct]
+    app.include_router(sessions.router)
+    app.state.store = store
+    app.include_router(jobs.router)
+    app.include_router(status.router)
+    app.add_middleware(Gate, settings=settings, direct=direct)
+    app.openapi = cache(partial(schema.document, app))  # type: ignore[method-assign]
+    return app
+
+
+async def _no_route(request: Request, error: HTTPException) -> Response:
+    detail = f"{error.detail}."
+    if error.status_code == 404:
+        paths = request.app.openapi()["paths"]
+        detail = f"There is no such route. {suggestion(request.scope['path'][:100], paths)}"
+    elif error.status_code == 405:
+        detail = f"This route does not take {request.method}. See /docs."
+    problem = Problem(error.status_code, detail)
+    problem.headers |= error.headers or {}
+    return problem_response(problem)
+
+
+async def _bad_parameter(_: Request, error: RequestValidationError) -> Response:
+    fault = error.errors()[0]
+    place = ".".join(map(str, fault["loc"][1:] or fault["loc"]))
+    return problem_response(Problem(422, f"{place:.80}: {fault['msg']}.", "invalid-input"))

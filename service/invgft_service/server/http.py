@@ -1,0 +1,72 @@
+"""The listening socket, and the HTTP server on it."""
+
+import signal
+import socket
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import uvicorn
+from fastapi import FastAPI
+
+from invgft import Error
+from invgft_service.api.access import check_binding
+from invgft_service.settings import Settings
+
+# libuv accepts one connection from each listening socket in a turn of the loop. Under load the
+# turns are long, and clients would wait in the kernel's queue, where they cannot even be refused.
+_LISTENERS = 32
+
+
+class Server(uvicorn.Server):
+    """Uvicorn, set up for this service."""
+
+    def __init__(self, app: FastAPI, settings: Settings) -> None:
+        config = uvicorn.Config(
+            app,
+            lifespan="off",  # run by `lifecycle`, where a refusal to start keeps its message
+            log_config=None,
+            access_log=False,
+            server_header=False,
+            proxy_headers=False,
+            backlog=socket.SOMAXCONN,
+            timeout_keep_alive=75,  # longer than clients and proxies keep an idle connection
+            timeout_graceful_shutdown=settings.drain_seconds,
+            ws_max_size=settings.max_frame_bytes,
+            ws_per_message_deflate=False,
+            ws_ping_timeout=None,  # a stream that is held back does not read its pongs either
+        )
+        super().__init__(config)
+
+    async def serve_on(self, listener: socket.socket) -> None:
+        """Serve until a signal comes or `should_exit` is set."""
+        await self.serve([listener, *(listener.dup() for _ in range(_LISTENERS - 1))])
+
+    @contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        """Keep the handlers to the end. Uvicorn would raise the signal again in mid clean-up."""
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, self.handle_exit)
+        yield
+
+
+def raise_file_limit() -> None:
+    """Each connection takes a file, and the usual 1,024 are fewer than the service's own limits."""
+    with suppress(ImportError, ValueError):  # Windows has no limit, and macOS refuses its own
+        import resource
+
+        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+
+
+def listen(settings: Settings) -> socket.socket:
+    """Take the port before Ray starts, so that a refusal comes at once."""
+    try:
+        found = socket.getaddrinfo(settings.host, settings.port, type=socket.SOCK_STREAM)
+        family, *_, address = min(found)  # IPv4, where the name has both
+        check_binding(str(address[0]), settings)
+        return socket.create_server(address, family=family)
+    except OSError as error:
+        raise Error(
+            f"Cannot listen on {settings.host}, port {settings.port}: "
+            f"{str(error.strerror).partition(' (')[0]}. Choose another --host or --port."
+        ) from None

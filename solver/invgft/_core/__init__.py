@@ -1,0 +1,1 @@
+"""What everything else is made of: arrays, options, statuses, results, rules and threads."""

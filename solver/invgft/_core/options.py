@@ -1,0 +1,156 @@
+"""The solver's options. The routes, the client and the command line derive theirs from here."""
+
+import dataclasses
+import difflib
+import math
+import numbers
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from typing import Any, Literal, TypeAlias, TypedDict, get_args
+
+import numpy as np
+
+from invgft._core.errors import InvalidInput
+from invgft._core.variant import Variant
+from invgft._core.vecl import Order
+
+Method: TypeAlias = Literal[
+    "fp+n", "fixed-point", "broyden", "newton", "newton-armijo", "anderson", "lbfgs"
+]
+Kernel: TypeAlias = Literal["auto", "eigen", "squaring"]
+Preconditioner: TypeAlias = Literal["diagonal", "quadrature", "auto"]
+
+MAX_COUNT = 2**31 - 1  # counts are 32-bit integers
+
+
+def suggestion(name: object, known: Collection[str]) -> str:
+    """A sentence that offers the nearest of the `known` names, or else lists them."""
+    nearest = difflib.get_close_matches(str(name).lower(), known, n=1, cutoff=0.5)
+    return f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from {', '.join(known)}."
+
+
+def check_names(given: Iterable[str], known: Collection[str]) -> None:
+    """Refuse the first of the `given` option names that is not `known`."""
+    for name in given:
+        if name not in known:
+            raise InvalidInput(f"Unknown option {name!r:.60}. {suggestion(name, known)}")
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    """Refuse a value of the option `name` that is not among its `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise InvalidInput(f"Unknown {name} {value!r:.60}. {suggestion(value, choices)}")
+
+
+def check_flag(name: str, value: object) -> None:
+    """Refuse a value of the option `name` that is not a boolean."""
+    if not isinstance(value, bool | np.bool_):
+        raise InvalidInput(f"{name} must be true or false, not {value!r:.60}.")
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    """Refuse a value of the option `name` that is neither None nor a whole number in range."""
+    if value is None:
+        return
+    whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
+    if not (whole and least <= value <= MAX_COUNT):
+        raise InvalidInput(
+            f"{name} must be a whole number from {least} to {MAX_COUNT}, not {value!r:.60}."
+        )
+
+
+def _help(text: str) -> dict[str, str]:
+    return {"help": text}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """How to solve each item. An instance is always valid."""
+
+    tol: float = field(
+        default=1e-13, metadata=_help("Stop when max |diag(exp A[x]) - 1| is below this.")
+    )
+    max_iter: int | None = field(
+        default=None,
+        metadata=_help("Cap on outer steps: 500, or 5,000 for fixed-point and anderson."),
+    )
+    method: Method = field(
+        default="fp+n", metadata=_help("GFT-FP+N, or one of the paper's comparators.")
+    )
+    kernel: Kernel = field(
+        default="auto",
+        metadata=_help(
+            "How fp+n evaluates a point: the fastest way, as published, or by products."
+        ),
+    )
+    preconditioner: Preconditioner = field(
+        default="diagonal", metadata=_help("For the conjugate gradients of the eigen kernel.")
+    )
+    order: Order = field(
+        default="column", metadata=_help("Whether z lists the lower triangle by column or by row.")
+    )
+    history: bool = field(
+        default=False, metadata=_help("Record the residual and the kind of each step.")
+    )
+    variant: str = field(
+        default="",
+        metadata=_help("Switches from the paper's experiments. See docs/reproduction.md."),
+    )
+
+    def __post_init__(self) -> None:
+        tol: Any = self.tol
+        real = isinstance(tol, numbers.Real) and not isinstance(tol, bool)
+        if not (real and 0 < tol < math.inf):
+            raise InvalidInput(f"tol must be a positive number, not {tol!r:.60}.")
+        check_count("max_iter", self.max_iter, least=0)
+        check_choice("method", self.method, get_args(Method))
+        check_choice("kernel", self.kernel, get_args(Kernel))
+        check_choice("preconditioner", self.preconditioner, get_args(Preconditioner))
+        check_choice("order", self.order, get_args(Order))
+        check_flag("history", self.history)
+        Variant.parse(self.method, self.variant)
+        if self.kernel == "squaring" and self.needs_eigen:
+            raise InvalidInput(
+                "The squaring kernel runs plain fp+n only. "
+                f"Leave kernel out to use {self.variant or self.method:.60}."
+            )
+
+    @classmethod
+    def parse(cls, given: Mapping[str, Any], also: Collection[str] = ()) -> "Options":
+        """Options from keywords. `also` names the caller's own keywords, to suggest for a typo."""
+        try:
+            return _remembered(**given)
+        except TypeError:  # an unknown name, or a value that cannot be hashed
+            check_names(given, (*OPTION_NAMES, *also))
+            return cls(**given)
+
+    @cached_property
+    def needs_eigen(self) -> bool:
+        """Whether only the eigen kernel does what these options ask for."""
+        return self.kernel == "eigen" or self.method != "fp+n" or self.variant != ""
+
+    @cached_property
+    def iteration_cap(self) -> int:
+        """`max_iter`, or the paper's cap for the method."""
+        if self.max_iter is not None:
+            return int(self.max_iter)
+        return 5000 if self.method in ("fixed-point", "anderson") else 500
+
+
+_remembered = lru_cache(typed=True)(Options)  # checking takes longer than a small inversion
+
+OPTION_NAMES = tuple(option.name for option in dataclasses.fields(Options))
+
+
+class OptionKeywords(TypedDict, total=False):
+    """The fields of `Options`, as type checkers need them for `**options`."""
+
+    tol: float
+    max_iter: int | None
+    method: Method
+    kernel: Kernel
+    preconditioner: Preconditioner
+    order: Order
+    history: bool
+    variant: str

@@ -1,0 +1,1 @@
+"""The map from C to z: checking a matrix, repairing it, and taking its logarithm."""

@@ -1,0 +1,1 @@
+"""The map from z to C: checking a call, and choosing a kernel."""

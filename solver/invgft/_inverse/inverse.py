@@ -1,0 +1,106 @@
+"""From z to C: checking the call, and reporting its failures."""
+
+import warnings
+from typing import Any, Protocol, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from invgft._core.arrays import Floats, as_floats, as_vectors, fingerprint
+from invgft._core.errors import ConvergenceWarning, InvalidInput
+from invgft._core.options import OptionKeywords, Options, check_count
+from invgft._core.solution import Solution
+from invgft._core.vecl import matrix_size
+from invgft._inverse.solve import solve
+
+
+def inverse(
+    z: ArrayLike,
+    *,
+    x0: ArrayLike | None = None,
+    threads: int | None = None,
+    **options: Unpack[OptionKeywords],
+) -> Solution:
+    """Find the correlation matrix C whose logarithm has the below-diagonal elements `z`.
+
+    With A[x] the symmetric matrix that has `z` off its diagonal and x on it, C = exp A[x*] for the
+    one x* that gives C a unit diagonal. The iteration is GFT-FP+N (Archakov and Hansen, 2026). It
+    stops when max |diag(exp A[x]) - 1| < `tol`, or when rounding keeps that from falling.
+
+    Args:
+        z: Shape (..., n(n-1)/2). Any leading axes are batch axes.
+        x0: Where to start: shape (..., n), or (n,) for all items.
+        threads: The most cores to use for a batch. None means all that are useful.
+        tol: The residual to reach. The default is 1e-13.
+        max_iter: The cap on outer steps.
+        method: "fp+n", or one of the paper's comparators.
+        kernel: "eigen" is the paper to the letter, and "squaring" uses matrix products only.
+            "auto" is "squaring", with "eigen" for an item that needs it.
+        preconditioner: "diagonal", "quadrature" or "auto", for the eigen kernel.
+        order: "column" for (2,1), (3,1), ..., or "row" for (2,1), (3,1), (3,2), ...
+        history: Record the residual and the kind of each step.
+
+    Raises:
+        InvalidInput: For a wrong shape or option, or for a bad value in a single item. In a batch
+            a bad item gets its status and NaN results, and a ConvergenceWarning is issued, as for
+            any item that does not converge.
+    """
+    settings = Options.parse(options, ("x0", "threads"))
+    check_count("threads", threads, least=1)
+    z = as_vectors(z, "z")
+    solution = solve(z, None if x0 is None else as_start(x0, z.shape), settings, threads)
+    return presented(solution, z, settings)
+
+
+def as_start(x0: ArrayLike, z_shape: tuple[int, ...]) -> Floats:
+    """`x0` with one row for each item of a z of the given shape."""
+    x0, shape = as_floats(x0, "x0"), (*z_shape[:-1], matrix_size(z_shape[-1]))
+    if x0.shape == shape:
+        return x0
+    if x0.shape != shape[-1:]:
+        wanted = f"{shape}" if len(shape) == 1 else f"{shape}, or {shape[-1:]} for all items"
+        raise InvalidInput(f"x0 has shape {x0.shape}, but this z needs {wanted}.")
+    return np.broadcast_to(x0, shape)
+
+
+def presented(solution: Solution, z: Floats, options: Options) -> Solution:
+    """`solution` as a public function returns it: tied to its z, and with no silent failure."""
+    solution._source = z, options.order, fingerprint(z)
+    if not solution._surely_converged:
+        announce_failures(solution, stacklevel=4)
+    return solution
+
+
+class Result(Protocol):
+    """A result with a status for each item."""
+
+    @property
+    def status(self) -> Any: ...
+    @property
+    def converged(self) -> Any: ...
+    @property
+    def reason(self) -> Any: ...
+
+
+def announce_failures(result: Result, stacklevel: int = 3) -> None:
+    """Raise for a single invalid item, and warn of any other item that did not converge."""
+    if result.converged is True or not (failed := ~np.asarray(result.converged)).any():
+        return
+    if failed.ndim == 0:
+        if result.status == "invalid_input":
+            raise InvalidInput(result.reason)
+        message = f"The inversion did not converge. {result.reason}"
+    else:
+        first = tuple(np.argwhere(failed)[0].tolist())
+        message = (
+            f"{failed.sum()} of {failed.size} items did not converge. "
+            f"Item {first[0] if failed.ndim == 1 else first}: {result.reason[first]}"
+        )
+    warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
+
+
+def warm_up() -> None:
+    """Load the kernels of `inverse`, compiling those that this installation has not compiled."""
+    inverse(np.zeros(3))
+    inverse(np.zeros((1, 3)))
+    inverse(np.zeros(3), kernel="eigen")

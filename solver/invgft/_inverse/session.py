@@ -1,0 +1,177 @@
+"""Inverting a sequence of slowly moving z, each from the solution before it.
+
+The eigen kernel starts from the paper's tangent predictor. The squaring kernel has an equivalent of
+our own: it evaluates the new z at the old x in float32, and steps with the old factor of the
+Hessian. That has the tangent's error, of second order, and takes fewer products than forming it.
+"""
+
+from dataclasses import asdict
+from typing import TYPE_CHECKING, NamedTuple, Self, Unpack
+
+import numpy as np
+from numpy.linalg import norm
+from numpy.typing import ArrayLike, NDArray
+
+from invgft._core import cost
+from invgft._core.arrays import Floats, as_vectors
+from invgft._core.errors import InvalidInput
+from invgft._core.options import OptionKeywords, Options, check_count, check_flag
+from invgft._core.report import Start, Status
+from invgft._core.rows import Rows
+from invgft._core.rules import LARGEST_IN_LANES, MAX_Z
+from invgft._core.solution import Solution
+from invgft._core.threads import over_rows
+from invgft._core.vecl import matrix_size, unvecl
+from invgft._inverse.inverse import as_start, presented
+from invgft._inverse.solve import solve, solve_rest
+from invgft._kernels.lazy import eigen, squaring
+
+if TYPE_CHECKING:
+    from invgft._kernels.eigen import Point, Run
+
+
+class _State(NamedTuple):
+    """What is known of the last solution."""
+
+    x: Floats
+    start: Start = Start.PREVIOUS  # what to call a start from x
+    z: Floats | None = None
+    factor: NDArray[np.uint8] | None = None  # if the squaring kernel found it
+    point: "Point | None" = None  # if the eigen kernel did
+
+
+class Session:
+    """Inverts consecutive z of one size, and carries the state from each step to the next.
+
+    The options are those of `inverse`, and `x0` is the start of the first step. With
+    `predictor=False` a step starts from the last x as it is. A session serves one thread at a time.
+    """
+
+    def __init__(
+        self,
+        *,
+        predictor: bool = True,
+        x0: ArrayLike | None = None,
+        **options: Unpack[OptionKeywords],
+    ) -> None:
+        check_flag("predictor", predictor)
+        self._predictor, self._options = predictor, Options.parse(options, ("predictor", "x0"))
+        self._state = None if x0 is None else _State(_first_start(x0), Start.GIVEN)
+
+    @classmethod
+    def _resume(cls, x: Floats, options: Options, predictor: bool) -> Self:
+        """A session that goes on from the solution `x`, and has lost the rest of its state."""
+        session = cls(predictor=predictor, **asdict(options))
+        session._state = _State(x.copy())
+        return session
+
+    @property
+    def nbytes(self) -> int:
+        """The size of the state that is carried between steps."""
+        parts = [*(self._state or ())]
+        if self._state and self._state.point:
+            parts += vars(self._state.point).values()
+        return sum(part.nbytes for part in parts if isinstance(part, np.ndarray))
+
+    def step(self, z: ArrayLike) -> Solution:
+        """Invert the next z, or the rows of a 2-D array in turn.
+
+        A step that is invalid or does not converge leaves the state as it was.
+        """
+        z = as_vectors(z, "z")
+        return presented(self._advance(z), z, self._options)
+
+    def _advance(self, z: Floats) -> Solution:
+        """`step` for a float64 array. A failed item only gets its status."""
+        if z.ndim > 2:
+            raise InvalidInput(f"z has shape {z.shape}. Pass one z, or consecutive ones as rows.")
+        rows = Rows.of(z, self._options.history)
+        converged = self._walk(rows)
+        solution = rows.solution(z.shape[:-1])
+        solution._surely_converged = converged
+        return solution
+
+    def _walk(self, rows: Rows) -> bool:
+        """Solve the rows in turn, and tell whether all converged."""
+        m, n = rows.x.shape
+        if self._state is not None and len(self._state.x) != n:
+            raise InvalidInput(f"This session has n = {len(self._state.x)}, but z has n = {n}.")
+        taken = [self._take(rows.part(slice(i, i + 1))) for i in range(m)]
+        return all(taken)
+
+    def _take(self, row: Rows) -> bool:
+        last, options, z = self._state, self._options, row.z[0]
+        repeated = last is not None and last.z is not None and last.z.tobytes() == z.tobytes()
+        factor = point = None
+        if not options.needs_eigen:
+            if last is None or last.factor is None:
+                factor, start = squaring.blank_factor(row.x.shape[1]), last and last.start
+            else:
+                factor, start = last.factor.copy(), Start.PREVIOUS if repeated else Start.PREDICTOR
+            if last is not None:
+                row.x[0], row.reports["warm_start"] = last.x, start
+        if factor is None or not squaring.solve_singly(row, options, factor, repeated):
+            point = solve_rest(row, options, lambda run, _: self._eigen_start(run, row, repeated))
+            if row.reports["status"][0] > Status.ROUNDING_FLOOR:
+                return False
+            factor = None
+        kept = (factor, point) if self._predictor else ()
+        self._state = _State(row.x[0].copy(), Start.PREVIOUS, z.copy(), *kept)
+        return True
+
+    def _eigen_start(self, run: "Run", row: Rows, repeated: bool) -> Floats:
+        last, z, reports = self._state, row.z[0], row.reports
+        # x = 0 solves z = 0, so after a jump that is the nearer of the two known solutions.
+        if last is None or (last.z is not None and norm(z - last.z) > norm(z)):
+            reports["warm_start"] = Start.COLD
+            return np.zeros(len(run.Z))
+        if repeated or last.z is None or last.point is None:
+            reports["warm_start"] = last.start
+            return last.x
+        reports["warm_start"] = Start.PREDICTOR
+        return eigen.predict(run, last.point, unvecl(z - last.z, order=self._options.order))
+
+
+def _first_start(x0: ArrayLike) -> Floats:
+    x0 = as_vectors(x0, "x0")
+    if x0.ndim != 1 or not x0.size:
+        raise InvalidInput(f"x0 has shape {x0.shape}. Pass the n diagonal elements of one start.")
+    if not np.abs(x0).max() <= MAX_Z * len(x0):
+        raise InvalidInput(f"x0 must be finite, and within {MAX_Z:,.0f} n in absolute value.")
+    return x0.copy()
+
+
+def inverse_path(
+    zs: ArrayLike,
+    *,
+    predictor: bool = True,
+    x0: ArrayLike | None = None,
+    threads: int | None = None,
+    **options: Unpack[OptionKeywords],
+) -> Solution:
+    """Invert the rows of `zs`, shape (..., T, n(n-1)/2), which are consecutive time points.
+
+    Each row starts from the one before, as in a `Session`, and any further leading axes hold
+    separate paths. For n <= 32 the default kernel is faster on all rows at once, so it starts each
+    one cold, unless `x0` is given.
+    """
+    settings = Options.parse(options, ("predictor", "x0", "threads"))
+    check_flag("predictor", predictor)
+    check_count("threads", threads, least=1)
+    zs = as_vectors(zs, "zs")
+    n = matrix_size(zs.shape[-1])
+    if n <= LARGEST_IN_LANES and x0 is None and not settings.needs_eigen:
+        return presented(solve(zs, None, settings, threads), zs, settings)
+
+    rows, length = Rows.of(zs, settings.history), zs.shape[-2] if zs.ndim > 1 else 1
+    starts = None if x0 is None else as_start(x0, (*zs.shape[:-2], zs.shape[-1])).reshape(-1, n)
+
+    def walk(paths: slice) -> None:
+        for k in range(paths.start, paths.stop):
+            start = None if starts is None else starts[k]
+            session = Session(predictor=predictor, x0=start, **options)
+            session._walk(rows.part(slice(k * length, (k + 1) * length)))
+
+    if length:
+        over_rows(walk, len(rows.z) // length, length * cost.seconds(n, settings), threads)
+    return presented(rows.solution(zs.shape[:-1]), zs, settings)

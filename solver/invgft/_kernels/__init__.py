@@ -1,0 +1,1 @@
+"""The algorithms: the paper's in `eigen`, and ours in `compiled`."""
