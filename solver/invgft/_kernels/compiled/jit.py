@@ -1,41 +1,49 @@
 """Declaring kernels, and the processor that they are compiled for."""
 
+import sys
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, TypeVar, cast
 
+import llvmlite
 import numba
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import cpu_target
 
-from invgft._kernels.compiled.linking import InnerKernel
-from invgft._kernels.compiled.store import stored
+from invgft._kernels import store
+from invgft._kernels.availability import Unavailable, loading
+from invgft._kernels.compiled.internals import (
+    CPU,
+    FEATURES,
+    TRIPLE,
+    InnerKernel,
+    MachineCode,
+    compiler_lock,
+    define_function,
+    jit_options,
+)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Kernels work in memory that their caller owns, so they need no reference counts. No fast-math
-# flag is set: NaN must survive, since that is how a breakdown is noticed.
-_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-
-_TRIPLE, _, _FEATURES = cpu_target.target_context.codegen().magic_tuple()
-X86 = _TRIPLE.startswith("x86_64")
-AVX512 = "+avx512f" in _FEATURES
+X86 = TRIPLE.startswith("x86_64")
+AVX512 = "+avx512f" in FEATURES
 REGISTER_BITS = 512 if AVX512 else 256  # or two of 128, where there are no wider ones
+
+# What machine code depends on, besides its sources.
+_TOOLS = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__
+_TARGET = TRIPLE, CPU, FEATURES, numba.config.BOUNDSCHECK
 
 
 def kernel(function: Function) -> Function:
-    """A function that only other kernels call."""
-    return cast(Function, InnerKernel(function, **_OPTIONS))
+    """A function that only other kernels call. It works in memory that its caller owns."""
+    return cast(Function, InnerKernel(function, **jit_options(allocates=False)))
 
 
 def inline(function: Function) -> Function:
     """A kernel that is merged into each caller, so that its vectors stay in registers."""
-    return cast(Function, InnerKernel(function, forceinline=True, **_OPTIONS))
+    return cast(Function, InnerKernel(function, forceinline=True, **jit_options(allocates=False)))
 
 
 def allocating(function: Function) -> Function:
     """A kernel that may make NumPy arrays and call LAPACK."""
-    return cast(Function, InnerKernel(function, **_OPTIONS | {"_nrt": True}))
+    return cast(Function, InnerKernel(function, **jit_options(allocates=True)))
 
 
 def array(dtype: Any, ndim: int, readonly: bool = False) -> Any:
@@ -44,34 +52,68 @@ def array(dtype: Any, ndim: int, readonly: bool = False) -> Any:
 
 
 class Entry:
-    """A kernel that Python calls, as `entry.run(...)`. It releases the GIL.
+    """A kernel that is compiled once, for one signature, and kept in the store.
 
-    Numba's dispatch on argument types would cost as much as a small inversion, so there is none:
-    the caller must pass exactly the types of the signature. Read-only arrays may be writable.
+    Python calls it as `entry.run(...)`, which releases the GIL and may raise `Unavailable`. Numba's
+    dispatch on argument types would cost as much as a small inversion, so there is none: the caller
+    must pass exactly the types of the signature. Read-only arrays may be writable.
+
+    Compiled code calls it as `entry(...)`, and is linked to it without compiling it again.
     """
 
     def __init__(
         self, function: Callable[..., Any], purpose: str, signature: Any, allocates: bool
     ) -> None:
-        self._function, self._purpose, self._signature = function, purpose, signature
-        self._allocates = allocates
+        self._function, self._signature, self._allocates = function, signature, allocates
+        self.__module__, self.__name__ = function.__module__, function.__name__
+        self.__doc__, self.purpose = function.__doc__, purpose
+        # The sources are read now, since an upgrade may replace them before the first call.
+        self._build = store.build_name(function, (_TOOLS, _TARGET))
+        self._code: MachineCode | None = None
+        self._failure: Unavailable | None = None
+        self.run: Callable[..., Any] = self._load_and_run
+        define_function(self, lambda *_: self.load().signature, self._emit_call)
 
-    @cached_property
-    def run(self) -> Callable[..., Any]:
-        if self._allocates:
-            with global_compiler_lock:
-                cpu_target.target_context.refresh()  # starts Numba's allocator
-        compiled = stored(self._function.__name__, self._purpose, self._compile)
-        return cast(Callable[..., Any], compiled.entry_point)
+    def load(self) -> MachineCode:
+        """The machine code, from the store or else compiled now. A failure is not tried again."""
+        if self._failure:
+            raise self._failure.with_traceback(None)
+        try:
+            with loading(f"the kernel for {self.purpose}"), compiler_lock:
+                self._code = self._code or self._fetch()
+        except Unavailable as failure:
+            self._failure = failure
+            raise
+        self.run = self._code.from_python
+        return self._code
 
-    def _compile(self) -> Any:
-        options = _OPTIONS | {"_nrt": self._allocates, "nogil": True}
-        dispatcher = numba.njit(self._signature, **options)(self._function)
-        return dispatcher.overloads[self._signature]
+    def _fetch(self) -> MachineCode:
+        if numba.config.DISABLE_JIT:
+            raise RuntimeError("NUMBA_DISABLE_JIT is set.")
+        return store.fetch(
+            self._build,
+            self.__name__,
+            self.purpose,
+            make=lambda: MachineCode.compile(self._function, self._signature, self._allocates),
+            encode=MachineCode.to_bytes,
+            decode=lambda content: MachineCode.from_bytes(content, self._allocates),
+        )
+
+    def _load_and_run(self, *arguments: Any) -> Any:
+        return self.load().from_python(*arguments)
+
+    def _emit_call(self, context: Any, builder: Any, call: Any, values: Any) -> Any:
+        return self.load().emit_call(context, builder, values, self.load)
+
+    def __call__(self, *_: Any) -> Any:
+        raise TypeError(f"From Python, call {self.__name__}.run.")
+
+    def __reduce__(self) -> str:
+        return self.__name__  # pickled by name, like a function
 
 
 def entry(
     purpose: str, *signature: Any, allocates: bool = False
 ) -> Callable[[Callable[..., Any]], Entry]:
-    """Make an `Entry`. `purpose` completes "the kernel for ..." in the notice of a compilation."""
+    """Make an `Entry`. `purpose` completes "the kernel for ..." in notices and warnings."""
     return lambda function: Entry(function, purpose, signature, allocates)
