@@ -12,14 +12,15 @@ from invgft._door import check_choice
 from invgft_service import files, wire
 from invgft_service.api import bodies, schema
 from invgft_service.api.direct import query_of
+from invgft_service.api.job_problems import JobRoute
 from invgft_service.files import codec
 from invgft_service.job_models import Job, Kind, State
 from invgft_service.jobs import benchmark, filejob
-from invgft_service.jobs.folder import ID_PATTERN
+from invgft_service.jobs.folder import ID_PATTERN, RESULT
 from invgft_service.jobs.intake import Intake
 from invgft_service.jobs.runner import Runner
 from invgft_service.jobs.store import Record
-from invgft_service.jobs.work import in_thread
+from invgft_service.jobs.threads import in_thread
 from invgft_service.operations import OPERATIONS
 from invgft_service.problems import Problem
 from invgft_service.study import Study, Summary, report_html, to_csv
@@ -43,7 +44,7 @@ async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
         yield
 
 
-router = APIRouter(prefix="/jobs", tags=["Jobs"], lifespan=_lifespan)
+router = APIRouter(prefix="/jobs", tags=["Jobs"], lifespan=_lifespan, route_class=JobRoute)
 
 
 async def _runner(request: Request) -> Runner:
@@ -218,7 +219,7 @@ async def _result(
     media_type, folder = files.MEDIA_TYPES[chosen], jobs.store.folder(record.id)
     headers = {"Content-Disposition": f'attachment; filename="{record.id}.{chosen}"'}
     if record.kind == "benchmark":
-        summary = await in_thread(benchmark.read_result, folder)
+        summary = await in_thread(folder.read_json, RESULT)
         content = to_csv(summary) if chosen == "csv" else codec.dump_json(summary)
         return Response(content, headers=headers, media_type=media_type)
     headers[wire.FAILED_HEADER] = str(record.failed)
@@ -236,7 +237,7 @@ async def _result(
 async def _report(record: Succeeded, jobs: Jobs) -> Response:
     if record.kind != "benchmark":
         raise Problem(404, "Only a benchmark job has a report. Ask for this job's result.")
-    summary = await in_thread(benchmark.read_result, jobs.store.folder(record.id))
+    summary = await in_thread(jobs.store.folder(record.id).read_json, RESULT)
     # Plotting holds the interpreter's lock, so a worker does it.
     page = await jobs.pool.call(report_html, summary, cost=_REPORT_COST)
     return HTMLResponse(page, headers={"Content-Security-Policy": _REPORT_POLICY})

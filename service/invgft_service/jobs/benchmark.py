@@ -8,13 +8,12 @@ import orjson
 from pydantic import ValidationError
 
 import invgft
-from invgft_service.jobs.folder import SCRATCH, Folder, chunk_name
+from invgft_service.jobs.computation import Chunks
+from invgft_service.jobs.folder import RESULT, SCRATCH, chunk_name
 from invgft_service.jobs.store import Record, Store, Tally
-from invgft_service.jobs.work import Chunks, in_thread
-from invgft_service.study import Study, Summary, Unit, run_unit, summarize
+from invgft_service.jobs.threads import in_thread
+from invgft_service.study import Study, Unit, run_unit, summarize
 from invgft_workers import Cost, Pool, Priority
-
-_RESULT = "result.json"
 
 
 def parse(given: Mapping[str, Any]) -> Study:
@@ -26,12 +25,6 @@ def parse(given: Mapping[str, Any]) -> Study:
         cause = fault.get("ctx", {}).get("error") or f"{fault['msg']}."
         place = ".".join(map(str, fault["loc"]))
         raise invgft.InvalidInput(f"{place}: {cause}" if place else str(cause)) from None
-
-
-def read_result(folder: Folder) -> Summary:
-    """The result of a benchmark job that has succeeded."""
-    summary: Summary = orjson.loads((folder.path / _RESULT).read_bytes())
-    return summary
 
 
 class Benchmark:
@@ -47,11 +40,12 @@ class Benchmark:
     async def plan(self) -> Chunks:
         return await in_thread(self._plan)
 
-    async def run(self, chunk: int) -> None:
+    async def run(self, chunk: int) -> Tally:
         unit = self._units[chunk]
         cost = Cost(unit.seconds, 0)
         draws = await self._pool.call(run_unit, unit, cost=cost, priority=Priority.JOB)
-        await in_thread(self._keep, chunk, orjson.dumps(draws))
+        await in_thread(self._folder.write, chunk_name(SCRATCH, chunk, "json"), orjson.dumps(draws))
+        return Tally(unit.count)
 
     async def conclude(self) -> None:
         await in_thread(self._conclude)
@@ -67,12 +61,8 @@ class Benchmark:
             self._store.set_plan(self._record.id, plan, self.total)
         return Chunks([unit.seconds for unit in self._units])
 
-    def _keep(self, chunk: int, draws: bytes) -> None:
-        self._folder.write(chunk_name(SCRATCH, chunk, "json"), draws)
-        self._store.finish_chunk(self._record.id, chunk, Tally(self._units[chunk].count))
-
     def _conclude(self) -> None:
         names = (chunk_name(SCRATCH, chunk, "json") for chunk in range(len(self._units)))
-        chunks = (orjson.loads((self._folder.path / name).read_bytes()) for name in names)
+        chunks = map(self._folder.read_json, names)
         summary = summarize(self._study, (draw for draws in chunks for draw in draws))
-        self._folder.write(_RESULT, orjson.dumps(summary))
+        self._folder.write(RESULT, orjson.dumps(summary))

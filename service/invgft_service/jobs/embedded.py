@@ -7,7 +7,7 @@ from pathlib import Path
 
 from invgft import Error
 from invgft_service.job_models import Job
-from invgft_service.jobs import benchmark
+from invgft_service.jobs.folder import RESULT
 from invgft_service.jobs.intake import Intake
 from invgft_service.jobs.runner import Runner
 from invgft_service.jobs.store import Store
@@ -15,7 +15,7 @@ from invgft_service.settings import Settings
 from invgft_service.study import Study, Summary
 from invgft_workers import Pool, connect
 
-_POLL_SECONDS = 0.1
+_PROGRESS_SECONDS = 0.1
 
 
 def run_study(study: Study, settings: Settings, progress: Callable[[Job], None]) -> Summary:
@@ -36,8 +36,9 @@ async def _run(
         await pool.wait_ready()
         while not (job := runner.describe(record)).finished:
             progress(job)
-            await asyncio.sleep(_POLL_SECONDS)
+            await runner.wait(job.id, _PROGRESS_SECONDS)
             record = store.get(record.id) or record
     if job.error:
         raise Error(job.error)
-    return benchmark.read_result(store.folder(job.id))
+    summary: Summary = store.folder(job.id).read_json(RESULT)
+    return summary

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -11,10 +11,11 @@ from numpy.typing import NDArray
 
 from invgft_service import dispatch, files, metrics
 from invgft_service.job_models import LISTED_FAILURES
+from invgft_service.jobs.computation import Chunks
 from invgft_service.jobs.folder import OUTPUT, SCRATCH, UPLOAD, Folder, chunk_name
 from invgft_service.jobs.staging import Plan, call_for, pack_faults, row_cost, stage, unpack_faults
 from invgft_service.jobs.store import Record, Store, Tally
-from invgft_service.jobs.work import Chunks, in_thread
+from invgft_service.jobs.threads import in_thread
 from invgft_service.operations import OPERATIONS, Fields, item_shape
 from invgft_service.settings import Settings
 from invgft_workers import Pool, Priority, join
@@ -47,14 +48,14 @@ class FileJob:
         growth = (row - 2 * given) * self.total // chunks  # the output takes the input's place
         return Chunks([1.0] * chunks, self._plan["chunk_rows"] * row, growth)
 
-    async def run(self, chunk: int) -> None:
+    async def run(self, chunk: int) -> Tally:
         given = await in_thread(self._read, chunk)
         inputs = {name: given[name] for name in self._operation.inputs if name in given}
         call = call_for(self._operation, self._plan, inputs)
         parts = await dispatch.solve(self._pool, self._operation, call, Priority.JOB)
         for part in parts:
             metrics.count_items(self._operation.name, part)
-        await in_thread(self._keep, chunk, given, parts)
+        return await in_thread(self._keep, chunk, given, parts)
 
     async def conclude(self) -> None:
         """The chunks are the result."""
@@ -63,7 +64,7 @@ class FileJob:
         with self._folder.open_arrays(chunk_name(SCRATCH, chunk)) as arrays:
             return dict(arrays)
 
-    def _keep(self, chunk: int, given: Arrays, parts: list[Fields]) -> None:
+    def _keep(self, chunk: int, given: Arrays, parts: list[Fields]) -> Tally:
         fields = dict(join(parts))
         reasons = fields.pop("reason")
         faults = {row: reasons.item(row) for row in np.flatnonzero(reasons != "").tolist()}
@@ -71,8 +72,7 @@ class FileJob:
         keys = {name: given[name] for name in _key_arrays(self._plan).values()}
         self._folder.write_arrays(chunk_name(OUTPUT, chunk), fields | keys | pack_faults(faults))
         tally = _tally(int(given["first"]), fields["status"], faults, keys)
-        self._store.finish_chunk(self._record.id, chunk, tally)
-        self._folder.remove(chunk_name(SCRATCH, chunk))
+        return replace(tally, spent=[chunk_name(SCRATCH, chunk)])
 
 
 def encode_result(record: Record, folder: Folder, file_format: str) -> Iterator[bytes]:

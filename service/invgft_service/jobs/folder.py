@@ -5,7 +5,6 @@ a crash has cut short is never read, and is simply written again.
 """
 
 import errno
-import os
 import re
 import shutil
 from collections.abc import Iterator, Mapping
@@ -14,32 +13,23 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+import orjson
 from numpy.typing import NDArray
 
-from invgft_service.problems import Problem
+from invgft_service.disk import sync_file, sync_folder
+from invgft_service.jobs.errors import Damaged, DiskFull
 
 ID_PATTERN = "^[0-9a-f]{32}$"
 
 UPLOAD = "upload"  # the file as it was sent, until it has been cut into chunks
 SCRATCH = "scratch"  # chunks that only an unfinished job needs
 OUTPUT = "output"  # chunks of a file job's result
+RESULT = "result.json"  # the result of any other kind of job
 
 # Jobs leave this much of the disk, or a fiftieth of a small one, to the logs and the database.
 _SPARE_BYTES = 256 << 20
 _SPARE_SHARE = 50
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-
-
-class DiskFull(Problem):
-    """The disk of the data folder has no room for a job."""
-
-    def __init__(self, figures: str = "") -> None:
-        super().__init__(
-            507,
-            f"The disk of the service's data folder is full{figures}. "
-            "Delete finished jobs or free some space, then submit the job again.",
-            "disk-full",
-        )
 
 
 def is_id(text: str) -> bool:
@@ -58,14 +48,18 @@ class Folder:
     def __init__(self, parent: Path, job_id: str) -> None:
         if not is_id(job_id):
             raise ValueError(f"{job_id!r:.60} is not the id of a job.")
-        self.path = parent / job_id
+        self.id, self.path = job_id, parent / job_id
+
+    def has_results(self) -> bool:
+        """Whether the folder holds a result, or a part of one."""
+        return any((self.path / name).exists() for name in (OUTPUT, RESULT))
 
     def require(self, nbytes: int) -> None:
         """Raise DiskFull unless the disk can take `nbytes` more and keep its spare room."""
         disk = shutil.disk_usage(self.path.parent)
         room = disk.free - min(_SPARE_BYTES, disk.total // _SPARE_SHARE)
         if nbytes > room:
-            raise DiskFull(
+            raise DiskFull.for_job(
                 f": the job needs {nbytes / 1e6:,.1f} MB more, "
                 f"and {max(room, 0) / 1e6:,.1f} MB is left for jobs"
             )
@@ -74,6 +68,13 @@ class Folder:
         """Store `content` as the file `name`."""
         with self._open(name, "wb", len(content)) as file:
             file.write(content)
+
+    def read_json(self, name: str) -> Any:
+        """The content of the JSON file `name`. Raises Damaged if it has none."""
+        try:
+            return orjson.loads((self.path / name).read_bytes())
+        except (FileNotFoundError, ValueError) as error:
+            raise Damaged.file(self.id, name, error) from error
 
     def append(self, name: str, content: bytes, last: bool) -> None:
         """Add `content` to the file `name`, which is only safe after the `last` addition."""
@@ -108,12 +109,11 @@ class Folder:
             with target.open(mode) as file:
                 yield file
                 if sync:
-                    file.flush()
-                    os.fsync(file.fileno())
-                    _sync(target.parent)
+                    sync_file(file)
+                    sync_folder(target.parent)
         except OSError as error:
             if error.errno in _NO_ROOM:
-                raise DiskFull from error
+                raise DiskFull.for_job() from error
             raise
 
 
@@ -121,14 +121,4 @@ def _make(folder: Path) -> None:
     if not folder.is_dir():
         _make(folder.parent)
         folder.mkdir(exist_ok=True)
-        _sync(folder.parent)
-
-
-def _sync(folder: Path) -> None:
-    """Make the names in `folder` survive a power cut. Windows cannot, and has no need to."""
-    if os.name == "posix":
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+        sync_folder(folder.parent)

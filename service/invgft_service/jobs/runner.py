@@ -4,8 +4,8 @@ import asyncio
 import contextvars
 import logging
 import time
-from collections import deque
-from dataclasses import dataclass
+from collections.abc import Awaitable, Callable, Iterable
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import Self
 
@@ -14,10 +14,12 @@ from prometheus_client import Counter, Gauge
 from invgft import Error
 from invgft_service.job_models import UNFINISHED, Job, State
 from invgft_service.jobs.benchmark import Benchmark
+from invgft_service.jobs.computation import Chunks, Computation
+from invgft_service.jobs.errors import DiskFull
 from invgft_service.jobs.filejob import FileJob
-from invgft_service.jobs.folder import DiskFull
+from invgft_service.jobs.progress import Pace, Recorder, wait_for_event
 from invgft_service.jobs.store import Record, Store
-from invgft_service.jobs.work import Chunks, Work, in_thread
+from invgft_service.jobs.threads import in_thread
 from invgft_service.settings import Settings
 from invgft_workers import Pool
 
@@ -25,6 +27,7 @@ log = logging.getLogger(__name__)
 
 _CHUNKS_PER_WORKER = 2  # one is computed while another is read or stored
 _BYTES_IN_FLIGHT = 512 << 20  # of one job, however large the cluster
+_GROWTH_SECONDS = 0.25  # how soon a job notices new workers while none of its chunks ends
 _SWEEP_SECONDS = 60.0
 _DISK_RETRY_SECONDS = 5.0
 _LAST_DATE = datetime(9999, 1, 1, tzinfo=UTC).timestamp()
@@ -34,32 +37,15 @@ _ENDED = Counter("invgft_jobs_finished", "Jobs that have finished.", ["kind", "s
 _CHUNKS = Counter("invgft_job_chunks", "Chunks of jobs computed and stored.", ["kind"])
 
 
-class Pace:
-    """Estimates the time left from the latest chunks, so that it follows the load."""
-
-    def __init__(self, weight: float) -> None:
-        self._left = deque([(time.monotonic(), weight)], maxlen=512)
-
-    def advance(self, weight: float) -> None:
-        """Note a finished chunk."""
-        self._left.append((time.monotonic(), self._left[-1][1] - weight))
-
-    def seconds_left(self) -> float | None:
-        """None until a chunk has finished."""
-        (since, then), (_, now) = self._left[0], self._left[-1]
-        if now >= then:
-            return None
-        return round(max(now, 0) / (then - now) * (time.monotonic() - since), 1)
-
-
 @dataclass
 class _Active:
     """What only this process knows of an unfinished job."""
 
     record: Record
     task: asyncio.Task[None]
-    work: Work | None = None  # from when it is its turn to run
+    computation: Computation | None = None  # from when it is its turn to run
     pace: Pace | None = None
+    ended: asyncio.Event = field(default_factory=asyncio.Event)
 
 
 class Runner:
@@ -93,19 +79,23 @@ class Runner:
         """Queue a job that is in the store."""
         task = asyncio.create_task(self._see_through(record), context=contextvars.Context())
         self._active[record.id] = _Active(record, task)
-        task.add_done_callback(lambda _: self._active.pop(record.id))
 
     def describe(self, record: Record) -> Job:
         """The job as clients see it."""
         active = self._active.get(record.id) if record.state in UNFINISHED else None
         ended, kept = record.finished_at, self.settings.job_retention_seconds
         live = {
-            "total": active.work.total if active and active.work else record.total,
+            "total": active.computation.total if active and active.computation else record.total,
             "seconds_left": active.pace.seconds_left() if active and active.pace else None,
             "notes": record.plan.get("notes", []),
             "expires_at": ended and datetime.fromtimestamp(min(ended + kept, _LAST_DATE), UTC),
         }
         return Job.model_validate(vars(record) | live)
+
+    async def wait(self, job_id: str, seconds: float) -> None:
+        """Wait until the job has ended, but no longer than `seconds`."""
+        if active := self._active.get(job_id):
+            await wait_for_event(active.ended, seconds)
 
     async def cancel(self, record: Record) -> None:
         """Stop a job and drop its chunks. A job that has finished stays as it is."""
@@ -121,7 +111,7 @@ class Runner:
             await in_thread(self.store.delete, job_id)
 
     def _running(self) -> int:
-        return sum(active.work is not None for active in list(self._active.values()))
+        return sum(active.computation is not None for active in list(self._active.values()))
 
     async def _see_through(self, record: Record) -> None:
         async with self._turns:
@@ -135,36 +125,39 @@ class Runner:
     async def _compute(self, active: _Active) -> None:
         job_id = active.record.id
         await in_thread(self.store.start, job_id)
-        work = active.work = self._work_for(active.record)
-        chunks = await work.plan()
+        computation = active.computation = self._computation_for(active.record)
+        chunks = await computation.plan()
         finished = await in_thread(self.store.finished_chunks, job_id)
         left = [chunk for chunk in range(len(chunks.weights)) if chunk not in finished]
-        # Filling the disk first would fail every other job as well.
-        await in_thread(self.store.folder(job_id).require, len(left) * chunks.growth)
+        if chunks.growth:  # filling the disk first would fail every other job as well
+            await in_thread(self.store.folder(job_id).require, len(left) * chunks.growth)
         pace = active.pace = Pace(sum(chunks.weights[chunk] for chunk in left))
+        recorder, counter = Recorder(self.store, job_id), _CHUNKS.labels(active.record.kind)
 
         async def step(chunk: int) -> None:
-            await work.run(chunk)
+            recorder.add(chunk, await computation.run(chunk))
             pace.advance(chunks.weights[chunk])
-            _CHUNKS.labels(active.record.kind).inc()
+            counter.inc()
 
         async with asyncio.TaskGroup() as group:
-            flying: set[asyncio.Task[None]] = set()
-            for chunk in left:
-                while len(flying) >= self._window(chunks):
-                    _, flying = await asyncio.wait(flying, return_when=asyncio.FIRST_COMPLETED)
-                flying.add(group.create_task(step(chunk)))
-        await work.conclude()
+            group.create_task(recorder.run())
+            await _run_each(step, left, lambda: self._window(chunks))
+            recorder.close()
+        await computation.conclude()
 
-    def _work_for(self, record: Record) -> Work:
+    def _computation_for(self, record: Record) -> Computation:
         if record.kind == "benchmark":
             return Benchmark(record, self.store, self.pool)
         return FileJob(record, self.store, self.pool, self.settings)
 
     def _window(self, chunks: Chunks) -> int:
-        """How many chunks of a job may be in flight now."""
+        """How many chunks of a job may be in flight now.
+
+        An elastic pool grows by the work that waits for it, so it is offered enough for its most.
+        """
+        workers = max(self.pool.size, self.settings.max_workers or 1)
         by_memory = _BYTES_IN_FLIGHT // max(chunks.nbytes, 1)
-        return max(1, min(_CHUNKS_PER_WORKER * self.pool.size, by_memory))
+        return max(1, min(_CHUNKS_PER_WORKER * workers, by_memory))
 
     async def _end(self, record: Record, state: State, error: str | None = None) -> None:
         while True:
@@ -174,6 +167,8 @@ class Runner:
             except DiskFull:
                 log.error("No room to record the end of a job", extra={"job": record.id})
                 await asyncio.sleep(_DISK_RETRY_SECONDS)
+        if active := self._active.pop(record.id, None):
+            active.ended.set()
         if ended:
             _ENDED.labels(record.kind, state).inc()
             log.info("Job %s", state, extra={"job": record.id, "kind": record.kind, "why": error})
@@ -188,6 +183,27 @@ class Runner:
             except Exception:
                 log.exception("Could not delete the expired jobs")
             await asyncio.sleep(min(kept / 2, _SWEEP_SECONDS))
+
+
+async def _run_each(
+    step: Callable[[int], Awaitable[None]], chunks: Iterable[int], window: Callable[[], int]
+) -> None:
+    """Run `step` for each chunk, with up to `window()` of them in flight."""
+    in_flight, one_ended = 0, asyncio.Event()
+
+    async def run(chunk: int) -> None:
+        nonlocal in_flight
+        await step(chunk)
+        in_flight -= 1
+        one_ended.set()
+
+    async with asyncio.TaskGroup() as group:
+        for chunk in chunks:
+            while in_flight >= window():
+                one_ended.clear()
+                await wait_for_event(one_ended, _GROWTH_SECONDS)
+            in_flight += 1
+            group.create_task(run(chunk))
 
 
 def _explain(error: Exception) -> str:

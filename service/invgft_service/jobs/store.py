@@ -1,15 +1,12 @@
-"""The data folder: one SQLite database of jobs, and a folder of files for each.
-
-The format is public (docs/jobs.md) and every later release must open it. A change to the schema
-raises FORMAT and adds a step to _UPGRADES; an existing step is never edited.
-"""
+"""The data folder: one SQLite database of jobs, and a folder of files for each."""
 
 import dataclasses
 import json
+import logging
 import sqlite3
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -17,50 +14,16 @@ from typing import Any, Self
 
 import filelock
 
-from invgft import Error
 from invgft_service.job_models import LISTED_FAILURES, UNFINISHED, Kind, State
-from invgft_service.jobs.folder import SCRATCH, UPLOAD, DiskFull, Folder, is_id
+from invgft_service.jobs.errors import DiskFull, StoreError
+from invgft_service.jobs.folder import SCRATCH, UPLOAD, Folder, is_id
+from invgft_service.jobs.schema import open_database
 
-# Step k turns format k into format k + 1. Format 0 is an empty database.
-_UPGRADES = (
-    """
-    CREATE TABLE jobs (
-        number          INTEGER PRIMARY KEY,
-        id              TEXT NOT NULL UNIQUE,
-        kind            TEXT NOT NULL,
-        parameters      TEXT NOT NULL,
-        upload_bytes    INTEGER NOT NULL,
-        idempotency_key TEXT UNIQUE,
-        fingerprint     TEXT,
-        plan            TEXT NOT NULL,
-        state           TEXT NOT NULL,
-        done            INTEGER NOT NULL,
-        total           INTEGER NOT NULL,
-        failed          INTEGER NOT NULL,
-        failures        TEXT NOT NULL,
-        error           TEXT,
-        created_at      REAL NOT NULL,
-        started_at      REAL,
-        finished_at     REAL
-    );
-    CREATE INDEX jobs_by_state ON jobs (state);
-    CREATE INDEX jobs_by_end ON jobs (finished_at);
-    CREATE TABLE finished_chunks (
-        job   TEXT NOT NULL REFERENCES jobs (id) ON DELETE CASCADE,
-        chunk INTEGER NOT NULL,
-        PRIMARY KEY (job, chunk)
-    ) WITHOUT ROWID;
-    """,
-)
-FORMAT = len(_UPGRADES)
+log = logging.getLogger(__name__)
 
 _JSON_COLUMNS = ("parameters", "plan", "failures")
 _IS_UNFINISHED = f"state IN {UNFINISHED}"
 _BALLAST_BYTES = 512 << 10  # room for a few dozen transactions
-
-
-class StoreError(Error):
-    """The data folder cannot be used."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,7 +54,9 @@ class Tally:
 
     done: int
     failed: int = 0
-    failures: Sequence[dict[str, Any]] = ()
+    failures: Sequence[dict[str, Any]] = ()  # the first few, each with the fields of a Failure
+    detail: Any = None  # JSON that `Store.chunk_details` gives back
+    spent: Sequence[str] = ()  # files of the job's folder, to delete once the chunk is recorded
 
 
 _COLUMNS = tuple(column.name for column in dataclasses.fields(Record))
@@ -108,11 +73,12 @@ class Store:
             try:
                 root.mkdir(mode=0o700, parents=True, exist_ok=True)
                 stack.enter_context(filelock.FileLock(root / "lock", 0, thread_local=False))
-                self._db = sqlite3.connect(root / "jobs.sqlite", check_same_thread=False)
+                found = sorted(self._folders.iterdir()) if self._folders.exists() else []
+                folders = [self.folder(path.name) for path in found if is_id(path.name)]
+                self._db = open_database(root, folders)
                 stack.callback(self._db.close)
-                self._upgrade(root)
                 self._folders.mkdir(exist_ok=True)
-                self._remove_strays()
+                self._recover(folders)
             except filelock.Timeout:
                 raise StoreError(
                     f"Another invgft service is using the data folder {root}. "
@@ -165,21 +131,29 @@ class Store:
         rows = self._query("SELECT chunk FROM finished_chunks WHERE job = ?", job_id)
         return {chunk for (chunk,) in rows}
 
-    def add(self, record: Record) -> Record:
-        """Accept a job. If its idempotency key is taken, return the job that has it instead."""
+    def chunk_details(self, job_id: str) -> dict[int, Any]:
+        """The `detail` of each finished chunk, in the order of their numbers."""
+        statement = "SELECT chunk, detail FROM finished_chunks WHERE job = ? ORDER BY chunk"
+        return {chunk: json.loads(detail) for chunk, detail in self._query(statement, job_id)}
+
+    def announce(self, job_id: str) -> None:
+        """Note that a folder is about to be made, which may be deleted unless its job is added."""
+        with self._transaction():
+            self._db.execute("INSERT INTO disposable_folders VALUES (?)", (job_id,))
+
+    def add(self, record: Record) -> None:
+        """Accept a job, whose idempotency key must be new."""
         values = [
             json.dumps(value) if name in _JSON_COLUMNS else value
             for name, value in dataclasses.asdict(record).items()
         ]
         with self._transaction():
-            if earlier := self.with_key(record.idempotency_key):
-                return earlier
             with suppress(OSError):
                 if not self._ballast.exists() or self._ballast.stat().st_size < _BALLAST_BYTES:
                     self._ballast.write_bytes(bytes(_BALLAST_BYTES))
             marks = ", ".join("?" * len(values))
             self._db.execute(f"INSERT INTO jobs ({', '.join(_COLUMNS)}) VALUES ({marks})", values)
-        return record
+            self._db.execute("DELETE FROM disposable_folders WHERE id = ?", (record.id,))
 
     def start(self, job_id: str) -> None:
         """Mark a queued job as running."""
@@ -200,59 +174,71 @@ class Store:
                 (json.dumps(plan), total, job_id),
             )
 
-    def finish_chunk(self, job_id: str, chunk: int, tally: Tally) -> None:
-        """Count a chunk whose output is on the disk. From here on it is never computed again."""
+    def finish_chunks(self, job_id: str, tallies: Mapping[int, Tally]) -> None:
+        """Count chunks whose output is on the disk. From here on they are never computed again."""
+        rows = [(job_id, chunk, json.dumps(tally.detail)) for chunk, tally in tallies.items()]
+        done = sum(tally.done for tally in tallies.values())
+        failed = sum(tally.failed for tally in tallies.values())
+        failures = [failure for tally in tallies.values() for failure in tally.failures]
         with self._transaction():
             [(listed,)] = self._query("SELECT failures FROM jobs WHERE id = ?", job_id)
-            failures = sorted([*json.loads(listed), *tally.failures], key=lambda row: row["index"])
-            self._db.execute("INSERT INTO finished_chunks VALUES (?, ?)", (job_id, chunk))
+            failures = sorted([*json.loads(listed), *failures], key=lambda row: row["index"])
+            self._db.executemany("INSERT INTO finished_chunks VALUES (?, ?, ?)", rows)
             self._db.execute(
                 "UPDATE jobs SET done = done + ?, failed = failed + ?, failures = ? WHERE id = ?",
-                (tally.done, tally.failed, json.dumps(failures[:LISTED_FAILURES]), job_id),
+                (done, failed, json.dumps(failures[:LISTED_FAILURES]), job_id),
             )
+        folder = self.folder(job_id)
+        for tally in tallies.values():
+            for name in tally.spent:
+                folder.remove(name)
 
     def end(self, job_id: str, state: State, error: str | None = None) -> bool:
         """Give a job its final state and delete what it no longer needs. False if it had one."""
-        changed = self._insist(
-            "UPDATE jobs SET state = ?, error = ?, finished_at = ? "
-            f"WHERE id = ? AND {_IS_UNFINISHED}",
-            *(state, error, time.time(), job_id),
+        changed = self._retry_with_ballast(
+            "UPDATE jobs SET state = :state, error = :error, finished_at = :now "
+            f"WHERE id = :id AND {_IS_UNFINISHED}",
+            id=job_id,
+            state=state,
+            error=error,
+            now=time.time(),
         )
         self.tidy(job_id)
         return changed > 0
 
     def delete(self, job_id: str) -> None:
         """Forget a job, and delete its files."""
-        self._insist("DELETE FROM jobs WHERE id = ?", job_id)
+        self._retry_with_ballast(
+            "INSERT INTO disposable_folders SELECT id FROM jobs WHERE id = :id",
+            "DELETE FROM jobs WHERE id = :id",
+            id=job_id,
+        )
         self.tidy(job_id)
 
     def tidy(self, job_id: str) -> None:
-        """Delete the files that a job in its present state has no use for."""
+        """Delete the files under this id that the database shows to be of no use."""
         record, folder = self.get(job_id), self.folder(job_id)
-        if record is None or record.state in ("failed", "cancelled"):
+        if record is None:
+            if self._query("SELECT 1 FROM disposable_folders WHERE id = ?", job_id):
+                folder.remove()
+                with suppress(DiskFull):  # the next start tries again
+                    self._retry_with_ballast(
+                        "DELETE FROM disposable_folders WHERE id = :id", id=job_id
+                    )
+        elif record.state in ("failed", "cancelled"):
             folder.remove()
         elif record.state == "succeeded":
             folder.remove(UPLOAD)
             folder.remove(SCRATCH)
 
-    def _upgrade(self, root: Path) -> None:
-        [(found,)] = self._query("PRAGMA user_version")
-        if found > FORMAT:
-            raise StoreError(
-                f"The data folder {root} has format {found}, and this release reads up to format "
-                f"{FORMAT}. Upgrade invgft, or choose another folder with --data-dir."
-            )
-        self._db.executescript(
-            "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON;"
-        )
-        for reached, step in enumerate(_UPGRADES[found:], found + 1):
-            self._db.executescript(f"BEGIN; {step} PRAGMA user_version = {reached}; COMMIT;")
-
-    def _remove_strays(self) -> None:
+    def _recover(self, folders: list[Folder]) -> None:
         """Clear up after a crash: uploads that were never accepted, and deletions cut short."""
-        for path in self._folders.iterdir():
-            if is_id(path.name):
-                self.tidy(path.name)
+        disposable = {job_id for (job_id,) in self._query("SELECT id FROM disposable_folders")}
+        for job_id in disposable | {folder.id for folder in folders}:
+            self.tidy(job_id)
+            if job_id not in disposable and self.get(job_id) is None:
+                path = self.folder(job_id).path
+                log.warning("%s belongs to no job in the database, and is left as it is.", path)
 
     def _select(self, condition: str, *values: object) -> list[Record]:
         rows = self._query(f"SELECT {', '.join(_COLUMNS)} FROM jobs WHERE {condition}", *values)
@@ -262,15 +248,21 @@ class Store:
         with self._guard:
             return self._db.execute(statement, values).fetchall()
 
-    def _insist(self, statement: str, *values: object) -> int:
-        """Run a statement that must succeed even on a full disk, since it leads to free space."""
-        try:
+    def _retry_with_ballast(self, *statements: str, **values: object) -> int:
+        """Run a transaction that leads to free space, and so must succeed even on a full disk.
+
+        Returns the number of rows that its statements changed.
+        """
+
+        def attempt() -> int:
             with self._transaction():
-                return self._db.execute(statement, values).rowcount
+                return sum(self._db.execute(each, values).rowcount for each in statements)
+
+        try:
+            return attempt()
         except DiskFull:
             self._ballast.unlink(missing_ok=True)
-            with self._transaction():
-                return self._db.execute(statement, values).rowcount
+            return attempt()
 
     @contextmanager
     def _transaction(self) -> Iterator[None]:
@@ -280,7 +272,7 @@ class Store:
         except sqlite3.OperationalError as error:
             # SQLite calls ENOSPC full, and a quota or a limit on file size a failed write.
             if error.sqlite_errorcode in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR_WRITE):
-                raise DiskFull from error
+                raise DiskFull.for_job() from error
             raise
 
 

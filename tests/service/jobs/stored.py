@@ -11,7 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from invgft_service.jobs.folder import UPLOAD
-from invgft_service.jobs.store import FORMAT, Record, Store
+from invgft_service.jobs.schema import FORMAT
+from invgft_service.jobs.store import Record, Store
 from loadtest.harness import Service
 from tests.service.jobs.calls import ENDLESS, SLOW, finish, npy, submit, until
 

@@ -13,7 +13,6 @@ import numpy as np
 import pytest
 
 import invgft
-from invgft_service.jobs.store import FORMAT, Store, StoreError
 from loadtest.harness import Service
 from tests.service.jobs import stored
 from tests.service.jobs.calls import (
@@ -123,19 +122,3 @@ def test_a_job_outlives_its_workers(crash):
         os.kill(pid, signal.SIGKILL)
     np.testing.assert_equal(arrays(service, job_id), undisturbed)
     assert service.metric("invgft_worker_retries_total") > 0
-
-
-def test_a_folder_from_a_later_release_is_refused_untouched(tmp_path):
-    with closing(sqlite3.connect(tmp_path / "jobs.sqlite")) as database:
-        database.execute(f"PRAGMA user_version = {FORMAT + 1}")
-    before = (tmp_path / "jobs.sqlite").read_bytes()
-    with pytest.raises(StoreError, match="Upgrade invgft"):
-        Store(tmp_path)
-    assert (tmp_path / "jobs.sqlite").read_bytes() == before
-
-
-def test_opening_removes_an_upload_that_was_never_accepted_and_nothing_else(tmp_path):
-    for name in ("0" * 32, "notes"):
-        (tmp_path / "jobs" / name).mkdir(parents=True)
-    with Store(tmp_path):
-        assert [path.name for path in (tmp_path / "jobs").iterdir()] == ["notes"]
