@@ -31,5 +31,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/installed-frameworks: .venv/installed-dev
-	$(BIN)/pip install --quiet torch==2.13.0 jax==0.10.2
+	$(BIN)/pip install --quiet torch==2.13.0 jax==0.10.2 numpyro==0.22.0
 	touch $@
