@@ -27,7 +27,7 @@ class Settings(BaseSettings):
     """The address to listen on."""
     port: Annotated[int, Field(ge=0, le=65535)] = 8000
     """The port to listen on; 0 takes any free one."""
-    root_path: str = ""
+    root_path: Annotated[str, Field(pattern=r"^(/[A-Za-z0-9._~:@=+-]+)*$")] = ""
     """The prefix under which a proxy serves the API."""
     workers: Count | None = None
     """A fixed number of Ray actors; by default one for each free core of the cluster."""
@@ -72,6 +72,10 @@ class Settings(BaseSettings):
     """Their bodies and replies together."""
     request_timeout_seconds: Seconds = 300
     """The deadline of a direct request, from its first byte to the last of its reply."""
+    min_bytes_per_second: Count = 4096
+    """The least rate at which a client must send its request and read its reply."""
+    stall_seconds: Seconds = 20
+    """How far a client may fall behind that rate before it is cut off."""
     drain_seconds: Count = 30
     """How long a shutdown waits for requests in progress."""
     worker_silence_seconds: Seconds = 10
@@ -98,6 +102,18 @@ class Settings(BaseSettings):
     """How long a finished job is kept."""
     max_benchmark_seconds: Seconds = 7 * DAY
     """The estimated time of a benchmark job on one core."""
+
+    @field_validator("port", mode="before")
+    @classmethod
+    def _ignore_service_link(cls, port: Any) -> Any:
+        """Kubernetes sets INVGFT_PORT=tcp://... in every pod beside a Service named invgft."""
+        linked = isinstance(port, str) and port.startswith("tcp://")
+        return cls.model_fields["port"].default if linked else port
+
+    @field_validator("root_path", mode="before")
+    @classmethod
+    def _trim_slashes(cls, prefix: Any) -> Any:
+        return f"/{prefix.strip('/')}".rstrip("/") if isinstance(prefix, str) else prefix
 
     @field_validator("allowed_hosts", mode="before")
     @classmethod

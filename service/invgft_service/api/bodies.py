@@ -1,72 +1,136 @@
-"""Reading a request's body within its limit, and telling its format."""
+"""Reading a request's body as it arrives: whole, expanded, and within its limit."""
 
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
-from functools import lru_cache
+import asyncio
+from collections.abc import AsyncGenerator, AsyncIterator, Mapping
+from contextlib import aclosing
 from typing import Any
 
 import numpy as np
 from starlette.requests import ClientDisconnect, Request
 from starlette.types import Receive
+from zlib_ng import zlib_ng
 
-from invgft_service import wire
+from invgft_service.api.budget import Claim
+from invgft_service.api.media import negotiate
 from invgft_service.operations.decoding import Body, json_object
 from invgft_service.problems import Problem
 
+Headers = Mapping[bytes, bytes]
+
 _MAX_OPTIONS_BYTES = 1 << 20
-_SIGNATURES = {b"\x93NUM": wire.NPY, b"PK\x03\x04": wire.NPZ}
-_TABLES = (wire.CSV, "application/csv", "text/tab-separated-values")
-# What curl, browsers and other clients put when they have not been told.
-_UNSPECIFIC = ("", "application/x-www-form-urlencoded", "application/octet-stream", "text/plain")
+_EXPANDED_BYTES = 1 << 18  # at a time, which holds the event loop for under a millisecond
+_GZIP_WINDOW = 16 + zlib_ng.MAX_WBITS  # zlib's way to ask for the gzip format
+_EARNEST = 8  # room for a whole body is taken once this part of it has come
 
 
-async def read_body(
-    headers: Mapping[bytes, bytes],
-    receive: Receive,
-    limit: int,
-    reserve: Callable[[int], None] = lambda _: None,
-) -> Body:
-    """The whole body. Its bytes are checked against `limit` and reserved before they are read."""
-    declared = headers.get(b"content-length")
-    if declared is None:
-        return await _read_chunked(receive, limit, reserve)
-    length = int(declared)
-    _check_length(length, limit)
-    reserve(length)
-    piece, more = await _next_piece(receive)
-    if not more:
-        return piece
-    # NumPy asks the system for huge pages, which are much quicker to fill.
-    body, filled = np.empty(length, np.uint8), 0
-    while True:
-        body.data[filled : filled + len(piece)] = piece
-        filled += len(piece)
-        if not more:
-            return body
-        piece, more = await _next_piece(receive)
+def declared_length(request: Request) -> int | None:
+    """The size that the body will have, if its headers tell. Do not reserve it: it may not come."""
+    return _length(dict(request.headers.raw))
+
+
+def stream(request: Request) -> AsyncIterator[bytes]:
+    """The body in pieces of a few hundred kilobytes at most, none of them empty.
+
+    The caller bounds their sum. Raises ClientDisconnect if the client leaves or stalls.
+    """
+    return _pieces(dict(request.headers.raw), request.receive)
+
+
+async def read_body(headers: Headers, receive: Receive, limit: int, claim: Claim) -> Body:
+    """The whole body, unless it is over `limit`. Its bytes are added to `claim` as they come."""
+    if (length := _length(headers)) is not None:
+        _check_length(length, limit)
+        claim.check(length)
+    body: bytearray | memoryview = bytearray()
+    filled = 0
+    async with aclosing(_pieces(headers, receive)) as pieces:
+        async for piece in pieces:
+            _check_length(filled + len(piece), limit)
+            claim.add(len(piece))
+            if len(piece) == length:
+                return piece
+            if length and isinstance(body, bytearray) and filled * _EARNEST >= length:
+                # NumPy asks the system for huge pages, which are much quicker to fill.
+                start, body = body, np.empty(length, np.uint8).data
+                body[:filled] = start
+                del start
+            body[filled : filled + len(piece)] = piece
+            filled += len(piece)
+    return np.frombuffer(body, np.uint8)
 
 
 async def read_json(request: Request, example: Mapping[str, Any] = {}) -> dict[str, Any]:
     """A small JSON object of options, whatever type it is sent as. No body is an empty object."""
-    body = bytes(await read_body(dict(request.headers.raw), request.receive, _MAX_OPTIONS_BYTES))
+    claim = Claim(request.app.state.front.budget)
+    try:
+        headers = dict(request.headers.raw)
+        body = bytes(await read_body(headers, request.receive, _MAX_OPTIONS_BYTES, claim))
+    finally:
+        claim.release()
     return json_object(body, example) if body else {}
 
 
-async def _read_chunked(receive: Receive, limit: int, reserve: Callable[[int], None]) -> Body:
-    body, more = bytearray(), True
+def preferred(accept: str, offers: Any) -> str:
+    return negotiate(accept, tuple(offers))
+
+
+def _length(headers: Headers) -> int | None:
+    declared = headers.get(b"content-length")
+    return None if _is_gzip(headers) or declared is None else int(declared)
+
+
+def _is_gzip(headers: Headers) -> bool:
+    encoding = headers.get(b"content-encoding", b"").strip().lower()
+    if encoding not in (b"", b"identity", b"gzip", b"x-gzip"):
+        named = encoding.decode("latin-1")
+        problem = Problem(415, f"The encoding {named!r:.60} cannot be read. Use gzip, or none.")
+        problem.headers["Accept-Encoding"] = "gzip"
+        raise problem
+    return encoding.endswith(b"gzip")
+
+
+def _pieces(headers: Headers, receive: Receive) -> AsyncGenerator[bytes, None]:
+    arriving = _arriving(receive, int(headers.get(b"content-length", 0)))
+    return _expanded(arriving) if _is_gzip(headers) else arriving
+
+
+async def _arriving(receive: Receive, missing: int) -> AsyncGenerator[bytes, None]:
+    more = True
     while more:
-        piece, more = await _next_piece(receive)
-        _check_length(len(body) + len(piece), limit)
-        reserve(len(piece))
-        body += piece
-    return np.frombuffer(body, np.uint8)
+        message = await receive()
+        if message["type"] == "http.disconnect":
+            raise ClientDisconnect
+        piece, more = message.get("body", b""), message.get("more_body", False)
+        missing -= len(piece)
+        if missing > 0 and not more:
+            raise Problem(400, f"The body ends {missing:,} bytes short of its Content-Length.")
+        if piece:
+            yield piece
 
 
-async def _next_piece(receive: Receive) -> tuple[bytes, bool]:
-    message = await receive()
-    if message["type"] == "http.disconnect":
-        raise ClientDisconnect
-    return message.get("body", b""), message.get("more_body", False)
+async def _expanded(pieces: AsyncIterator[bytes]) -> AsyncGenerator[bytes, None]:
+    """The content of a gzip stream, which may have several members."""
+    member = None
+    async for data in pieces:
+        pending = True
+        while pending:
+            if member is None or member.eof:
+                member = zlib_ng.decompressobj(_GZIP_WINDOW)
+            try:
+                piece = member.decompress(data, _EXPANDED_BYTES)
+            except zlib_ng.error as error:
+                raise _bad_gzip(str(error).rpartition(": ")[2]) from None
+            data = member.unused_data if member.eof else member.unconsumed_tail
+            pending = bool(data) or (len(piece) == _EXPANDED_BYTES and not member.eof)
+            if piece:
+                yield piece
+            await asyncio.sleep(0)
+    if member is not None and not member.eof:
+        raise _bad_gzip("it breaks off")
+
+
+def _bad_gzip(cause: str) -> Problem:
+    return Problem(400, f"The body is not valid gzip ({cause}), which its Content-Encoding names.")
 
 
 def _check_length(length: int, limit: int) -> None:
@@ -78,36 +142,3 @@ def _check_length(length: int, limit: int) -> None:
             "body-too-large",
             limit=limit,
         )
-
-
-def body_format(content_type: bytes, body: Body) -> str:
-    """The media type to decode `body` as: the one declared, or else the one that it looks like."""
-    declared = content_type.partition(b";")[0].strip().lower().decode("latin-1")
-    if declared in (wire.JSON, wire.NPY, wire.NPZ):
-        return declared
-    if declared in _TABLES:
-        return wire.CSV
-    if declared in _UNSPECIFIC:
-        return _SIGNATURES.get(bytes(body[:4]), wire.JSON)
-    raise Problem(
-        415,
-        f"A body of type {declared!r:.60} cannot be read here. Send {wire.JSON}, {wire.NPY}, "
-        f"{wire.NPZ} or {wire.CSV}. Jobs take other files.",
-    )
-
-
-def preferred(accept: str, offers: Iterable[str]) -> str:
-    """Of the media types on offer, the one that an Accept header ranks highest, or the first."""
-    ranks = {}
-    for place, entry in enumerate(accept.lower().replace(" ", "").split(",")):
-        with suppress(ValueError):
-            quality = float(entry.partition(";q=")[2] or 1)
-            if quality > 0:
-                ranks[entry.partition(";")[0]] = (quality, -place)
-    return max(offers, key=lambda offer: ranks.get(offer, (0, 0)))
-
-
-@lru_cache(maxsize=64)
-def wants_npz(accept: bytes) -> bool:
-    """Whether to reply in NPZ. That is also the nearest thing to NPY, which holds one array."""
-    return preferred(accept.decode("latin-1"), (wire.JSON, wire.NPZ, wire.NPY)) != wire.JSON

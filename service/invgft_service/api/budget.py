@@ -13,11 +13,11 @@ from invgft_workers import Overloaded
 
 _SMALL = 1 << 16  # bytes that a request may always take, so that large ones cannot crowd it out
 
-# The front end is behind when its loop has been this late at each of so many looks in a row. That
-# lets a pause of the whole process pass. Under overload the looks grow far apart, so they are few.
-_LATE_SECONDS, _LOOKS, _PAUSE = 0.1, 2, 0.05
+# The event loop is probed with a short sleep. It counts as behind when two probes in a row wake
+# late: one late probe may be a pause of the whole process, and more would delay the first refusal.
+_PROBE_SECONDS, _LATE_SECONDS, _LATE_PROBES = 0.05, 0.1, 2
 _FEWEST = 256  # requests in progress that are admitted even then
-_GROWTH = 1.03  # of that number, at each look that is on time
+_GROWTH = 1.03  # of the number admitted, at each probe that is on time
 _BEHIND = "The service gets more requests than its front end can handle. Try again."
 
 
@@ -38,10 +38,10 @@ class Budget:
         """
         late = 0
         while True:
-            due = time.monotonic() + _PAUSE
-            await asyncio.sleep(_PAUSE)
+            due = time.monotonic() + _PROBE_SECONDS
+            await asyncio.sleep(_PROBE_SECONDS)
             late = late + 1 if time.monotonic() - due > _LATE_SECONDS else 0
-            if late >= _LOOKS or (late and self.manageable < self.max_requests):
+            if late >= _LATE_PROBES or (late and self.manageable < self.max_requests):
                 self.manageable = max(_FEWEST, min(self.manageable, self.requests) / 2)
             elif self.manageable < self.max_requests:
                 self.manageable *= _GROWTH
@@ -52,10 +52,10 @@ class Budget:
 class Claim:
     """A share of the budget. For the length of a `with` block it also counts as a request."""
 
-    __slots__ = ("_budget", "_nbytes")
+    __slots__ = ("_budget", "nbytes")
 
     def __init__(self, budget: Budget) -> None:
-        self._budget, self._nbytes = budget, 0
+        self._budget, self.nbytes = budget, 0
 
     def __enter__(self) -> Self:
         budget = self._budget
@@ -75,23 +75,31 @@ class Claim:
 
     def release(self) -> None:
         """Give back the memory."""
-        self._budget.nbytes -= self._nbytes
-        self._nbytes = 0
+        self.resize(0)
 
-    def add(self, nbytes: int) -> None:
-        """Reserve memory before it is spent. A request that is alone always gets it."""
+    def check(self, nbytes: int) -> None:
+        """Raise Overloaded unless there is room for more. A request that is alone always has it."""
         budget = self._budget
-        crowded = budget.nbytes > self._nbytes and budget.nbytes + nbytes > budget.max_bytes
-        if crowded and self._nbytes + nbytes > _SMALL:
+        crowded = budget.nbytes > self.nbytes and budget.nbytes + nbytes > budget.max_bytes
+        if crowded and self.nbytes + nbytes > _SMALL:
             raise Overloaded(
                 f"The service is at its limit of {budget.max_bytes:,} bytes for requests in "
                 "progress (max_buffered_bytes). Try again."
             )
         # Large requests stay longer, so they would come to take all the places.
-        if not self._nbytes and nbytes > _SMALL and budget.requests > budget.manageable / 2:
+        if not self.nbytes and nbytes > _SMALL and budget.requests > budget.manageable / 2:
             raise Overloaded(_BEHIND)
-        budget.nbytes += nbytes
-        self._nbytes += nbytes
+
+    def add(self, nbytes: int) -> None:
+        """Reserve memory before it is spent, or raise Overloaded."""
+        self.resize(self.nbytes + nbytes)
+
+    def resize(self, nbytes: int) -> None:
+        """Hold this much memory in all. Only growing can raise Overloaded."""
+        if nbytes > self.nbytes:
+            self.check(nbytes - self.nbytes)
+        self._budget.nbytes += nbytes - self.nbytes
+        self.nbytes = nbytes
 
     @contextmanager
     def borrow(self, nbytes: int) -> Iterator[None]:
@@ -100,5 +108,4 @@ class Claim:
         try:
             yield
         finally:
-            self._budget.nbytes -= nbytes
-            self._nbytes -= nbytes
+            self.resize(self.nbytes - nbytes)

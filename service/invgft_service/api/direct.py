@@ -8,16 +8,16 @@ import asyncio
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
 from functools import partial
-from typing import Any
 
 import numpy as np
-from starlette.requests import ClientDisconnect
 from starlette.types import Receive, Scope, Send
 
 from invgft_service import dispatch, wire
-from invgft_service.api.bodies import body_format, read_body, wants_npz
+from invgft_service.api import media
+from invgft_service.api.bodies import read_body
 from invgft_service.api.budget import Budget, Claim
 from invgft_service.api.encoding import send_answer
+from invgft_service.api.watch import while_connected
 from invgft_service.dispatch import Answer
 from invgft_service.files import codec
 from invgft_service.operations import Operation
@@ -31,7 +31,8 @@ _INLINE_BYTES = 1 << 17  # of a body that is decoded on the event loop: a millis
 _PARSING_RATE = 50e6  # bytes of text a second
 _PARSING_MEMORY = 6  # times the bytes of the text
 _TEXT_GROWTH = 4  # a number takes two bytes of text at least, and eight in an array
-_QUICK_SECONDS = 0.1  # work that ends within this is not worth watching its client for
+# A client that asks for NPY gets NPZ, since a reply has several arrays.
+_REPLY_FORMATS = (wire.JSON, wire.NPZ, wire.NPY)
 
 Admit = Callable[[Operation, Call], None]
 Solver = Callable[[Call, Admit], Awaitable[Answer]]
@@ -54,28 +55,34 @@ class Front:
     ) -> None:
         """Read a request for `operation`, have `solve` answer it, and send the reply."""
         settings, headers = self.settings, dict(scope["headers"])
-        binary = wants_npz(headers.get(b"accept", b""))
+        accept = headers.get(b"accept", b"").decode("latin-1")
+        content_type = headers.get(b"content-type", b"").decode("latin-1")
+        binary = media.negotiate(accept, _REPLY_FORMATS) != wire.JSON
         deadline = asyncio.timeout(settings.request_timeout_seconds)
         try:
             with Claim(self.budget) as claim:
                 async with deadline:
-                    body = await read_body(headers, receive, settings.max_body_bytes, claim.add)
-                    media_type = body_format(headers.get(b"content-type", b""), body)
-                    with _Watch(receive, deadline):
+                    body = await read_body(headers, receive, settings.max_body_bytes, claim)
+                    media_type = media.body_format(content_type, body)
+                    if media_type == wire.CSV and (charset := media.charset(content_type, body)):
+                        query = {"encoding": charset, **query}
+                    with while_connected(receive):
                         call = await self.decode(operation, body, media_type, query, claim)
                         answer = await solve(call, partial(self.admit, claim, binary))
                         await send_answer(dispatch.with_faults(answer, call), binary, send)
         except TimeoutError:
             if not deadline.expired():
                 raise
-            if not deadline.when():
-                raise ClientDisconnect from None
-            raise Problem(
-                504,
-                f"The request passed its deadline of {settings.request_timeout_seconds:g} s "
-                "(request_timeout_seconds). Send less at a time, or submit a job.",
-                "deadline-passed",
-            ) from None
+            raise self.deadline_passed() from None
+
+    def deadline_passed(self) -> Problem:
+        """The refusal of a request, or of a stream's message, that has taken too long."""
+        return Problem(
+            504,
+            f"The request passed its deadline of {self.settings.request_timeout_seconds:g} s "
+            "(request_timeout_seconds). Send less at a time, or submit a job.",
+            "deadline-passed",
+        )
 
     async def decode(
         self,
@@ -148,27 +155,3 @@ def query_of(scope: Scope) -> dict[str, str]:
     """The parameters in the query string of a request."""
     text = scope["query_string"]
     return wire.parse_query(text.decode("latin-1")) if text else {}
-
-
-class _Watch:
-    """Brings the deadline forward to 0 if the client leaves during the block."""
-
-    def __init__(self, receive: Receive, deadline: asyncio.Timeout) -> None:
-        self._receive, self._deadline = receive, deadline
-        self._pending: asyncio.TimerHandle | asyncio.Task[None]
-
-    def __enter__(self) -> None:
-        self._pending = asyncio.get_running_loop().call_later(_QUICK_SECONDS, self._start)
-
-    def __exit__(self, *_: Any) -> None:
-        self._pending.cancel()
-        del self._pending  # which refers to this
-
-    def _start(self) -> None:
-        self._pending = asyncio.create_task(self._wait())
-
-    async def _wait(self) -> None:
-        while (await self._receive())["type"] != "http.disconnect":
-            pass
-        if not self._deadline.expired():
-            self._deadline.reschedule(0)

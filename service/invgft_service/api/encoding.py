@@ -36,6 +36,9 @@ async def send_answer(answer: Answer, binary: bool, send: Send) -> None:
         await send({"type": "http.response.body", "body": body, "more_body": True})
         await asyncio.sleep(0)  # a quick reader never makes `send` wait
         body, following = following, next(writes, None)
+    if len(body) > _WRITE_BYTES:  # only a further `send` waits until this has left the process
+        await send({"type": "http.response.body", "body": body, "more_body": True})
+        body = b""
     await send({"type": "http.response.body", "body": body})
 
 
@@ -54,7 +57,9 @@ def _gathered(pieces: Iterable[Buffer]) -> Iterator[Buffer]:
     held: list[Buffer] = []
     size = 0
     for piece in pieces:
-        if held and size + len(piece) > _WRITE_BYTES:
+        if not len(piece):  # the codec offers a pause in a long computation
+            yield piece
+        elif held and size + len(piece) > _WRITE_BYTES:
             yield held[0] if len(held) == 1 else b"".join(held)
             held, size = [], 0
         held.append(piece)

@@ -172,7 +172,7 @@ def _batched(element: Schema, axes: int, description: str) -> Schema:
     one = element
     for _ in range(axes):
         one = {"type": "array", "items": one}
-    deep = {"type": "array", "items": {"type": "array"}, "title": "Several batch axes"}
+    deep = {"type": "array", "items": {"type": "array", "items": {}}, "title": "Several batch axes"}
     batch = {"type": "array", "items": one, "title": "A batch"}
     return {"description": description, "anyOf": [one | {"title": "One item"}, batch, deep]}
 

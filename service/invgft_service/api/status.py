@@ -26,9 +26,9 @@ class Ready(BaseModel):
 
 
 @router.get("/", include_in_schema=False)
-async def home() -> RedirectResponse:
+async def home(request: Request) -> RedirectResponse:
     """Whoever opens the service in a browser wants its pages."""
-    return RedirectResponse("docs")
+    return RedirectResponse("/docs" if request.scope["root_path"] else "docs")
 
 
 @router.get("/healthz", summary="Whether the service is alive")

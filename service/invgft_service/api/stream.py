@@ -2,19 +2,19 @@
 
 import asyncio
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
 
 from starlette.types import Message, Receive, Send
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
 from invgft import Error
 from invgft_service import wire
-from invgft_service.api.bodies import body_format
 from invgft_service.api.budget import Claim
 from invgft_service.api.direct import Front
 from invgft_service.api.encoding import encode
 from invgft_service.api.gate import explain
+from invgft_service.api.media import body_format
 from invgft_service.dispatch import Answer
 from invgft_service.files import codec
 from invgft_service.operations import INVERSE, STEP
@@ -26,6 +26,13 @@ from invgft_service.sessions.session import Session
 _MOST_FRAMES = 128
 _MOST_BYTES = 1 << 20
 _CLOSE_CODES = 4000  # plus the HTTP status, in the range that is left to applications
+
+CLIENT_LEFT = "client_left"  # an Event in the state of the scope, set when the connection ends
+
+
+def close_code(problem: Problem) -> int:
+    """The code with which `problem` closes a stream."""
+    return _CLOSE_CODES + problem.status
 
 
 @dataclass
@@ -40,7 +47,7 @@ class _Backlog:
 class Stream:
     """Answers each frame with one frame, in order: text with JSON, and binary with NPZ.
 
-    Its two loops have no variables, so an idle stream holds no frame and no answer.
+    Its two loops keep nothing in local variables, so an idle stream holds no frame and no answer.
     """
 
     def __init__(self, front: Front, session: Session, query: Mapping[str, str]) -> None:
@@ -50,21 +57,27 @@ class Stream:
 
     async def run(self, socket: WebSocket) -> None:
         """Serve an accepted WebSocket until its client leaves or its session ends."""
-        ended, receive, send = self._session.ended, socket.receive, socket.send
-        tasks = asyncio.create_task(self._read(receive)), asyncio.create_task(self._answer(send))
-        endings: list[asyncio.Future[Any]] = [*tasks, ended]
+        ended = self._session.ended
+        tasks = [
+            asyncio.create_task(self._read(socket.receive)),
+            asyncio.create_task(self._answer(socket.send)),
+            asyncio.create_task(
+                socket.scope["state"][CLIENT_LEFT].wait()
+            ),  # as _read may be paused
+        ]
         try:
-            await asyncio.wait(endings, return_when=asyncio.FIRST_COMPLETED)
+            await asyncio.wait([*tasks, ended], return_when=asyncio.FIRST_COMPLETED)
         finally:
             for task in tasks:
                 task.cancel()
             self._backlog.claim.release()
-        for outcome in await asyncio.gather(*tasks, return_exceptions=True):
-            if outcome is None or isinstance(outcome, WebSocketDisconnect):
-                return
+            self._backlog.frames.clear()
+        finished = await asyncio.gather(*tasks, return_exceptions=True)
+        for outcome in finished:
             if isinstance(outcome, Exception):
                 raise outcome
-        await socket.close(_CLOSE_CODES + ended.result().status, ended.result().kind)
+        if all(task.cancelled() for task in tasks):
+            await socket.close(close_code(ended.result()), ended.result().kind)
 
     async def _read(self, receive: Receive) -> None:
         while self._accept(await receive()):
@@ -89,8 +102,10 @@ class Stream:
         return True
 
     async def _answer(self, send: Send) -> None:
-        while await self._arrived.wait():
-            await self._answer_backlog(send)
+        """Answer until the client has left, or has not read a reply by its deadline."""
+        with suppress(WebSocketDisconnect, TimeoutError):
+            while await self._arrived.wait():
+                await self._answer_backlog(send)
 
     async def _answer_backlog(self, send: Send) -> None:
         backlog, self._backlog = self._backlog, _Backlog(Claim(self._front.budget))
@@ -98,12 +113,20 @@ class Stream:
         self._taken.set()
         try:
             replies = await self._replies(backlog)
-            for frame, reply in zip(backlog.frames, replies, strict=True):
-                await send(await _frame(reply, binary=isinstance(frame, bytes)))
+            async with asyncio.timeout(self._front.settings.request_timeout_seconds):
+                for frame, reply in zip(backlog.frames, replies, strict=True):
+                    await send(await _frame(reply, binary=isinstance(frame, bytes)))
         finally:
             backlog.claim.release()
 
     async def _replies(self, backlog: _Backlog) -> list[Answer | Problem]:
+        try:
+            async with asyncio.timeout(self._front.settings.request_timeout_seconds):
+                return await self._solve(backlog)
+        except TimeoutError:
+            return [self._front.deadline_passed()] * len(backlog.frames)
+
+    async def _solve(self, backlog: _Backlog) -> list[Answer | Problem]:
         decoded = [await self._decode(frame, backlog.claim) for frame in backlog.frames]
         steps = [each for each in decoded if isinstance(each, Step)]
         try:
@@ -118,7 +141,7 @@ class Stream:
         front, binary = self._front, isinstance(frame, bytes)
         body = frame if isinstance(frame, bytes) else frame.encode()
         try:
-            media_type = body_format(b"", body) if binary else wire.JSON
+            media_type = body_format("", body) if binary else wire.JSON
             call = await front.decode(STEP, body, media_type, self._query, claim)
             step = await self._session.step_for(call)
             front.admit(claim, binary, INVERSE, call, "max_frame_bytes")

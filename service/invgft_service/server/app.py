@@ -1,10 +1,11 @@
 """The application, put together."""
 
+import asyncio
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
-from fastapi import FastAPI, Request
+from fastapi import Depends, FastAPI, Request
 from fastapi.exceptions import RequestValidationError
 from fastapi_offline import FastAPIOffline
 from starlette.exceptions import HTTPException
@@ -14,7 +15,7 @@ from starlette.types import Scope
 
 import invgft
 from invgft._door import suggestion
-from invgft_service.api import jobs, schema, sessions, status
+from invgft_service.api import jobs, media, schema, sessions, status
 from invgft_service.api.access import ASSETS
 from invgft_service.api.direct import Front, OperationEndpoint
 from invgft_service.api.gate import Gate, problem_response
@@ -46,6 +47,7 @@ def create_app(settings: Settings, pool: Pool, store: Store) -> FastAPI:
         static_url=ASSETS,
         redoc_url=None,
         redirect_slashes=False,
+        dependencies=[Depends(media.check_accept)],
         swagger_ui_parameters={"validatorUrl": None, "defaultModelsExpandDepth": 0},
         # The Gate does the observing, and nothing is exported because a variable happens to be set.
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
@@ -53,6 +55,7 @@ def create_app(settings: Settings, pool: Pool, store: Store) -> FastAPI:
     )
     app.state.front = front = Front(settings, pool)
     app.state.settings, app.state.pool, app.state.started = settings, pool, False
+    app.state.draining = asyncio.Event()  # set when a shutdown begins
     direct = [_BareRoute(each.path, OperationEndpoint(front, each)) for each in OPERATIONS.values()]
     # Routes are tried in order, so the busiest that is looked for comes first.
     app.router.routes[:0] = [_BareRoute(STEP.path, sessions.StepEndpoint()), *direct]
@@ -67,14 +70,27 @@ def create_app(settings: Settings, pool: Pool, store: Store) -> FastAPI:
 
 async def _no_route(request: Request, error: HTTPException) -> Response:
     detail = f"{error.detail}."
+    headers = dict(error.headers or {})
     if error.status_code == 404:
-        paths = request.app.openapi()["paths"]
-        detail = f"There is no such route. {suggestion(request.scope['path'][:100], paths)}"
+        path = request.scope["path"].removeprefix(request.app.state.settings.root_path)
+        detail = f"There is no such route. {suggestion(path[:100], request.app.openapi()['paths'])}"
     elif error.status_code == 405:
         detail = f"This route does not take {request.method}. See /docs."
+        headers["Allow"] = _allowed_methods(request)
     problem = Problem(error.status_code, detail)
-    problem.headers |= error.headers or {}
+    problem.headers |= headers
     return problem_response(problem)
+
+
+def _allowed_methods(request: Request) -> str:
+    """Starlette would name only those of the first route that has the path."""
+
+    def allowed(method: str) -> bool:
+        scope = {**request.scope, "method": method}
+        return any(route.matches(scope)[0] is Match.FULL for route in request.app.routes)
+
+    methods = ", ".join(filter(allowed, ("GET", "POST", "DELETE")))
+    return methods.replace("GET", "GET, HEAD")
 
 
 async def _bad_parameter(_: Request, error: RequestValidationError) -> Response:

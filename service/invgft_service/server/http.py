@@ -4,17 +4,22 @@ import signal
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
+from typing import Any, cast
 
 import uvicorn
 from fastapi import FastAPI
 
 from invgft import Error
 from invgft_service.api.access import check_binding
+from invgft_service.api.connections import HttpConnection, StreamConnection
+from invgft_service.api.pace import CHECK_SECONDS
 from invgft_service.settings import Settings
 
 # libuv accepts one connection from each listening socket in a turn of the loop. Under load the
 # turns are long, and clients would wait in the kernel's queue, where they cannot even be refused.
 _LISTENERS = 32
+_TICKS_PER_SECOND = 10  # of uvicorn's main loop
 
 
 class Server(uvicorn.Server):
@@ -23,6 +28,8 @@ class Server(uvicorn.Server):
     def __init__(self, app: FastAPI, settings: Settings) -> None:
         config = uvicorn.Config(
             app,
+            http=cast(Any, partial(HttpConnection, settings)),
+            ws=cast(Any, partial(StreamConnection, settings, app.state.front.budget)),
             lifespan="off",  # run by `lifecycle`, where a refusal to start keeps its message
             log_config=None,
             access_log=False,
@@ -36,10 +43,23 @@ class Server(uvicorn.Server):
             ws_ping_timeout=None,  # a stream that is held back does not read its pongs either
         )
         super().__init__(config)
+        self._draining = app.state.draining
 
     async def serve_on(self, listener: socket.socket) -> None:
         """Serve until a signal comes or `should_exit` is set."""
         await self.serve([listener, *(listener.dup() for _ in range(_LISTENERS - 1))])
+
+    async def on_tick(self, counter: int) -> bool:
+        """Have each connection check on its client, which is cheaper than a timer for each."""
+        if counter % (CHECK_SECONDS * _TICKS_PER_SECOND) == 0:
+            for connection in list(self.server_state.connections):
+                cast(HttpConnection | StreamConnection, connection).check()
+        return await super().on_tick(counter)
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        """Tell the requests that only wait to answer now, and let the others finish."""
+        self._draining.set()
+        await super().shutdown(sockets)
 
     @contextmanager
     def capture_signals(self) -> Iterator[None]:

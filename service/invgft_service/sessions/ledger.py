@@ -23,7 +23,9 @@ class Step(NamedTuple):
     @classmethod
     def of(cls, call: Call, number: int | None) -> Self:
         z = as_floats(call.groups[0].columns["z"], "z")
-        return cls(call, number, z, hashlib.sha256(z.data).digest())
+        digest = hashlib.sha256(repr(z.shape).encode())
+        digest.update(z.data)
+        return cls(call, number, z, digest.digest())
 
 
 @dataclass(slots=True)

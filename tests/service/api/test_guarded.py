@@ -74,7 +74,8 @@ def test_the_log_has_the_request_id_and_no_secret(guarded):
 
 def test_overload_is_refused_by_count_and_by_bytes(guarded):
     with ExitStack() as stack:
-        stack.enter_context(unfinished(guarded, length=1 << 20))
+        stack.enter_context(unfinished(guarded, length=1 << 20)).sendall(bytes(1_000_000))
+        wait_for(lambda: guarded.metric("invgft_buffered_bytes") == 1_000_000)
         large = guarded.http.post("/inverse", content=bytes(1 << 17))
         assert guarded.http.post("/inverse", json={"z": [0]}).is_success
         for _ in range(2):

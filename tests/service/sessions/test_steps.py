@@ -187,3 +187,9 @@ def test_a_stream_survives_the_death_of_every_worker(service, session):
     assert "cold" not in starts
     assert service.http.get(session).json()["steps"] == 120
     wait_for(lambda: len(set(service.worker_pids()) - set(pids)) == 2)
+
+
+def test_the_same_numbers_in_another_shape_are_no_retry(step):
+    zs = walk(3, 2)
+    assert step(zs, step=0).is_success
+    assert step(zs.ravel(), step=0).json()["type"].endswith("step-conflict")

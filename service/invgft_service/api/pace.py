@@ -1,0 +1,67 @@
+"""Telling a slow client from one that has stalled."""
+
+import asyncio
+import struct
+import sys
+from typing import Any
+
+from invgft_service.settings import Settings
+
+CHECK_SECONDS = 1
+
+
+class Pace:
+    """How far a client is behind the minimum rate, in one direction.
+
+    Time is counted in checks and not read from the clock, so that a pause of the service is never
+    held against its clients.
+    """
+
+    __slots__ = ("_behind", "_limit", "_moved", "_rate")
+
+    def __init__(self, settings: Settings) -> None:
+        self._limit = min(settings.stall_seconds, settings.request_timeout_seconds)
+        self._rate = settings.min_bytes_per_second
+        self._behind, self._moved = 0.0, 0
+
+    def reset(self) -> None:
+        """The service no longer waits for the client."""
+        self._behind = 0.0
+
+    def stalled(self, moved: int) -> bool:
+        """Whether to give up, after waiting until this check. `moved` is all the bytes so far."""
+        earned, self._moved = (moved - self._moved) / self._rate, moved
+        self._behind = max(0.0, self._behind - earned) + CHECK_SECONDS
+        return self._behind > self._limit
+
+
+class MeteredTransport:
+    """A transport that knows whether its client takes what is written to it."""
+
+    def __init__(self, transport: asyncio.Transport, settings: Settings) -> None:
+        self._transport, self._pace, self._written = transport, Pace(settings), 0
+        self.is_closing = transport.is_closing  # too frequent for __getattr__
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._transport, name)
+
+    def write(self, data: bytes) -> None:
+        self._written += len(data)
+        self._transport.write(data)
+
+    def stalled(self) -> bool:
+        """Whether the client reads too slowly. To be called at each check."""
+        if buffered := self._transport.get_write_buffer_size():
+            return self._pace.stalled(self._written - buffered - self._held_by_system())
+        self._pace.reset()
+        return False
+
+    def _held_by_system(self) -> int:
+        """Linux buffers megabytes and refills in large lumps, which would look like stalls."""
+        if sys.platform != "linux":
+            return 0
+        import fcntl
+        import termios
+
+        socket = self._transport.get_extra_info("socket")
+        return int(struct.unpack("i", fcntl.ioctl(socket.fileno(), termios.TIOCOUTQ, bytes(4)))[0])
