@@ -8,7 +8,10 @@ A kernel is the file FOLDER/BUILD/NAME, where BUILD is a hash of all that its co
 
 import hashlib
 import logging
+import os
 import re
+import subprocess
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from functools import cache
@@ -18,6 +21,9 @@ from typing import Any, TypeVar
 from invgft._kernels.cache import BUILD_DIGITS, folders, is_private, make_private, prune
 
 Code = TypeVar("Code")
+
+# The compiler keeps hundreds of megabytes. A process that will live long sets this variable.
+COMPILE_IN_CHILD = "INVGFT_COMPILE_IN_CHILD"
 
 _PACKAGE = Path(__file__).parents[1]
 _SEAL = hashlib.sha256().digest_size  # a file starts with the hash of its rest
@@ -64,17 +70,19 @@ def _files_of(module: bytes, names: bytes) -> Iterator[Path]:
 
 def fetch(
     build: str,
-    name: str,
+    function: Callable[..., Any],
     purpose: str,
     *,
     make: Callable[[], Code],
     encode: Callable[[Code], bytes],
     decode: Callable[[bytes], Code],
 ) -> Code:
-    """The kernel `name` from the store. If it is missing, one process makes it and others wait."""
-    paths = [folder / build / name for folder in folders()]
+    """The code of `function`. If the store lacks it, one process makes it and others wait."""
+    paths = [folder / build / function.__name__ for folder in folders()]
     if code := _load(paths, decode):
         return code
+    if os.environ.get(COMPILE_IN_CHILD):
+        _load_in_child(function)
     with ExitStack() as held:
         target = next((path for path in paths if _lock(path, held)), None)
         if code := _load(paths, decode):  # another process has just made it
@@ -90,6 +98,14 @@ def fetch(
         if target:
             _save(target, encode(code))
         return code
+
+
+def _load_in_child(function: Callable[..., Any]) -> None:
+    """Have another process fill the store. If it fails, this one will try, and say why."""
+    script = f"from {function.__module__} import {function.__name__} as entry; entry.load()"
+    variables = os.environ | {COMPILE_IN_CHILD: "", "PYTHONPATH": os.pathsep.join(sys.path)}
+    with suppress(OSError):
+        subprocess.run([sys.executable, "-P", "-c", script], env=variables, check=False)
 
 
 def _load(paths: list[Path], decode: Callable[[bytes], Code]) -> Code | None:

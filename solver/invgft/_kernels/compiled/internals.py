@@ -16,6 +16,7 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler, CompileResult
 from numba.core.compiler_lock import global_compiler_lock as compiler_lock
 from numba.core.registry import CPUDispatcher, cpu_target
+from numba.core.runtime import rtsys
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
@@ -110,18 +111,20 @@ class MachineCode:
         self.from_python: Callable[..., Any] = result.entry_point
         name = result.fndesc
         self._symbol = f"{name.modname}.{name.qualname}"
-        address = result.library.get_pointer_to_function(name.llvm_func_name)
-        llvmlite.binding.add_symbol(self._symbol, address)
+        address_of = result.library.get_pointer_to_function
+        llvmlite.binding.add_symbol(self._symbol, address_of(name.llvm_func_name))
+        self.from_c: int = address_of(name.llvm_cfunc_wrapper_name)  # it cannot raise
 
     @classmethod
     def compile(cls, function: Callable[..., Any], signature: Any, allocates: bool) -> Self:
-        dispatcher = numba.njit(signature, nogil=True, **jit_options(allocates))(function)
+        options = jit_options(allocates) | {"nogil": True, "no_cfunc_wrapper": False}
+        dispatcher = numba.njit(signature, **options)(function)
         return cls(dispatcher.overloads[signature])
 
     @classmethod
     def from_bytes(cls, content: bytes, allocates: bool) -> Self:
         if allocates:
-            cpu_target.target_context.refresh()  # starts Numba's allocator
+            rtsys.initialize(cpu_target.target_context)  # starts Numba's allocator
         return cls(CompileResult._rebuild(cpu_target.target_context, *pickle.loads(content)))
 
     def to_bytes(self) -> bytes:

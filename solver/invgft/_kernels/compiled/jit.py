@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 
 import llvmlite
 import numba
+from numba.extending import register_jitable
 
 from invgft._kernels import store
 from invgft._kernels.availability import Unavailable, loading
@@ -44,6 +45,11 @@ def inline(function: Function) -> Function:
 def allocating(function: Function) -> Function:
     """A kernel that may make NumPy arrays and call LAPACK."""
     return cast(Function, InnerKernel(function, **jit_options(allocates=True)))
+
+
+def arithmetic(function: Function) -> Function:
+    """A function of numbers, such as the size of some memory, that Python may call too."""
+    return cast(Function, register_jitable(**jit_options(allocates=False))(function))
 
 
 def array(dtype: Any, ndim: int, readonly: bool = False) -> Any:
@@ -92,7 +98,7 @@ class Entry:
             raise RuntimeError("NUMBA_DISABLE_JIT is set.")
         return store.fetch(
             self._build,
-            self.__name__,
+            self._function,
             self.purpose,
             make=lambda: MachineCode.compile(self._function, self._signature, self._allocates),
             encode=MachineCode.to_bytes,
