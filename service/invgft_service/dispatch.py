@@ -53,7 +53,7 @@ def admit(operation: Operation, call: Call, settings: Settings, binary: bool, li
     seconds, nbytes = 0.0, 0
     for group in call.groups:
         check_n(group.n, settings)
-        if group.count and not group.fault:
+        if operation.check and group.count and not group.fault:
             operation.check(group.n, call.options)
         size = _size(operation, call, group)
         seconds += group.count * size.seconds

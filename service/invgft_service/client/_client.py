@@ -1,7 +1,6 @@
 """The asynchronous client. The blocking one runs these same methods."""
 
 from collections.abc import Collection, Mapping
-from types import SimpleNamespace
 from typing import Any, ClassVar, Self, Unpack
 
 import numpy as np
@@ -13,6 +12,7 @@ from invgft._door import (
     ForwardOptions,
     OptionKeywords,
     Options,
+    Result,
     announce,
     announce_failures,
     as_sizes,
@@ -128,13 +128,13 @@ class AsyncClient(JobMethods):
     async def jvp(self, /, z: ArrayLike | Solution, dz: ArrayLike, **options: Any) -> Floats:
         """`invgft.jvp`."""
         fields = await self._at("jvp", z, {"dz": dz}, options)
-        announce_failures(SimpleNamespace(**fields), self._connection.transport.stacklevel)
+        announce_failures(Result._from_fields(fields), self._connection.transport.stacklevel)
         return np.asarray(fields["dC"])
 
     async def vjp(self, /, z: ArrayLike | Solution, dC: ArrayLike, **options: Any) -> Floats:
         """`invgft.vjp`."""
         fields = await self._at("vjp", z, {"dC": dC}, options)
-        announce_failures(SimpleNamespace(**fields), self._connection.transport.stacklevel)
+        announce_failures(Result._from_fields(fields), self._connection.transport.stacklevel)
         return np.asarray(fields["dz"])
 
     async def inverse_blocks(

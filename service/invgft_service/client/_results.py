@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from invgft import Solution
-from invgft._door import Order, as_floats, fingerprint, plain
+from invgft._door import Order, as_floats
 
 
 def as_solution(fields: Mapping[str, Any], z: ArrayLike, order: Order) -> Solution:
     """The Solution of `z`, as the library would have made it."""
-    solution = Solution._from_fields({name: plain(value) for name, value in fields.items()})
+    solution = Solution._from_fields(fields)
     given = np.atleast_1d(as_floats(z, "z"))
     given = np.ascontiguousarray(np.broadcast_to(given, fields["status"].shape + given.shape[-1:]))
-    solution._source = given, order, fingerprint(given)
+    solution._tie(given, order)
     return solution

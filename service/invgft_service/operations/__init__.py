@@ -1,7 +1,11 @@
-"""The table of operations. Workers and the client import it, so it loads no Ray or FastAPI."""
+"""The solver's operations as the service offers them.
 
-from invgft._door import INVERSE, OPERATIONS, STEP, Field, Fields, Input, Operation, item_shape
-from invgft_service.operations._worker import Shared, run, warm_up
+Workers and the client import this package, so it loads no Ray or FastAPI.
+"""
+
+from invgft._door import Field, Fields, Input, Operation, item_shape, warm_up
+from invgft_service.operations._routes import INVERSE, OPERATIONS, STEP, Route
+from invgft_service.operations._worker import Shared, run
 
 __all__ = [
     "INVERSE",
@@ -11,6 +15,7 @@ __all__ = [
     "Fields",
     "Input",
     "Operation",
+    "Route",
     "Shared",
     "item_shape",
     "run",

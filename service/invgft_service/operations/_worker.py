@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from invgft import loglik
-from invgft._door import LARGEST_IN_LANES, OPERATIONS, Fields, Operation, as_floats
+from invgft._door import Fields, Operation, as_floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,13 +33,3 @@ def run(
     }
     fields = operation.compute(arrays, options)
     return {key: fields[key] for key in wanted}
-
-
-def warm_up() -> None:
-    """Run each operation's example, so that no request waits for an import or a compilation."""
-    large = LARGEST_IN_LANES + 1  # the examples are small, and so miss two kernels
-    loglik(np.zeros(large * (large - 1) // 2), np.zeros(large))
-    for operation in OPERATIONS.values():
-        given = dict(operation.example)
-        arrays = {name: np.array([given.pop(name)]) for name in operation.inputs if name in given}
-        run(arrays, operation, operation.options(**given), ())

@@ -71,7 +71,7 @@ def _inputs(operation: Operation, given: Mapping[str, Any]) -> dict[str, Any]:
         value = given.get(name)
         if spec.required and value is None:
             raise InvalidInput(
-                f"The request has no {name}. {operation.path} takes "
+                f"The request has no {name}. {operation.name} takes "
                 f"{' and '.join(operation.example)}, in a JSON object or an NPZ archive."
             )
         if spec.required or not (value is None or (isinstance(value, list | dict) and not value)):

@@ -6,7 +6,7 @@ from typing import Annotated, Any, NamedTuple, Self
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 
 from invgft import InvalidInput
-from invgft._door import Options, check_choice, check_names, cost
+from invgft._door import OPERATIONS, Options, check_choice, check_names
 from invgft_service.study import published
 from invgft_service.study.names import DEFAULT, parse_design, parse_method
 
@@ -35,8 +35,8 @@ class Unit(NamedTuple):
         """A rough time on one core."""
         design, options = parse_design(self.design), parse_method(self.method).options
         hardness = 1 + min(float(design.parameters.get("sigma", 0)), 20)
-        solving = cost.seconds(design.n, options) * hardness * design.steps
-        drawing = cost.seconds(design.n, Options(kernel="eigen")) / 4
+        solving = OPERATIONS["inverse"].seconds(design.n, options) * hardness * design.steps
+        drawing = OPERATIONS["inverse"].seconds(design.n, Options(kernel="eigen")) / 4
         return self.count * (solving + drawing)
 
 

@@ -1,29 +1,48 @@
 """From the blocks of log C to those of C."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from invgft._blocks.pattern import Sizes, as_sizes, as_tables, symmetrize
-from invgft._calculus.outcome import Record
 from invgft._core.arrays import Floats, as_floats
 from invgft._core.errors import InvalidInput
-from invgft._core.options import Options, check_count, check_names
-from invgft._core.report import REPORT, Fault, KernelUsed, Move, Reports, Start, Status
+from invgft._core.options import BaseOptions, Options, check_count, option, same_option
+from invgft._core.report import REPORT, KernelUsed, Move, Reports, Start, Status
+from invgft._core.result import announce_failures
 from invgft._core.rules import MAX_Z
-from invgft._core.solution import FIELDS, Iterate, Solution
+from invgft._core.solution import Inversion, Iterate
 from invgft._core.threads import one_blas_thread, over_rows
-from invgft._inverse.inverse import announce_failures
 
-BLOCK_OPTION_NAMES = ("tol", "max_iter", "history")
 LONGEST_HISTORY = 10_000  # the compiled solver records into a buffer
 
 
+@dataclass(frozen=True, kw_only=True)
+class BlockOptions(BaseOptions):
+    """The block pattern, and those of the solver's options that apply to one."""
+
+    sizes: tuple[int, ...] = option((), "The number of variables in each group.")
+    tol: float = same_option(Options, "tol")
+    max_iter: int | None = same_option(Options, "max_iter")
+    history: bool = same_option(Options, "history")
+
+    def __post_init__(self) -> None:
+        if isinstance(self.sizes, tuple) and not self.sizes:
+            raise InvalidInput("The request has no sizes. Pass one number for each group.")
+        object.__setattr__(self, "sizes", tuple(as_sizes(self.sizes).tolist()))
+        _ = self.solver  # which checks the rest
+
+    @cached_property
+    def solver(self) -> Options:
+        """The same, as the solver takes them."""
+        return Options(tol=self.tol, max_iter=self.max_iter, history=self.history)
+
+
 @dataclass(frozen=True, repr=False)
-class BlockSolution(Record):
+class BlockSolution(Inversion):
     """Correlation matrices with a block pattern. The diagnostics are those of a Solution."""
 
     values: Floats
@@ -76,25 +95,18 @@ def inverse_blocks(
     `sizes[k]` is the size of group k. For a group of one, `values[k, k]` is ignored. `x0` has one
     value for each group. `tol`, `max_iter`, `history`, `threads` and failures are as in `inverse`.
     """
-    settings = parse_options(options, also=("x0", "threads"))
+    settings = BlockOptions.parse(options | {"sizes": as_sizes(sizes)}, also=("x0", "threads"))
     check_count("threads", threads, least=1)
-    sizes = as_sizes(sizes)
-    fields, _ = solve_blocks(as_tables(values, sizes), sizes, x0, settings, threads)
-    solution = BlockSolution._from_fields(fields | {"sizes": sizes})
+    sizes = np.array(settings.sizes)
+    solution = solve_blocks(as_tables(values, sizes), sizes, x0, settings.solver, threads)
     announce_failures(solution)
     return solution
 
 
-def parse_options(given: Mapping[str, Any], also: tuple[str, ...] = ()) -> Options:
-    """Options from the keywords that apply to blocks."""
-    check_names(given, (*BLOCK_OPTION_NAMES, *also))
-    return Options(**given)
-
-
 def solve_blocks(
     values: Floats, sizes: Sizes, x0: ArrayLike | None, options: Options, threads: int | None = 1
-) -> tuple[dict[str, Any], Reports]:
-    """The fields of `inverse_blocks` but for `sizes`. A failed item only gets its status."""
+) -> BlockSolution:
+    """`inverse_blocks` for arguments that are checked. A failed item only gets its status."""
     from invgft._kernels.compiled.blocks import solve_groups  # imports Numba
 
     batch, K = values.shape[:-2], len(sizes)
@@ -118,19 +130,19 @@ def solve_blocks(
     with one_blas_thread():
         over_rows(work, m, block_seconds(K), threads)
 
+    reasons = np.full(m, "", object)
     if bad := list(faults):
-        report[bad] = 0
+        report[bad], reasons[bad] = 0, list(faults.values())
         tables[bad] = x[bad] = report["logdet"][bad] = report["residual"][bad] = np.nan
         report["status"][bad], report["kernel"][bad] = Status.INVALID_INPUT, KernelUsed.NONE
-        report["fault"][bad] = Fault.Z_NOT_FINITE  # any fault will do: `faults` has the reasons
-    solution = Solution(tables.reshape(values.shape), x.reshape(*batch, K), report.reshape(batch))
-    fields = {"values" if name == "C" else name: getattr(solution, name) for name in FIELDS}
-    if faults:
-        reasons = [faults.get(i, reason) for i, reason in enumerate(np.ravel(solution.reason))]
-        fields["reason"] = np.reshape(reasons, batch)
-    if options.history:
-        fields["history"] = _histories(trails, report, batch)
-    return fields, report
+    return BlockSolution._of(
+        report.reshape(batch),
+        _reasons=reasons.reshape(batch),
+        values=tables.reshape(values.shape),
+        sizes=sizes,
+        x=x.reshape(*batch, K),
+        history=_histories(trails, report, batch) if options.history else None,
+    )
 
 
 def block_seconds(K: int) -> float:

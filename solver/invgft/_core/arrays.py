@@ -1,16 +1,17 @@
 """Turning what callers pass into float64 arrays."""
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from zlib_ng import zlib_ng  # its CRC is ten times as fast as that of zlib
 
 from invgft._core.errors import InvalidInput
 
 Floats: TypeAlias = NDArray[np.float64]
 
 _FLOAT64 = np.dtype(np.float64)
-_SAMPLE = 1024
+_KEPT_WHOLE = 1024  # elements
 _REFUSED_KINDS = {"b": "booleans", "c": "complex numbers", "U": "text", "S": "text", "T": "text"}
 
 
@@ -22,6 +23,11 @@ def as_real(values: ArrayLike, name: str) -> NDArray[np.floating | np.integer]:
         array = np.asarray(values)
     except ValueError:
         raise InvalidInput(f"{name} has rows of different lengths. Pass one size a call.") from None
+    if array.dtype.kind == "O" and hasattr(values, "iloc"):  # pandas' nullable and Arrow columns
+        frame: Any = values
+        dtypes = frame.dtypes if frame.ndim == 2 else [frame.dtype]
+        if all(dtype.kind in "fiu" for dtype in dtypes):
+            array = frame.to_numpy(np.float64, na_value=np.nan)
     if array.dtype.kind not in "fiu":
         kind = _REFUSED_KINDS.get(array.dtype.kind, f"values of type {array.dtype}")
         raise InvalidInput(f"{name} holds {kind}. Pass real numbers.")
@@ -43,9 +49,9 @@ def as_vectors(values: ArrayLike, name: str) -> Floats:
 def fingerprint(values: Floats) -> object:
     """A cheap witness of what a C-ordered array holds, which changes when it is written to.
 
-    A small array is kept whole. Of a large one, a sum shows any edit and a sample any shuffle.
+    A small array is kept whole. A large one gets a CRC, which depends on where each bit is. A sum
+    would not notice swapped rows, or an even number of changed signs.
     """
-    if values.size <= _SAMPLE:
-        return values.tobytes()
-    bits = values.reshape(-1).view(np.uint64)
-    return int(bits.sum()), bits[:: bits.size // _SAMPLE].tobytes()
+    if values.size <= _KEPT_WHOLE:
+        return values.shape, values.tobytes()
+    return values.shape, zlib_ng.crc32(values.data)

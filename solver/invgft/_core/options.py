@@ -1,4 +1,4 @@
-"""The solver's options. The routes, the client and the command line derive theirs from here."""
+"""Options and their checks. Routes, the client and the command line derive theirs from these."""
 
 import dataclasses
 import difflib
@@ -7,7 +7,7 @@ import numbers
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
-from typing import Any, Literal, TypeAlias, TypedDict, get_args
+from typing import Any, Literal, Self, TypeAlias, TypedDict, get_args
 
 import numpy as np
 
@@ -60,43 +60,60 @@ def check_count(name: str, value: Any, least: int) -> None:
         )
 
 
-def _help(text: str) -> dict[str, str]:
-    return {"help": text}
+def option(default: Any, description: str) -> Any:
+    """A field of a class of options. The schema and the command line show its `description`."""
+    return field(default=default, metadata={"help": description})
+
+
+def same_option(kind: type["BaseOptions"], name: str) -> Any:
+    """A field with the default and the description that `name` has in `kind`."""
+    original = kind.__dataclass_fields__[name]
+    return field(default=original.default, metadata=original.metadata)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
-    """How to solve each item. An instance is always valid."""
+class BaseOptions:
+    """The options of an operation. A subclass checks its fields, so an instance is always valid."""
 
-    tol: float = field(
-        default=1e-13, metadata=_help("Stop when max |diag(exp A[x]) - 1| is below this.")
+    @classmethod
+    def names(cls) -> tuple[str, ...]:
+        """The names of the options, in order."""
+        return tuple(each.name for each in dataclasses.fields(cls))
+
+    @classmethod
+    def parse(cls, given: Mapping[str, Any], also: Collection[str] = ()) -> Self:
+        """Options from keywords. `also` names the caller's own keywords, to suggest for a typo."""
+        try:
+            options: Self = _remembered(cls, **given)
+        except TypeError:  # an unknown name, or a value that cannot be hashed
+            check_names(given, (*cls.names(), *also))
+            return cls(**given)
+        return options
+
+
+@lru_cache(typed=True)  # checking takes longer than a small inversion
+def _remembered(kind: Any, /, **given: Any) -> Any:
+    return kind(**given)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(BaseOptions):
+    """How to solve each item."""
+
+    tol: float = option(1e-13, "Stop when max |diag(exp A[x]) - 1| is below this.")
+    max_iter: int | None = option(
+        None, "Cap on outer steps: 500, or 5,000 for fixed-point and anderson."
     )
-    max_iter: int | None = field(
-        default=None,
-        metadata=_help("Cap on outer steps: 500, or 5,000 for fixed-point and anderson."),
+    method: Method = option("fp+n", "GFT-FP+N, or one of the paper's comparators.")
+    kernel: Kernel = option(
+        "auto", "How fp+n evaluates a point: the fastest way, as published, or by products."
     )
-    method: Method = field(
-        default="fp+n", metadata=_help("GFT-FP+N, or one of the paper's comparators.")
+    preconditioner: Preconditioner = option(
+        "diagonal", "For the conjugate gradients of the eigen kernel."
     )
-    kernel: Kernel = field(
-        default="auto",
-        metadata=_help(
-            "How fp+n evaluates a point: the fastest way, as published, or by products."
-        ),
-    )
-    preconditioner: Preconditioner = field(
-        default="diagonal", metadata=_help("For the conjugate gradients of the eigen kernel.")
-    )
-    order: Order = field(
-        default="column", metadata=_help("Whether z lists the lower triangle by column or by row.")
-    )
-    history: bool = field(
-        default=False, metadata=_help("Record the residual and the kind of each step.")
-    )
-    variant: str = field(
-        default="",
-        metadata=_help("Switches from the paper's experiments. See docs/reproduction.md."),
-    )
+    order: Order = option("column", "Whether z lists the lower triangle by column or by row.")
+    history: bool = option(False, "Record the residual and the kind of each step.")
+    variant: str = option("", "Switches from the paper's experiments. See docs/reproduction.md.")
 
     def __post_init__(self) -> None:
         tol: Any = self.tol
@@ -116,15 +133,6 @@ class Options:
                 f"Leave kernel out to use {self.variant or self.method:.60}."
             )
 
-    @classmethod
-    def parse(cls, given: Mapping[str, Any], also: Collection[str] = ()) -> "Options":
-        """Options from keywords. `also` names the caller's own keywords, to suggest for a typo."""
-        try:
-            return _remembered(**given)
-        except TypeError:  # an unknown name, or a value that cannot be hashed
-            check_names(given, (*OPTION_NAMES, *also))
-            return cls(**given)
-
     @cached_property
     def needs_eigen(self) -> bool:
         """Whether only the eigen kernel does what these options ask for."""
@@ -138,13 +146,8 @@ class Options:
         return 5000 if self.method in ("fixed-point", "anderson") else 500
 
 
-_remembered = lru_cache(typed=True)(Options)  # checking takes longer than a small inversion
-
-OPTION_NAMES = tuple(option.name for option in dataclasses.fields(Options))
-
-
 class OptionKeywords(TypedDict, total=False):
-    """The fields of `Options`, as type checkers need them for `**options`."""
+    """The fields of `Options`, as type checkers need them for `**options`. A test compares them."""
 
     tol: float
     max_iter: int | None

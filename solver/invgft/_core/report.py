@@ -8,13 +8,36 @@ from numpy.typing import NDArray
 
 
 class Status(IntEnum):
-    """How an item ended. The first two count as converged."""
+    """How an item ended, in any operation. Users see the name in lower case."""
 
     CONVERGED = 0
-    ROUNDING_FLOOR = 1
+    ROUNDING_FLOOR = 1  # counts as converged too, so success is `status <= ROUNDING_FLOOR`
     MAX_ITERATIONS = 2
     DIVERGED = 3
     INVALID_INPUT = 4
+    ILL_CONDITIONED = 5
+    OVERFLOW = 6
+    OK = 7  # this and the next are the successes of `forward`, which does not iterate
+    REPAIRED = 8
+    UNSOLVED = 9  # no kernel has finished the item yet
+
+    @property
+    def sentence(self) -> str:
+        """The cause of a failure and its remedy, with the columns of a report in braces."""
+        return _SENTENCES.get(self, "")
+
+
+_SENTENCES = {
+    Status.MAX_ITERATIONS: "The residual was still {residual:.1e} after {iterations} iterations. "
+    "Raise max_iter or tol.",
+    Status.DIVERGED: "The iteration broke down after {iterations} iterations. "
+    "Use the default method and kernel.",
+    Status.INVALID_INPUT: "The input cannot be used. Pass finite numbers.",
+    Status.ILL_CONDITIONED: "C is so near singular that the result may have fewer than six "
+    "correct digits. Use a z nearer to zero, or lower tol.",
+    Status.OVERFLOW: "The result is beyond the range of float64. Pass smaller numbers.",
+    Status.UNSOLVED: "No kernel that these options allow could take the item. Leave kernel out.",
+}
 
 
 class KernelUsed(IntEnum):

@@ -1,34 +1,15 @@
 """The result of an inversion."""
 
-from collections.abc import Callable, Mapping, Sequence
-from enum import IntEnum
-from functools import cache
-from typing import Any, Generic, NamedTuple, Self, TypeVar
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from invgft._core.arrays import Floats
-from invgft._core.report import Fault, KernelUsed, Reports, Start, Status
-from invgft._core.rules import MAX_Z
-from invgft._core.vecl import Order
-
-Value = TypeVar("Value")
-
-_REASONS = {
-    Status.MAX_ITERATIONS: "The residual was still {residual:.1e} after {iterations} iterations. "
-    "Raise max_iter or tol.",
-    Status.DIVERGED: "The iteration broke down after {iterations} iterations. "
-    "Use the default method and kernel.",
-}
-_FAULTS = {
-    Fault.Z_NOT_FINITE: "z[{place}] is NaN or infinite. Pass finite numbers.",
-    Fault.Z_TOO_LARGE: f"z[{{place}}] is beyond the limit of {MAX_Z:,.0f} in absolute value. "
-    "Matrices that float64 can tell from singular stay below about 40.",
-    Fault.X0_NOT_FINITE: "x0[{place}] is NaN or infinite. Pass finite numbers, or no x0.",
-    Fault.X0_TOO_LARGE: f"x0[{{place}}] is beyond the limit of {MAX_Z:,.0f} n in absolute value. "
-    "Pass a nearer start, or no x0.",
-}
+from invgft._core.arrays import Floats, fingerprint
+from invgft._core.errors import InvalidInput
+from invgft._core.report import COUNTS, KernelUsed, Reports, Start, Status
+from invgft._core.result import Result, lazy
+from invgft._core.vecl import Order, unvecl, vecl
 
 
 class Iterate(NamedTuple):
@@ -38,20 +19,61 @@ class Iterate(NamedTuple):
     step: str
 
 
-class _field(Generic[Value]):
-    """`functools.cached_property` without the lock that makes it slow in Python 3.11."""
+class Inversion(Result):
+    """The diagnostics of an inversion, whether of whole matrices or of blocks."""
 
-    def __init__(self, read: Callable[[Any], Value]) -> None:
-        self._read, self.__doc__ = read, read.__doc__
+    @lazy
+    def logdet(self) -> Any:
+        """log det C, the sum of x."""
+        return self._column("logdet")
 
-    def __get__(self, solution: Any, owner: type) -> Value:
-        if solution is None:
-            return self  # type: ignore[return-value]
-        value = vars(solution)[self._read.__name__] = self._read(solution)
-        return value
+    @lazy
+    def status(self) -> Any:
+        """converged, rounding_floor, max_iterations, diverged or invalid_input."""
+        return self._spell("status", Status)
+
+    @lazy
+    def positive_definite(self) -> Any:
+        """True promises that a Cholesky factorization of C succeeds."""
+        return self._column("positive_definite")
+
+    @lazy
+    def iterations(self) -> Any:
+        """Outer steps taken."""
+        return self._column("iterations")
+
+    @lazy
+    def evaluations(self) -> Any:
+        """Points evaluated, line-search trials included."""
+        return self._column("evaluations")
+
+    @lazy
+    def eigendecompositions(self) -> Any:
+        """Eigendecompositions computed."""
+        return self._column("eigendecompositions")
+
+    @lazy
+    def hessian_products(self) -> Any:
+        """Hessian-vector products computed."""
+        return self._column("hessian_products")
+
+    @lazy
+    def matrix_products(self) -> Any:
+        """Products of two n x n matrices computed, in either precision."""
+        return self._column("matrix_products")
+
+    @lazy
+    def kernel(self) -> Any:
+        """The kernel that finished the item: squaring or eigen, or none for invalid input."""
+        return self._spell("kernel", KernelUsed)
+
+    @lazy
+    def warm_start(self) -> Any:
+        """Where the first point came from: cold, given, previous or predictor."""
+        return self._spell("warm_start", Start)
 
 
-class Solution:
+class Solution(Inversion):
     """The correlation matrices for some z, with the status and the work of each.
 
     For one item the diagnostics are Python scalars. For a batch they are arrays over the batch
@@ -60,100 +82,25 @@ class Solution:
 
     # For the derivatives: the caller's own z, which is not copied, its order and its fingerprint.
     _source: tuple[Floats, Order, object] | None = None
-    _surely_converged = False  # spares a look at the statuses
+    _x_witness: object = None
+    _names: Any = None  # the labels of that z, if it had any
 
-    # The diagnostics stay packed until they are read: a small inversion takes less time than
-    # building a dozen Python objects, and less memory than three strings.
     def __init__(
         self, C: Floats, x: Floats, report: Reports, history: list[Any] | None = None
     ) -> None:
         self._C, self._x, self._report, self._history = C, x, report, history
 
-    @_field
+    @lazy
     def C(self) -> Floats:
         """The correlation matrix: exactly symmetric, with a unit diagonal."""
         return self._C
 
-    @_field
+    @lazy
     def x(self) -> Floats:
         """x*, the diagonal of log C."""
         return self._x
 
-    @_field
-    def logdet(self) -> Any:
-        """log det C, the sum of x."""
-        return self._column("logdet")
-
-    @_field
-    def status(self) -> Any:
-        """converged, rounding_floor, max_iterations, diverged or invalid_input."""
-        return self._names("status", Status)
-
-    @_field
-    def converged(self) -> Any:
-        """Whether the status is converged or rounding_floor."""
-        return self._column("status") <= Status.ROUNDING_FLOOR.value
-
-    @_field
-    def reason(self) -> Any:
-        """Why the item did not converge, with a remedy. Empty if it did."""
-        if self.converged is True:
-            return ""
-        if self._surely_converged:
-            return np.zeros(self._report.shape, str)
-        reports = self._report.reshape(-1)
-        failed = np.flatnonzero(reports["status"] > Status.ROUNDING_FLOOR)
-        sentences = np.array([explain(reports[index]) for index in failed], dtype=str)
-        reasons = np.zeros(len(reports), sentences.dtype)
-        reasons[failed] = sentences
-        return _plain(reasons.reshape(self._report.shape))
-
-    @_field
-    def residual(self) -> Any:
-        """max |diag(exp A[x]) - 1| at the returned x, before the diagonal of C is set to 1."""
-        return self._column("residual")
-
-    @_field
-    def positive_definite(self) -> Any:
-        """True promises that a Cholesky factorization of C succeeds."""
-        return self._column("positive_definite")
-
-    @_field
-    def iterations(self) -> Any:
-        """Outer steps taken."""
-        return self._column("iterations")
-
-    @_field
-    def evaluations(self) -> Any:
-        """Points evaluated, line-search trials included."""
-        return self._column("evaluations")
-
-    @_field
-    def eigendecompositions(self) -> Any:
-        """Eigendecompositions computed."""
-        return self._column("eigendecompositions")
-
-    @_field
-    def hessian_products(self) -> Any:
-        """Hessian-vector products computed."""
-        return self._column("hessian_products")
-
-    @_field
-    def matrix_products(self) -> Any:
-        """Products of two n x n matrices computed, in either precision."""
-        return self._column("matrix_products")
-
-    @_field
-    def kernel(self) -> Any:
-        """The kernel that finished the item: squaring or eigen, or none for invalid input."""
-        return self._names("kernel", KernelUsed)
-
-    @_field
-    def warm_start(self) -> Any:
-        """Where the first point came from: cold, given, previous or predictor."""
-        return self._names("warm_start", Start)
-
-    @_field
+    @lazy
     def history(self) -> list[Any] | None:
         """If asked for: the (residual, step) of each point, in lists nested like the batch."""
         return self._history
@@ -165,37 +112,42 @@ class Solution:
         return f"Solution(batch={np.shape(self.status)}, converged={done})"
 
     @classmethod
-    def _from_fields(cls, fields: Mapping[str, Any]) -> Self:
-        """A Solution whose fields were unpacked elsewhere. Those left out are None."""
-        solution = cls.__new__(cls)
-        vars(solution).update({name: fields.get(name) for name in FIELDS})
-        return solution
+    def _field_names(cls) -> Iterable[str]:
+        return FIELDS
 
-    def _column(self, name: str) -> Any:
-        values = self._report[name]
-        return values.copy() if values.ndim else values.item()
-
-    def _names(self, column: str, codes: type[IntEnum]) -> Any:
-        values = self._report[column]
-        if values.ndim == 0:
-            return codes(values.item()).name.lower()
-        if not np.count_nonzero(values):
-            return _spelled(codes, 0).repeat(values.size).reshape(values.shape)
-        return _spelled(codes, int(values.max())).take(values)
+    def _tie(self, z: Floats, order: Order) -> None:
+        """Remember the z that this solves, without copying it."""
+        self._source = z, order, fingerprint(z)
+        if self.x is not None:  # a client may have asked for C alone
+            self._x_witness = fingerprint(self.x)
 
 
-FIELDS = {
-    name: member.__doc__ or ""
-    for name, member in vars(Solution).items()
-    if isinstance(member, _field)
+_MEMBERS = {**vars(Result), **vars(Inversion), **vars(Solution)}
+FIELDS: dict[str, str] = {
+    name: _MEMBERS[name].__doc__ or ""
+    for name in (
+        *("C", "x", "logdet", "status", "converged", "reason", "residual", "positive_definite"),
+        *COUNTS,
+        *("kernel", "warm_start", "history"),
+    )
 }
 """The name and description of each field of a Solution, in order."""
 
 
-def explain(report: np.void) -> str:
-    """The cause and the remedy for an item that did not converge."""
-    template = _FAULTS.get(report["fault"]) or _REASONS[report["status"]]
-    return template.format_map(report)
+def source_of(solution: Solution, order: Order | None) -> tuple[Floats, Order]:
+    """The z of a Solution, in `order` or else in the order that it came in, and that order."""
+    if solution._source is None or solution.x is None:
+        raise InvalidInput("This Solution does not hold its z and x. Pass z itself.")
+    z, own, witness = solution._source
+    if fingerprint(z) != witness:
+        raise InvalidInput(
+            "z was changed in place after this Solution was made. Pass z itself, or invert a copy."
+        )
+    if fingerprint(np.ascontiguousarray(solution.x)) != solution._x_witness:
+        raise InvalidInput("The x of this Solution was changed. Pass z itself, or change a copy.")
+    if order is None or order == own:
+        return z, own
+    return vecl(unvecl(z, order=own), order=order), order
 
 
 def concatenate(parts: Sequence[Solution]) -> Solution:
@@ -207,13 +159,3 @@ def concatenate(parts: Sequence[Solution]) -> Solution:
         np.concatenate([part._report for part in parts]),
         None if parts[0]._history is None else histories,
     )
-
-
-@cache
-def _spelled(codes: type[IntEnum], last: int) -> NDArray[np.str_]:
-    """The names up to `last`, in strings no wider than those need."""
-    return np.array([code.name.lower() for code in codes if code <= last])
-
-
-def _plain(values: Any) -> Any:
-    return values.item() if values.ndim == 0 else values

@@ -1,12 +1,13 @@
-"""The one way into the solver for the service, the adapters and the benchmarks. Not for users."""
+"""The one way into the solver for the service, the adapters and the benchmarks. Not for users.
+
+Work goes through `OPERATIONS`. Each entry describes its inputs, options, fields and cost, and has
+a `compute` with one signature, in which a bad item only gets a status. The other names check
+arguments in the library's own words, and turn fields back into the library's results.
+"""
 
 from invgft._blocks.pattern import as_sizes, as_tables
-from invgft._calculus.outcome import plain
-from invgft._calculus.solved import source_of
-from invgft._core import cost
-from invgft._core.arrays import Floats, as_floats, as_real, fingerprint
+from invgft._core.arrays import Floats, as_floats, as_real
 from invgft._core.options import (
-    OPTION_NAMES,
     Method,
     OptionKeywords,
     Options,
@@ -17,14 +18,16 @@ from invgft._core.options import (
     suggestion,
 )
 from invgft._core.report import COUNTS
-from invgft._core.rules import LARGEST_IN_LANES, MAX_Z
-from invgft._core.solution import FIELDS, Iterate, concatenate
-from invgft._core.threads import one_blas_thread
+from invgft._core.result import Result, announce_failures
+from invgft._core.rules import MAX_Z
+from invgft._core.solution import FIELDS, Iterate, concatenate, source_of
+from invgft._core.threads import one_blas_thread, usable_cores
 from invgft._core.vecl import Order, matrix_size, pairs, unvecl
+from invgft._door.conditioning import conditioning
 from invgft._door.operation import Field, Fields, Input, Operation, item_shape
-from invgft._door.table import INVERSE, OPERATIONS, STEP
+from invgft._door.sessions import advance_session, resume_session
+from invgft._door.table import OPERATIONS, warm_up
 from invgft._forward.forward import (
-    FORWARD_OPTION_NAMES,
     ForwardOptions,
     announce,
     check_square,
@@ -33,19 +36,17 @@ from invgft._forward.forward import (
     labelled,
     transform,
 )
-from invgft._inverse.inverse import announce_failures, as_start
+from invgft._inverse.inverse import as_start
 from invgft._inverse.solve import solve
+from invgft._kernels.cache import cache_dir
+from invgft._kernels.lazy import Unavailable, compile_kernels
+
+OPTION_NAMES, FORWARD_OPTION_NAMES = Options.names(), ForwardOptions.names()
 
 __all__ = [
     "COUNTS",
-    "FIELDS",
-    "FORWARD_OPTION_NAMES",
-    "INVERSE",
-    "LARGEST_IN_LANES",
     "MAX_Z",
     "OPERATIONS",
-    "OPTION_NAMES",
-    "STEP",
     "Field",
     "Fields",
     "Floats",
@@ -57,6 +58,9 @@ __all__ = [
     "OptionKeywords",
     "Options",
     "Order",
+    "Result",
+    "Unavailable",
+    "advance_session",
     "announce",
     "announce_failures",
     "as_floats",
@@ -64,25 +68,35 @@ __all__ = [
     "as_sizes",
     "as_start",
     "as_tables",
+    "cache_dir",
     "check_choice",
     "check_count",
     "check_flag",
     "check_names",
     "check_square",
-    "concatenate",
-    "cost",
+    "compile_kernels",
+    "conditioning",
     "describe_repair",
-    "explain",
-    "fingerprint",
     "item_shape",
     "labelled",
     "matrix_size",
     "one_blas_thread",
     "pairs",
-    "plain",
-    "solve",
+    "resume_session",
     "source_of",
     "suggestion",
+    "usable_cores",
+    "warm_up",
+]
+
+# To be removed once nothing imports them.
+__all__ += [
+    "FIELDS",
+    "FORWARD_OPTION_NAMES",
+    "OPTION_NAMES",
+    "concatenate",
+    "explain",
+    "solve",
     "transform",
     "unvecl",
 ]

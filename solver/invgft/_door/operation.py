@@ -1,13 +1,14 @@
-"""What an operation is. The route, its schema, the worker's call and the client follow from it."""
+"""What an operation is. Routes, jobs, tables and the client all follow from this description."""
 
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
+from invgft._core.arrays import Floats
 from invgft._core.options import check_choice
 from invgft._core.vecl import matrix_size
 from invgft._forward.forward import check_square
@@ -46,34 +47,38 @@ class Field(NamedTuple):
     when: str | None = None  # the option that asks for it
 
 
+class Compute(Protocol):
+    """The one signature of all operations. A bad item gets a status and a reason, and no error.
+
+    `arrays` holds the inputs by name, as C-ordered float64 arrays whose shapes agree. Each has m
+    rows, or one row that stands for all. It may also hold two hints. "labels" names the variables,
+    for the reasons. "shared" names the inputs whose one row also serves other chunks of the batch,
+    so that no answer depends on how the batch was cut.
+
+    The result has m rows in each field. `threads` is the most cores to use, and None is all.
+    """
+
+    def __call__(self, arrays: Fields, options: Any, threads: int | None = 1) -> Fields: ...
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Operation:
     """A function of a batch, in which the answer for an item depends on that item alone.
 
-    The first input sets n. `compute(arrays, options)` runs on a worker, where each input has m
-    rows or one row that stands for all. It reports a bad item in `status` and `reason`, and never
-    raises for one. `seconds(n, options)` estimates one item, and `operand_seconds(n)` one whose
-    first input is that of the item before. `check(n, options)` raises if the two do not fit.
+    The first input sets n. `seconds(n, options)` estimates one item, and `operand_seconds(n)` one
+    whose first input is that of the item before. `check(n, options)` raises if the two do not fit.
     """
 
     name: str
-    path: str
     summary: str
     inputs: Mapping[str, Input]
     options: type[Any]
     fields: Mapping[str, Field]
-    compute: Callable[[Fields, Any], Fields]
+    compute: Compute
     seconds: Callable[[int, Any], float]
     operand_seconds: Callable[[int], float] | None = None
-    check: Callable[[int, Any], None] = lambda n, options: None
+    check: Callable[[int, Any], None] | None = None
     example: Mapping[str, Any]
-
-    def __post_init__(self) -> None:
-        _DEFINED[self.name] = self
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """An operation travels to a worker by its name."""
-        return _defined, (self.name,)
 
     @cached_property
     def outputs(self) -> tuple[str, ...]:
@@ -113,8 +118,10 @@ class Operation:
         }
 
 
-_DEFINED: dict[str, Operation] = {}
-
-
-def _defined(name: str) -> Operation:
-    return _DEFINED[name]
+def same_rows(arrays: Fields, name: str) -> tuple[Floats, Floats | None]:
+    """The named input and x0, with as many rows as each other."""
+    values, x0 = arrays[name], arrays.get("x0")
+    if x0 is None or len(x0) == len(values):
+        return values, x0
+    m = max(len(values), len(x0))
+    return np.repeat(values, m // len(values), axis=0), np.repeat(x0, m // len(x0), axis=0)

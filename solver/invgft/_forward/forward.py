@@ -1,10 +1,9 @@
 """From C to z: checking each matrix, repairing it if asked, and taking its logarithm."""
 
-import dataclasses
 import math
 import numbers
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
@@ -12,7 +11,16 @@ from numpy.typing import ArrayLike, NDArray
 
 from invgft._core.arrays import Floats, as_floats
 from invgft._core.errors import InvalidInput, RepairWarning
-from invgft._core.options import Options, check_choice, check_count, check_flag, check_names
+from invgft._core.options import (
+    BaseOptions,
+    Options,
+    check_choice,
+    check_count,
+    check_flag,
+    check_names,
+    option,
+    same_option,
+)
 from invgft._core.threads import one_blas_thread, over_rows
 from invgft._core.vecl import Order
 from invgft._forward import checks
@@ -28,20 +36,15 @@ _CHUNK_ENTRIES = 1 << 16  # the temporaries of the checks stay in the cache
 
 
 @dataclass(frozen=True, kw_only=True)
-class ForwardOptions:
-    """How to treat each matrix. An instance is always valid."""
+class ForwardOptions(BaseOptions):
+    """How to treat each matrix."""
 
-    order: Order = field(default="column", metadata=Options.__dataclass_fields__["order"].metadata)
-    standardize: bool = field(
-        default=False, metadata={"help": "Take covariance matrices, and scale them first."}
+    order: Order = same_option(Options, "order")
+    standardize: bool = option(False, "Take covariance matrices, and scale them first.")
+    repair: Repair | None = option(
+        None, "Replace a matrix that is not positive definite by a valid one."
     )
-    repair: Repair | None = field(
-        default=None,
-        metadata={"help": "Replace a matrix that is not positive definite by a valid one."},
-    )
-    floor: float = field(
-        default=FLOOR, metadata={"help": "The smallest eigenvalue that a repair leaves."}
-    )
+    floor: float = option(FLOOR, "The smallest eigenvalue that a repair leaves.")
 
     def __post_init__(self) -> None:
         check_choice("order", self.order, get_args(Order))
@@ -53,9 +56,6 @@ class ForwardOptions:
             raise InvalidInput(f"floor must be a number between 0 and 1, not {floor!r:.60}.")
         if self.repair is None and floor != FLOOR:
             raise InvalidInput("floor applies only to a repair. Set repair to 'nearest' as well.")
-
-
-FORWARD_OPTION_NAMES = tuple(option.name for option in dataclasses.fields(ForwardOptions))
 
 
 class Transformed(NamedTuple):
@@ -102,7 +102,7 @@ def forward(
     Warns:
         RepairWarning: If a matrix was repaired. Its `distance` tells how far each one moved.
     """
-    check_names(unknown, (*FORWARD_OPTION_NAMES, "threads"))
+    check_names(unknown, (*ForwardOptions.names(), "threads"))
     check_count("threads", threads, least=1)
     options = ForwardOptions(order=order, standardize=standardize, repair=repair, floor=floor)
     matrices, labels = labelled(C)

@@ -1,14 +1,14 @@
 """From z to C: checking the call, and reporting its failures."""
 
-import warnings
-from typing import Any, Protocol, Unpack
+from typing import Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from invgft._core.arrays import Floats, as_floats, as_vectors, fingerprint
-from invgft._core.errors import ConvergenceWarning, InvalidInput
+from invgft._core.arrays import Floats, as_floats, as_vectors
+from invgft._core.errors import InvalidInput
 from invgft._core.options import OptionKeywords, Options, check_count
+from invgft._core.result import announce_failures as announce_failures
 from invgft._core.solution import Solution
 from invgft._core.vecl import matrix_size
 from invgft._inverse.solve import solve
@@ -39,6 +39,10 @@ def inverse(
         preconditioner: "diagonal", "quadrature" or "auto", for the eigen kernel.
         order: "column" for (2,1), (3,1), ..., or "row" for (2,1), (3,1), (3,2), ...
         history: Record the residual and the kind of each step.
+        variant: Switches from the paper's experiments, such as "gradient,phase".
+
+    Returns:
+        A Solution: C of shape (..., n, n), x of shape (..., n), and each item's status and counts.
 
     Raises:
         InvalidInput: For a wrong shape or option, or for a bad value in a single item. In a batch
@@ -49,7 +53,7 @@ def inverse(
     check_count("threads", threads, least=1)
     z = as_vectors(z, "z")
     solution = solve(z, None if x0 is None else as_start(x0, z.shape), settings, threads)
-    return presented(solution, z, settings)
+    return finalize(solution, z, settings)
 
 
 def as_start(x0: ArrayLike, z_shape: tuple[int, ...]) -> Floats:
@@ -63,40 +67,14 @@ def as_start(x0: ArrayLike, z_shape: tuple[int, ...]) -> Floats:
     return np.broadcast_to(x0, shape)
 
 
-def presented(solution: Solution, z: Floats, options: Options) -> Solution:
+def finalize(solution: Solution, z: Floats, options: Options) -> Solution:
     """`solution` as a public function returns it: tied to its z, and with no silent failure."""
-    solution._source = z, options.order, fingerprint(z)
-    if not solution._surely_converged:
-        announce_failures(solution, stacklevel=4)
+    solution._tie(z, options.order)
+    announce_failures(solution, stacklevel=4)
     return solution
 
 
-class Result(Protocol):
-    """A result with a status for each item."""
-
-    @property
-    def status(self) -> Any: ...
-    @property
-    def converged(self) -> Any: ...
-    @property
-    def reason(self) -> Any: ...
-
-
-def announce_failures(result: Result, stacklevel: int = 3) -> None:
-    """Raise for a single invalid item, and warn of any other item that did not converge."""
-    if result.converged is True or not (failed := ~np.asarray(result.converged)).any():
-        return
-    if failed.ndim == 0:
-        if result.status == "invalid_input":
-            raise InvalidInput(result.reason)
-        message = f"The inversion did not converge. {result.reason}"
-    else:
-        first = tuple(np.argwhere(failed)[0].tolist())
-        message = (
-            f"{failed.sum()} of {failed.size} items did not converge. "
-            f"Item {first[0] if failed.ndim == 1 else first}: {result.reason[first]}"
-        )
-    warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
+presented = finalize
 
 
 def warm_up() -> None:
