@@ -19,7 +19,8 @@ from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIO
 from websockets.frames import Frame
 
 from invgft_service.api.budget import Budget, Claim
-from invgft_service.api.gate import explain, new_request_id, problem_response
+from invgft_service.api.errors import explain, problem_response
+from invgft_service.api.gate import new_request_id
 from invgft_service.api.pace import CHECK_SECONDS, MeteredTransport, Pace
 from invgft_service.api.stream import CLIENT_LEFT, close_code
 from invgft_service.problems import Problem

@@ -20,7 +20,7 @@ from invgft_service.api.encoding import send_answer
 from invgft_service.api.watch import while_connected
 from invgft_service.dispatch import Answer
 from invgft_service.files import codec
-from invgft_service.operations import Operation
+from invgft_service.operations import Operation, Route
 from invgft_service.operations.calls import Call
 from invgft_service.operations.decoding import Body, decode
 from invgft_service.problems import Problem
@@ -46,7 +46,7 @@ class Front:
 
     async def serve(
         self,
-        operation: Operation,
+        operation: Route,
         solve: Solver,
         query: Mapping[str, str],
         scope: Scope,
@@ -86,7 +86,7 @@ class Front:
 
     async def decode(
         self,
-        operation: Operation,
+        operation: Route,
         body: Body,
         media_type: str,
         query: Mapping[str, str],
@@ -139,7 +139,7 @@ class Front:
 class OperationEndpoint:
     """POST at the path of an operation."""
 
-    def __init__(self, front: Front, operation: Operation) -> None:
+    def __init__(self, front: Front, operation: Route) -> None:
         self._front, self._operation = front, operation
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:

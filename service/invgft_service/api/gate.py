@@ -10,14 +10,12 @@ import time
 from collections.abc import Iterable
 
 from starlette.requests import ClientDisconnect
-from starlette.responses import Response
 from starlette.routing import Route
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from invgft_service import logs, metrics, problems
+from invgft_service import logs, metrics
 from invgft_service.api.access import check_access
-from invgft_service.files import codec
-from invgft_service.problems import Problem
+from invgft_service.api.errors import explain, problem_response
 from invgft_service.settings import Settings
 
 _log = logging.getLogger("invgft.requests")
@@ -79,22 +77,6 @@ class Gate:
 def new_request_id() -> bytes:
     """An id for a request that has not brought one."""
     return b"%016x" % random.getrandbits(64)
-
-
-def explain(error: Exception) -> Problem:
-    """The problem to report for `error`. A fault of the service is logged, and not disclosed."""
-    problem = problems.as_problem(error)
-    if problem is None:
-        _log.error("The request failed.", exc_info=error)
-        detail = f"The service failed. Its log has the cause, under the id {logs.request_id.get()}."
-        problem = Problem(500, detail)
-    return problem
-
-
-def problem_response(problem: Problem) -> Response:
-    """The reply that reports `problem`."""
-    body = codec.dump_json(problem.document())
-    return Response(body, problem.status, problem.headers, problems.MEDIA_TYPE)
 
 
 def _without_prefix(path: str, root: str) -> str:

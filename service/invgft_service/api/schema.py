@@ -10,7 +10,7 @@ from pydantic import TypeAdapter
 
 from invgft_service import problems, wire
 from invgft_service.api.access import OPEN_PATHS
-from invgft_service.operations import OPERATIONS, STEP, Field, Operation
+from invgft_service.operations import OPERATIONS, STEP, Field, Operation, Route
 
 Schema: TypeAlias = dict[str, Any]
 
@@ -72,7 +72,7 @@ def document(app: FastAPI) -> Schema:
     return spec
 
 
-def _describe(operation: Operation, tag: str = "Operations", more: Schema | None = None) -> Schema:
+def _describe(operation: Route, tag: str = "Operations", more: Schema | None = None) -> Schema:
     """The entry of an operation's route, whose reply may have `more` members."""
     title = operation.name.title().replace("_", "")
     options = option_schemas(operation.options) | {"outputs": outputs_schema(operation)}

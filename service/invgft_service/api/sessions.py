@@ -1,7 +1,6 @@
 """The /sessions routes."""
 
 import asyncio
-import copy
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import asdict, dataclass, field
@@ -17,12 +16,13 @@ from invgft._door import COUNTS, MAX_Z, Floats, Options, check_flag
 from invgft_service import dispatch, wire
 from invgft_service.api import bodies, schema
 from invgft_service.api.direct import Admit, query_of
+from invgft_service.api.errors import explain
 from invgft_service.api.stream import Stream
 from invgft_service.dispatch import Answer
 from invgft_service.operations import INVERSE, STEP
 from invgft_service.operations.calls import Call
-from invgft_service.sessions.table import Table
-from invgft_service.sessions.worker import Origin
+from invgft_service.sessions.registry import Registry
+from invgft_service.sessions.worker import Checkpoint
 from invgft_service.settings import Settings
 
 _EXAMPLE = {"tol": 1e-13, "outputs": ["C"]}
@@ -62,8 +62,8 @@ class SessionState(BaseModel):
 
 @asynccontextmanager
 async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
-    app.state.sessions = table = Table(app.state.settings, app.state.pool)
-    sweeper = asyncio.create_task(table.sweep())
+    app.state.sessions = registry = Registry(app.state.settings, app.state.pool)
+    sweeper = asyncio.create_task(registry.sweep())
     try:
         yield
     finally:
@@ -73,12 +73,12 @@ async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
 router = APIRouter(prefix="/sessions", tags=["Sessions"], lifespan=_lifespan)
 
 
-async def _table(request: Request) -> Table:
-    table: Table = request.app.state.sessions
-    return table
+async def _registry(request: Request) -> Registry:
+    registry: Registry = request.app.state.sessions
+    return registry
 
 
-Sessions = Annotated[Table, Depends(_table)]
+Sessions = Annotated[Registry, Depends(_registry)]
 SessionId = Annotated[str, Path(alias="id", description="As POST /sessions returned it.")]
 
 _OPENING = {
@@ -103,7 +103,7 @@ _OPENING = {
         "requestBody": {"content": {wire.JSON: {"schema": _OPENING, "example": _EXAMPLE}}}
     },
 )
-async def _open(request: Request, response: Response, table: Sessions) -> SessionState:
+async def _open(request: Request, response: Response, registry: Sessions) -> SessionState:
     """The options hold for all its steps, which go to `/sessions/{id}/inverse`.
 
     The WebSocket `/sessions/{id}/stream` takes the same messages, as JSON text frames or NPY
@@ -112,11 +112,12 @@ async def _open(request: Request, response: Response, table: Sessions) -> Sessio
     given = query_of(request.scope) | await bodies.read_json(request, _EXAMPLE)
     chosen = asdict(wire.parse_options(_SessionOptions, given, also=("x0", "outputs")))
     predictor, options = chosen.pop("predictor"), Options(**chosen)
-    origin = Origin(options, predictor, _start(given.get("x0"), request.app.state.settings))
+    checkpoint = Checkpoint(options, predictor, _start(given.get("x0"), request.app.state.settings))
     wanted = INVERSE.select(options, given.get("outputs"))
-    session_id = table.open(origin, ",".join(name for name in wanted if name in INVERSE.outputs))
+    outputs = ",".join(name for name in wanted if name in INVERSE.outputs)
+    session_id = registry.open(checkpoint, outputs)
     response.headers["Location"] = f"/sessions/{session_id}"
-    return await _describe(session_id, table)
+    return await _describe(session_id, registry)
 
 
 def _start(x0: Any, settings: Settings) -> Floats | None:
@@ -130,37 +131,32 @@ def _start(x0: Any, settings: Settings) -> Floats | None:
 
 
 @router.get("/{id}", operation_id="get_session", summary="The steps and the work so far")
-async def _describe(session_id: SessionId, table: Sessions) -> SessionState:
-    session = table.find(session_id)
+async def _describe(session_id: SessionId, registry: Sessions) -> SessionState:
+    session = registry.find(session_id)
     return SessionState(
         id=session_id,
-        options=asdict(session.origin.options) | {"predictor": session.origin.predictor},
+        options=asdict(session.checkpoint.options) | {"predictor": session.checkpoint.predictor},
         n=session.ledger.n,
         steps=session.ledger.steps,
         next_step=session.ledger.next_step,
         failed=session.work["failed"],
         work={name: session.work[name] for name in COUNTS},
-        expires_in=round(table.seconds_left(session), 1),
+        expires_in=round(registry.seconds_left(session), 1),
     )
 
 
 @router.delete("/{id}", operation_id="close_session", summary="Close a session", status_code=204)
-async def _close(session_id: SessionId, table: Sessions) -> None:
-    table.close(session_id)
+async def _close(session_id: SessionId, registry: Sessions) -> None:
+    registry.close(session_id)
 
 
 @router.websocket("/{id}/stream")
 async def _stream(socket: WebSocket, session_id: SessionId) -> None:
     state = socket.app.state
     session = state.sessions.find(session_id)
-    state.sessions.check_room(state.sessions.streams, "streams")
-    query = _with_outputs(socket.scope, session.outputs)
-    state.sessions.streams += 1
-    try:
+    with state.sessions.counting_stream():
         await socket.accept()
-        await Stream(state.front, session, query).run(socket)
-    finally:
-        state.sessions.streams -= 1
+        await Stream(state.front, session, _with_outputs(socket.scope, session.outputs)).run(socket)
 
 
 class StepEndpoint:
@@ -175,7 +171,7 @@ class StepEndpoint:
             admit(INVERSE, call)
             (reply,) = await session.take([step])
             if not isinstance(reply, Answer):
-                raise copy.copy(reply)  # or `reply` and its traceback would hold each other
+                raise explain(reply)  # a copy, or `reply` and its traceback would hold each other
             return reply
 
         query = _with_outputs(scope, session.outputs)

@@ -13,14 +13,14 @@ from invgft_service import wire
 from invgft_service.api.budget import Claim
 from invgft_service.api.direct import Front
 from invgft_service.api.encoding import encode
-from invgft_service.api.gate import explain
+from invgft_service.api.errors import explain
 from invgft_service.api.media import body_format
 from invgft_service.dispatch import Answer
 from invgft_service.files import codec
 from invgft_service.operations import INVERSE, STEP
 from invgft_service.problems import Problem
 from invgft_service.sessions.ledger import Step
-from invgft_service.sessions.session import Session
+from invgft_service.sessions.session import OpenSession
 
 # Reading stops while this much waits, which holds back a client that does not read its replies.
 _MOST_FRAMES = 128
@@ -45,12 +45,12 @@ class _Backlog:
 
 
 class Stream:
-    """Answers each frame with one frame, in order: text with JSON, and binary with NPZ.
+    """RecentAnswers each frame with one frame, in order: text with JSON, and binary with NPZ.
 
     Its two loops keep nothing in local variables, so an idle stream holds no frame and no answer.
     """
 
-    def __init__(self, front: Front, session: Session, query: Mapping[str, str]) -> None:
+    def __init__(self, front: Front, session: OpenSession, query: Mapping[str, str]) -> None:
         self._front, self._session, self._query = front, session, query
         self._backlog = _Backlog(Claim(front.budget))
         self._arrived, self._taken = asyncio.Event(), asyncio.Event()
@@ -77,7 +77,8 @@ class Stream:
             if isinstance(outcome, Exception):
                 raise outcome
         if all(task.cancelled() for task in tasks):
-            await socket.close(close_code(ended.result()), ended.result().kind)
+            problem = explain(ended.result())
+            await socket.close(close_code(problem), problem.kind)
 
     async def _read(self, receive: Receive) -> None:
         while self._accept(await receive()):
@@ -130,9 +131,10 @@ class Stream:
         decoded = [await self._decode(frame, backlog.claim) for frame in backlog.frames]
         steps = [each for each in decoded if isinstance(each, Step)]
         try:
-            answers = iter(await self._session.take(steps))
+            taken = await self._session.take(steps)
         except Error as refusal:
-            answers = iter([explain(refusal)] * len(steps))
+            taken = [explain(refusal)] * len(steps)
+        answers = (each if isinstance(each, Answer) else explain(each) for each in taken)
         return [next(answers) if isinstance(each, Step) else each for each in decoded]
 
     async def _decode(self, frame: str | bytes | Problem, claim: Claim) -> Step | Problem:

@@ -18,7 +18,8 @@ from invgft._door import suggestion
 from invgft_service.api import jobs, media, schema, sessions, status
 from invgft_service.api.access import ASSETS
 from invgft_service.api.direct import Front, OperationEndpoint
-from invgft_service.api.gate import Gate, problem_response
+from invgft_service.api.errors import problem_response
+from invgft_service.api.gate import Gate
 from invgft_service.jobs.store import Store
 from invgft_service.operations import OPERATIONS, STEP
 from invgft_service.problems import Problem

@@ -1,5 +1,5 @@
 """Sessions: consecutive z, each solved from the state that the one before left on its worker.
 
-`routes` and `stream` turn messages into Steps. The `ledger` decides which of them count, the
-`session` has them solved by `worker`, and the `table` bounds how many sessions live, and how long.
+The `ledger` numbers a session's steps and recognizes a retry. The `session` has new steps solved by
+`worker`, and the `registry` bounds how many sessions are open, and for how long.
 """

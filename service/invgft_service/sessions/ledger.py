@@ -9,7 +9,7 @@ import numpy as np
 from invgft import InvalidInput
 from invgft._door import MAX_Z, Floats, as_floats
 from invgft_service.operations.calls import Call
-from invgft_service.problems import Problem
+from invgft_service.sessions.errors import StepConflict
 
 
 class Step(NamedTuple):
@@ -35,13 +35,16 @@ class Ledger:
     n: int | None = None
     steps: int = 0
     next_step: int = 0
-    # A client may also go on at any number up to this: it may count from 1, and it may have sent
-    # more steps before it hears that one was refused.
+    # The highest number that the next message may have. It is above `next_step` at the start, as a
+    # client may count from 1, and after a refused step, as later ones may be on their way already.
     furthest: int = 1
     last: tuple[int, bytes] | None = None  # the number and the digest of the latest message
 
     def enter(self, step: Step) -> tuple[int, bool]:
-        """The number of the step, and whether it is new. Raises if it is not to be answered."""
+        """The number of the step, and whether it is new rather than a retry.
+
+        Raises StepConflict for a wrong number, and InvalidInput for a z that cannot be taken.
+        """
         number = self.next_step if step.number is None else step.number
         if (number, step.digest) == self.last:
             return number, False
@@ -67,12 +70,11 @@ class Ledger:
             return f"z[{usable.argmin()}] must be a number from {-MAX_Z:,.0f} to {MAX_Z:,.0f}."
         return None
 
-    def _conflict(self, number: int) -> Problem:
+    def _conflict(self, number: int) -> StepConflict:
         if number > self.next_step:
             cause = f"Step {number} would leave a gap."
         elif self.last and number == self.last[0]:
             cause = f"Step {number} was taken with a different z."
         else:
             cause = f"Step {number} is past, and only the latest message can be sent again."
-        detail = f"{cause} Go on with step {self.next_step}."
-        return Problem(409, detail, "step-conflict", next_step=self.next_step)
+        return StepConflict(f"{cause} Go on with step {self.next_step}.", self.next_step)

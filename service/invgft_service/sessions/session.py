@@ -11,21 +11,19 @@ import numpy as np
 from invgft import Error, InvalidInput
 from invgft._door import COUNTS, Floats, Options
 from invgft_service import dispatch, metrics
-from invgft_service.api.gate import explain
 from invgft_service.dispatch import Answer
 from invgft_service.operations import INVERSE, Fields
 from invgft_service.operations.calls import Call
-from invgft_service.problems import Problem
 from invgft_service.sessions.ledger import Ledger, Step
-from invgft_service.sessions.worker import Origin, advance
+from invgft_service.sessions.worker import Checkpoint, advance
 from invgft_workers import CHUNK_BYTES, CHUNK_SECONDS, Cost, Pool, join, rows_of
 
-_THREAD_BYTES = 1 << 17  # of z that is converted and hashed on the event loop
-_LARGEST_SHARE = 64  # one answer may take this part of the room, so that it is quick to copy
+_INLINE_BYTES = 1 << 17  # of z that is converted and hashed on the event loop
+_LARGEST_SHARE = 64  # an answer over 1/64 of the room is not kept, as copying it would take long
 
 
-class Answers:
-    """The latest answer of each session, for as long as there is room for it."""
+class RecentAnswers:
+    """The latest answer of each session, kept for a retry. The oldest are dropped for room."""
 
     def __init__(self, max_bytes: int) -> None:
         self._max_bytes, self.nbytes = max_bytes, 0
@@ -48,25 +46,27 @@ class Answers:
         self.nbytes -= self._kept.pop(owner, ({}, 0))[1]
 
 
-class Session:
+class OpenSession:
     """Applies steps in the order of their arrival. Any state on a worker is only a cache."""
 
-    def __init__(self, origin: Origin, outputs: str, pool: Pool, answers: Answers) -> None:
-        self.origin, self.outputs = origin, outputs
-        self.ledger = Ledger(n=None if origin.x is None else len(origin.x))
+    def __init__(
+        self, checkpoint: Checkpoint, outputs: str, pool: Pool, answers: RecentAnswers
+    ) -> None:
+        self.checkpoint, self.outputs = checkpoint, outputs
+        self.ledger = Ledger(n=None if checkpoint.x is None else len(checkpoint.x))
         self.work: Counter[str] = Counter()
         self.used = asyncio.get_running_loop().time()
-        self.ended: asyncio.Future[Problem] = asyncio.Future()
+        self.ended: asyncio.Future[Error] = asyncio.Future()
         self._pool, self._pin, self._answers = pool, pool.pin(), answers
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
 
     @property
     def busy(self) -> bool:
-        return self._turn.locked()
+        return self._lock.locked()
 
-    def end(self, problem: Problem) -> None:
-        """Free the state. Steps that have not begun get `problem`."""
-        self.ended.set_result(problem)
+    def end(self, reason: Error) -> None:
+        """Free the state. Steps that have not begun get `reason`."""
+        self.ended.set_result(reason)
         self._pin.close()
         self._answers.drop(self)
 
@@ -74,31 +74,31 @@ class Session:
         """A message that was decoded as STEP, as a call of INVERSE with the session's options."""
         if call.groups[0].places is not None or len(call.shape) > 1:
             raise InvalidInput("A step takes one z, or consecutive rows of one length.")
-        number, call.options = call.options.step, self.origin.options
+        number, call.options = call.options.step, self.checkpoint.options
         if "labels" in call.extras and call.options.order != Options.order:
             raise InvalidInput("A table with labelled pairs needs a session in column order.")
         if not call.options.history:
             call.wanted = tuple(name for name in call.wanted if name != "history")
-        if call.groups[0].columns["z"].nbytes > _THREAD_BYTES:
+        if call.groups[0].columns["z"].nbytes > _INLINE_BYTES:
             return await asyncio.to_thread(Step.of, call, number)
         return Step.of(call, number)
 
-    async def take(self, steps: Sequence[Step]) -> list[Answer | Problem]:
+    async def take(self, steps: Sequence[Step]) -> list[Answer | Error]:
         """The answer to each step, or why it is refused. If this raises, none has been taken."""
-        async with self._turn:
+        async with self._lock:
             if self.ended.done():
                 raise copy.copy(self.ended.result())
             ledger = replace(self.ledger)
             entries = [_enter(ledger, step) for step in steps]
             new = [step for step, (_, is_new) in zip(steps, entries, strict=True) if is_new]
-            origin, solved = await self._solve(new)
+            checkpoint, solved = await self._solve(new)
             latest, fresh = None, iter(solved)
-            replies: list[Answer | Problem] = []
+            replies: list[Answer | Error] = []
             for step, (number, is_new) in zip(steps, entries, strict=True):
-                if isinstance(number, Problem):
+                if isinstance(number, Error):
                     replies.append(number)
                     continue
-                parts = next(fresh) if is_new else await self._again(step, latest, origin)
+                parts = next(fresh) if is_new else await self._repeat(step, latest, checkpoint)
                 if is_new and len(step.z):
                     latest = step, parts
                 failed = sum(int(np.count_nonzero(~part["converged"])) for part in parts)
@@ -107,28 +107,28 @@ class Session:
                 replies.append(
                     Answer(call.wanted, call.shape, parts, failed, call.extras | numbers)
                 )
-            self._commit(ledger, origin, latest)
+            self._commit(ledger, checkpoint, latest)
             return replies
 
     def _commit(
-        self, ledger: Ledger, origin: Origin, latest: tuple[Step, list[Fields]] | None
+        self, ledger: Ledger, checkpoint: Checkpoint, latest: tuple[Step, list[Fields]] | None
     ) -> None:
-        self.ledger, self.origin = ledger, origin
+        self.ledger, self.checkpoint = ledger, checkpoint
         self.used = asyncio.get_running_loop().time()
         if latest and not self.ended.done():
             step, parts = latest
             self._answers.keep(self, parts, len(step.z) * _row_cost(step.call).nbytes)
 
-    async def _solve(self, steps: list[Step]) -> tuple[Origin, list[list[Fields]]]:
+    async def _solve(self, steps: list[Step]) -> tuple[Checkpoint, list[list[Fields]]]:
         """Where the session stands after the steps, and the parts of each one's answer."""
-        origin = self.origin
+        checkpoint = self.checkpoint
         asked = {name for step in steps for name in step.call.wanted}
         wanted = tuple(name for name in INVERSE.fields if name in asked)
         results: list[list[Fields]] = [[] for _ in steps]
         for owners, pieces, cost in _chunks(steps):
-            fields, x = await self._pin.call(advance, origin, pieces, wanted, cost=cost)
+            fields, x = await self._pin.call(advance, checkpoint, pieces, wanted, cost=cost)
             if x is not None:
-                origin = origin._replace(x=x.copy(), solved=True)
+                checkpoint = checkpoint._replace(x=x.copy(), solved=True)
             self.work["failed"] += metrics.count_items("step", fields)
             self.work.update({name: sum(fields[name].tolist()) for name in COUNTS})
             start = 0
@@ -138,25 +138,25 @@ class Session:
         for step, parts in zip(steps, results, strict=True):
             if not parts:
                 parts.append(INVERSE.blanks(step.call.wanted, step.call.groups[0].n, 0, ""))
-        return origin, results
+        return checkpoint, results
 
-    async def _again(
-        self, step: Step, latest: tuple[Step, list[Fields]] | None, origin: Origin
+    async def _repeat(
+        self, step: Step, latest: tuple[Step, list[Fields]] | None, checkpoint: Checkpoint
     ) -> list[Fields]:
         """The answer that was given before. If that is not at hand, the same z is solved again."""
         parts = latest[1] if latest else [self._answers.get(self)]
         if parts[0].keys() >= set(step.call.wanted):
             return parts
-        if origin.x is not None:
-            step.call.groups[0].shared = {"x0": origin.x[None]}
+        if checkpoint.x is not None:
+            step.call.groups[0].shared = {"x0": checkpoint.x[None]}
         return await dispatch.solve(self._pool, INVERSE, step.call)
 
 
-def _enter(ledger: Ledger, step: Step) -> tuple[int | Problem, bool]:
+def _enter(ledger: Ledger, step: Step) -> tuple[int | Error, bool]:
     try:
         return ledger.enter(step)
     except Error as refusal:
-        return explain(refusal), False
+        return refusal.with_traceback(None), False  # which would hold the step's arrays
 
 
 def _row_cost(call: Call) -> Cost:

@@ -4,11 +4,11 @@ from dataclasses import asdict
 from typing import NamedTuple
 
 from invgft import Session
-from invgft._door import Floats, Options, concatenate
+from invgft._door import Floats, Options, advance_session, resume_session
 from invgft_service.operations import Fields
 
 
-class Origin(NamedTuple):
+class Checkpoint(NamedTuple):
     """All that it takes to build a session's state again. The front end keeps it."""
 
     options: Options
@@ -18,21 +18,20 @@ class Origin(NamedTuple):
 
     def build(self) -> Session:
         if self.x is not None and self.solved:
-            return Session._resume(self.x, self.options, self.predictor)
+            return resume_session(self.x, self.options, self.predictor)
         return Session(predictor=self.predictor, x0=self.x, **asdict(self.options))
 
 
 def advance(
-    session: Session | None, origin: Origin, pieces: list[Floats], wanted: tuple[str, ...]
+    session: Session | None, checkpoint: Checkpoint, pieces: list[Floats], wanted: tuple[str, ...]
 ) -> tuple[Session, tuple[Fields, Floats | None]]:
     """Solve the rows of all `pieces` in turn. Gives their fields, and the last x that converged.
 
-    Each piece is a call of its own, so that no answer depends on which messages travel together.
+    The pieces are solved one by one, so that no answer depends on which messages travel together.
     """
-    if session is None or not origin.solved:  # a first step that was cancelled must not fix n
-        session = origin.build()
-    parts = [session._advance(z) for z in pieces]
-    solution = parts[0] if len(parts) == 1 else concatenate(parts)
-    solved = solution.converged.nonzero()[0]
-    x = solution.x[solved[-1]].copy() if solved.size else None
-    return session, ({name: getattr(solution, name) for name in wanted}, x)
+    if session is None or not checkpoint.solved:  # a first step that was cancelled must not fix n
+        session = checkpoint.build()
+    fields = advance_session(session, pieces)
+    solved = fields["converged"].nonzero()[0]
+    x = fields["x"][solved[-1]].copy() if solved.size else None
+    return session, ({name: fields[name] for name in wanted}, x)

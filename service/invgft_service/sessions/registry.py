@@ -3,16 +3,18 @@
 import asyncio
 import secrets
 from collections import OrderedDict
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from prometheus_client import Counter, Gauge
 
-from invgft_service.problems import Problem
-from invgft_service.sessions.session import Answers, Session
-from invgft_service.sessions.worker import Origin
+from invgft_service.sessions.errors import SessionExpired, TooManySessions, UnknownSession
+from invgft_service.sessions.session import OpenSession, RecentAnswers
+from invgft_service.sessions.worker import Checkpoint
 from invgft_service.settings import Settings
 from invgft_workers import Pool
 
-_SWEEP_SECONDS = 5.0
+SWEEP_SECONDS = 5  # between searches for expired sessions
 _EXPIRED_IDS = 100_000  # remembered, to tell them from ids that were never issued
 
 _OPEN = Gauge("invgft_sessions", "Sessions that are open.")
@@ -21,40 +23,39 @@ _BYTES = Gauge("invgft_session_bytes", "State of sessions.", ["place"])
 _ENDED = Counter("invgft_sessions_ended", "Sessions that have ended.", ["how"])
 
 
-class Table:
+class Registry:
     """Opens, finds and expires sessions."""
 
     def __init__(self, settings: Settings, pool: Pool) -> None:
         self._settings, self._pool = settings, pool
-        self._open: dict[str, Session] = {}
+        self._open: dict[str, OpenSession] = {}
         self._expired: OrderedDict[str, None] = OrderedDict()
-        self._answers = Answers(settings.max_session_bytes)
+        self._answers = RecentAnswers(settings.max_session_bytes)
         self.streams = 0
         _OPEN.set_function(lambda: len(self._open))
         _STREAMS.set_function(lambda: self.streams)
         _BYTES.labels("front").set_function(lambda: self._answers.nbytes)
         _BYTES.labels("workers").set_function(lambda: sum(w.state_bytes for w in pool.workers()))
 
-    def open(self, origin: Origin, outputs: str) -> str:
-        """The id of a new session."""
-        self.check_room(len(self._open), "sessions")
+    def open(self, checkpoint: Checkpoint, outputs: str) -> str:
+        """The id of a new session. Raises TooManySessions."""
+        self._check_room(len(self._open), "sessions")
         session_id = secrets.token_hex(16)
-        self._open[session_id] = Session(origin, outputs, self._pool, self._answers)
+        self._open[session_id] = OpenSession(checkpoint, outputs, self._pool, self._answers)
         return session_id
 
-    def check_room(self, count: int, what: str) -> None:
-        """Refuse one more of `what`, if `count` is the limit."""
-        if count >= self._settings.max_sessions:
-            raise Problem(
-                429,
-                f"The service is at its limit of {count:,} open {what} (max_sessions). "
-                "Close some, or try again later.",
-                "too-many-sessions",
-                retry_after=int(_SWEEP_SECONDS),
-            )
+    @contextmanager
+    def counting_stream(self) -> Iterator[None]:
+        """Count a stream as open for the length of the block, or raise TooManySessions."""
+        self._check_room(self.streams, "streams")
+        self.streams += 1
+        try:
+            yield
+        finally:
+            self.streams -= 1
 
-    def find(self, session_id: str) -> Session:
-        """The session of that id, if it is open."""
+    def find(self, session_id: str) -> OpenSession:
+        """The session of that id. Raises UnknownSession or SessionExpired unless it is open."""
         session = self._open.get(session_id)
         if session is not None and self.seconds_left(session) > 0:
             return session
@@ -68,7 +69,7 @@ class Table:
         del self._open[session_id]
         _ENDED.labels("closed").inc()
 
-    def seconds_left(self, session: Session) -> float:
+    def seconds_left(self, session: OpenSession) -> float:
         """Until the session expires, if it takes no step."""
         idle = 0 if session.busy else asyncio.get_running_loop().time() - session.used
         return self._settings.session_idle_seconds - idle
@@ -76,9 +77,16 @@ class Table:
     async def sweep(self) -> None:
         """Expire idle sessions, until cancelled."""
         while True:
-            await asyncio.sleep(min(_SWEEP_SECONDS, self._settings.session_idle_seconds))
+            await asyncio.sleep(min(SWEEP_SECONDS, self._settings.session_idle_seconds))
             for session_id in [i for i, each in self._open.items() if self.seconds_left(each) <= 0]:
                 self._expire(session_id)
+
+    def _check_room(self, count: int, what: str) -> None:
+        if count >= self._settings.max_sessions:
+            raise TooManySessions(
+                f"The service is at its limit of {count:,} open {what} (max_sessions). "
+                "Close some, or try again later."
+            )
 
     def _expire(self, session_id: str) -> None:
         self._open.pop(session_id).end(self._expiry())
@@ -87,19 +95,15 @@ class Table:
             self._expired.popitem(last=False)
         _ENDED.labels("expired").inc()
 
-    def _expiry(self) -> Problem:
-        return Problem(
-            410,
+    def _expiry(self) -> SessionExpired:
+        return SessionExpired(
             f"The session expired after {self._settings.session_idle_seconds:g} s without a step "
-            "(session_idle_seconds). Open another, with the last x as its x0.",
-            "expired-session",
+            "(session_idle_seconds). Open another, with the last x as its x0."
         )
 
 
-def _unknown() -> Problem:
-    return Problem(
-        404,
+def _unknown() -> UnknownSession:
+    return UnknownSession(
         "There is no session with this id. It may have been closed, or the service restarted. "
-        "Open one with POST /sessions.",
-        "unknown-session",
+        "Open another."
     )
