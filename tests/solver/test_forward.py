@@ -5,7 +5,8 @@ import scipy.linalg
 from sklearn.datasets import load_breast_cancer, load_wine
 
 import invgft
-from invgft._forward.forward import ForwardOptions, transform
+from invgft._forward.options import ForwardOptions
+from invgft._forward.transform import transform
 
 WINE = load_wine().data
 GOOD = np.corrcoef(WINE[:, :4].T)
@@ -56,6 +57,12 @@ def test_standardize_takes_any_scale():
     ("C", "words"),
     [
         (with_cell(2, 1, 0.5), r"not symmetric: C\[1, 2\] is 0.164\d+, but C\[2, 1\] is 0.5"),
+        (np.linalg.cholesky(GOOD), r"looks like a Cholesky factor.*L @ L.T"),
+        (np.linalg.cholesky(GOOD).T.round(3), r"looks like a Cholesky factor.*L.T @ L"),
+        (np.where(np.tri(4), np.linalg.cholesky(GOOD), np.nan), "looks like a Cholesky factor"),
+        (np.linalg.cholesky(4 * GOOD), "If this is a Cholesky factor"),
+        (GOOD + np.diag([1.1, 0.6, 0.9, -0.1]), "covariance.*standard deviations on the diagonal"),
+        (np.corrcoef(WINE[:8].T), "rank is 7 of 13.*set the option shrinkage"),
         (np.tril(GOOD), "blank or NaN, not zero"),
         (with_cell(1, 1, 1.001), r"C\[1, 1\] is 1.001, not 1, so this looks like a covariance"),
         (with_cell(1, 1, -1), r"C\[1, 1\] is -1, but must be positive"),
@@ -128,9 +135,57 @@ def test_a_refused_item_leaves_the_others_as_they_are_alone():
         ({"standardise": True}, "Did you mean 'standardize'"),
         ({"repair": "near"}, "Did you mean 'nearest'"),
         ({"repair": "nearest", "floor": 0}, "between 0 and 1"),
+        ({"shrinkage": 1.5}, "from 0 to 1"),
+        ({"shrinkage": True}, "from 0 to 1"),
+        ({"errors": "ignore"}, "Unknown errors"),
         ({"floor": 1e-4}, "applies only to a repair"),
     ],
 )
 def test_options_are_checked(options, words):
     with pytest.raises(invgft.InvalidInput, match=words):
         invgft.forward(GOOD, **options)
+
+
+@pytest.mark.parametrize("shrinkage", [1e-3, 0.3, 1])
+@pytest.mark.parametrize("n", [13, 40])
+def test_shrinkage_maps_a_window_shorter_than_n(n, shrinkage):
+    covariance = np.cov(np.random.default_rng(n).normal(size=(n, 6)))
+    deviations = np.sqrt(covariance.diagonal())
+    C = covariance / np.outer(deviations, deviations)
+    expected = invgft.vecl(scipy.linalg.logm((1 - shrinkage) * C + shrinkage * np.eye(n)))
+    np.testing.assert_allclose(invgft.forward(C, shrinkage=shrinkage), expected, atol=1e-11)
+    z = invgft.forward([covariance], standardize=True, shrinkage=shrinkage)
+    np.testing.assert_allclose(z[0], expected, atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("C", "shrinkage", "words"),
+    [
+        (of_three(0.1, 1.5, 0.2), 0.5, "correlation of 1.5"),
+        (with_cell(2, 1, 0.5), 1, "not symmetric"),
+        (of_three(0.9, 0.9, -0.9), 0.01, "not positive definite.*Raise shrinkage"),
+        (np.corrcoef(WINE[:8].T).round(5), 1e-9, "singular.*raise shrinkage"),
+    ],
+)
+def test_shrinkage_covers_up_no_fault(C, shrinkage, words):
+    with pytest.raises(invgft.InvalidInput, match=words):
+        invgft.forward(C, shrinkage=shrinkage)
+
+
+def test_a_bad_matrix_may_become_a_row_of_nan():
+    dead = with_cell(slice(None), 2, np.nan, with_cell(2, slice(None), np.nan))
+    with pytest.warns(invgft.ConvergenceWarning, match="1 of 4.*Matrix 1, 0.*Variable 2") as caught:
+        z = invgft.forward([[GOOD, GOOD], [dead, GOOD]], errors="nan")
+    assert caught[0].filename == __file__
+    assert np.isnan(z).all(axis=-1).tolist() == [[False, False], [True, False]]
+    np.testing.assert_array_equal(z[0], invgft.forward([GOOD, GOOD]))
+    with pytest.warns(invgft.ConvergenceWarning, match="The matrix got a z of NaN"):
+        assert np.isnan(invgft.forward(dead, errors="nan")).all()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_float32_data_does_not_hide_that_a_variable_is_a_sum_of_others(seed):
+    data = np.random.default_rng(seed).normal(4, 1, (500, 3))
+    data = np.column_stack([data, data.sum(axis=1)]).astype(np.float32)
+    with pytest.warns(invgft.ConvergenceWarning, match="rounding noise"):
+        invgft.forward(np.corrcoef(data.T))

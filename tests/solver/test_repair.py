@@ -57,3 +57,8 @@ def test_a_repair_does_not_cover_up_other_faults():
         invgft.forward(4 * HIGHAM, repair="nearest")
     with pytest.raises(invgft.InvalidInput, match="Raise floor"):
         invgft.forward(HIGHAM, repair="nearest", floor=1e-20)
+
+
+def test_the_warning_says_that_z_depends_on_the_floor():
+    with pytest.warns(invgft.RepairWarning, match="depends strongly on floor.*shrinkage"):
+        invgft.forward(np.ones((3, 3)), repair="nearest")

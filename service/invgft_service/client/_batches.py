@@ -1,6 +1,5 @@
 """Any operation of the table on a batch of any size: cut into requests, and joined again."""
 
-import dataclasses
 import sys
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from invgft import InvalidInput
-from invgft._door import Iterate, as_real, check_names
+from invgft._door import Iterate, as_real, check_count, check_names
 from invgft_service import wire
 from invgft_service.client._errors import OverLimit, understanding
 from invgft_service.client._transport import Request
@@ -27,12 +26,15 @@ Reply: TypeAlias = dict[str, NDArray[Any]]
 REQUEST_BYTES = 2**24  # large enough to hide the latency, small enough to resend cheaply
 
 
+def without_threads(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The keywords of a library function, less the one that means nothing to a service."""
+    check_count("threads", options.get("threads"), least=1)
+    return {name: value for name, value in options.items() if name != "threads"}
+
+
 def check_options(operation: Operation, options: Mapping[str, Any], *also: str) -> Any:
     """The operation's options, refused in the library's words before anything is sent."""
-    check_names(
-        options, (*(option.name for option in dataclasses.fields(operation.options)), *also)
-    )
-    return operation.options(**options)
+    return operation.options.parse(options, also)
 
 
 def binary_request(path: str, query: Mapping[str, Any], arrays: Arrays) -> Request:

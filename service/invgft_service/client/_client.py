@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from invgft import BlockSolution, Likelihood, Solution
 from invgft._door import (
     Floats,
-    ForwardOptions,
     OptionKeywords,
     Options,
     Result,
@@ -18,6 +17,7 @@ from invgft._door import (
     as_sizes,
     as_tables,
     check_choice,
+    check_errors,
     labelled,
     source_of,
 )
@@ -28,6 +28,7 @@ from invgft_service.client._batches import (
     binary_request,
     check_options,
     read_reply,
+    without_threads,
 )
 from invgft_service.client._connection import Connection
 from invgft_service.client._jobs import JobMethods
@@ -43,6 +44,9 @@ RETRIES = 8
 
 class AsyncClient(JobMethods):
     """The library's functions, computed by a service. Results, warnings and errors are the same.
+
+    `threads` is accepted, so that a call of the library can be moved here as it is. It has no
+    effect, since the service spreads a batch over its own workers.
 
     Args:
         url: The server. By default INVGFT_URL, or else http://127.0.0.1:8000.
@@ -88,7 +92,7 @@ class AsyncClient(JobMethods):
         goes in parts, and `progress` counts the items.
         """
         check_choice("operation", operation, OPERATIONS)
-        spec, options = OPERATIONS[operation], options or {}
+        spec, options = OPERATIONS[operation], without_threads(options or {})
         wanted = spec.select(check_options(spec, options, *spec.inputs, "outputs"), outputs)
         query = {**options, "outputs": [name for name in spec.outputs if name in wanted]}
 
@@ -103,20 +107,23 @@ class AsyncClient(JobMethods):
         *,
         x0: ArrayLike | None = None,
         outputs: Collection[str] | None = None,
+        threads: int | None = None,
         **options: Unpack[OptionKeywords],
     ) -> Solution:
         """`invgft.inverse`. `outputs`, such as ["x"], picks the large fields; the rest are None."""
-        fields = await self.call("inverse", {"z": z, "x0": x0}, options, outputs=outputs)
+        given = {**options, "threads": threads}
+        fields = await self.call("inverse", {"z": z, "x0": x0}, given, outputs=outputs)
         solution = as_solution(fields, z, options.get("order", Options.order))
         announce_failures(solution, self._connection.transport.stacklevel)
         return solution
 
-    async def forward(self, /, C: ArrayLike, **options: Any) -> Floats:
+    async def forward(self, /, C: ArrayLike, *, errors: Any = "raise", **options: Any) -> Floats:
         """`invgft.forward`."""
+        check_errors(errors)
         matrices, labels = labelled(C)
         fields = await self.call("forward", {"C": matrices}, options, outputs=["z"])
-        chosen, stacklevel = ForwardOptions(**options), self._connection.transport.stacklevel
-        announce(matrices, labels, fields["distance"], chosen, stacklevel)
+        chosen = check_options(OPERATIONS["forward"], without_threads(options))
+        announce(fields, matrices, labels, chosen, errors, self._connection.transport.stacklevel)
         return np.asarray(fields["z"])
 
     async def loglik(self, /, z: ArrayLike | Solution, y: ArrayLike, **options: Any) -> Likelihood:

@@ -62,7 +62,7 @@ class Result:
     @lazy
     def converged(self) -> Any:
         """Whether the status is converged or rounding_floor."""
-        return self._column("status") <= _LAST_SUCCESS
+        return self._succeeded(self._column("status"))
 
     @lazy
     def reason(self) -> Any:
@@ -71,7 +71,7 @@ class Result:
             return ""
         if self._surely_converged:
             return np.zeros(self._report.shape, str)
-        failed = np.flatnonzero(self._report["status"] > _LAST_SUCCESS)
+        failed = np.flatnonzero(~self._succeeded(self._report["status"]))
         sentences = np.array([self._explain(index) for index in failed], dtype=str)
         reasons = np.zeros(self._report.size, sentences.dtype)
         reasons[failed] = sentences
@@ -89,7 +89,7 @@ class Result:
         for status in Status:
             report["status"][np.equal(self.status, status.name.lower())] = status
         for name in ("residual", "logdet"):
-            report[name] = getattr(self, name, np.nan)
+            report[name] = vars(self).get(name, np.nan)
         vars(self)["_reasons"] = np.array(self.reason, object)
         return report
 
@@ -137,12 +137,16 @@ class Result:
         report = self._report
         where, given = where.reshape(report.shape), np.full(report.shape, "", object)
         given[where] = reason
-        where = where & (report["status"] <= _LAST_SUCCESS)
+        where = where & self._succeeded(report["status"])
         report["status"][where] = status
         reasons = np.where(where, given, "" if self._reasons is None else self._reasons)
         vars(self).update(_reasons=reasons, _surely_converged=False)
         for stale in ("status", "converged", "reason"):
             vars(self).pop(stale, None)
+
+    @staticmethod
+    def _succeeded(codes: Any) -> Any:
+        return codes <= _LAST_SUCCESS
 
     def _explain(self, index: int) -> str:
         if self._reasons is not None and self._reasons.flat[index]:

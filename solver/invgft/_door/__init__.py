@@ -27,15 +27,9 @@ from invgft._door.conditioning import conditioning
 from invgft._door.operation import Field, Fields, Input, Operation, item_shape
 from invgft._door.sessions import advance_session, resume_session
 from invgft._door.table import OPERATIONS, warm_up
-from invgft._forward.forward import (
-    ForwardOptions,
-    announce,
-    check_square,
-    describe_repair,
-    explain,
-    labelled,
-    transform,
-)
+from invgft._forward.forward import announce, check_errors, check_square, describe_repair, labelled
+from invgft._forward.options import ForwardOptions
+from invgft._forward.transform import explain, transform
 from invgft._inverse.inverse import as_start
 from invgft._inverse.solve import solve
 from invgft._kernels.cache import cache_dir
@@ -71,6 +65,7 @@ __all__ = [
     "cache_dir",
     "check_choice",
     "check_count",
+    "check_errors",
     "check_flag",
     "check_names",
     "check_square",

@@ -9,8 +9,9 @@ from invgft._core.options import Options
 from invgft._core.report import COUNTS, KernelUsed, Start, Status
 from invgft._core.solution import FIELDS
 from invgft._door.operation import Field, Fields, Input, Operation, same_rows
-from invgft._forward.forward import ForwardOptions, transform
-from invgft._forward.forward import seconds as forward_seconds
+from invgft._forward.options import ForwardOptions
+from invgft._forward.transform import seconds as forward_seconds
+from invgft._forward.transform import transform
 from invgft._inverse.solve import solve
 
 _LONG_RUN = 5000  # iterations that a comparator's estimate allows for
@@ -50,7 +51,7 @@ def _inverse_seconds(n: int, options: Options) -> float:
 
 
 def _forward(arrays: Fields, options: ForwardOptions, threads: int | None = 1) -> Fields:
-    return transform(arrays["C"], options, arrays.get("labels"), threads)._asdict()
+    return transform(arrays["C"], options, arrays.get("labels"), threads)._fields(FORWARD.fields)
 
 
 INVERSE = Operation(
@@ -73,8 +74,8 @@ FORWARD = Operation(
         "z": Field(Z.help, "d"),
         "x": Field("The diagonal of log C.", "n"),
         "logdet": DIAGNOSTICS["logdet"],
-        "status": Field("ok, repaired or invalid_input.", blank="invalid_input"),
-        "reason": Field("Why the matrix was refused. Empty if it was not.", blank=""),
+        "status": Field("ok, repaired, ill_conditioned or invalid_input.", blank="invalid_input"),
+        "reason": Field("Why z is missing or unreliable. Empty if it is neither.", blank=""),
         "distance": Field("How far a repair moved the matrix, in the Frobenius norm."),
     },
     compute=_forward,

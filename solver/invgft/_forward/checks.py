@@ -20,9 +20,12 @@ SYMMETRY_TOLERANCE = 1e-5  # a last digit of five, in the units of a correlation
 MAX_REPAIRABLE = 100.0  # an entry beyond this is no damaged correlation
 
 _FLOAT32_NOISE = 2.0**-21  # four ulps of a float32 correlation
+# A variable that is a sum of others keeps this much variance of its own if the data were float32.
+FLOAT32_DATA_NOISE = _FLOAT32_NOISE**2
 _FEWEST_DIGITS = 4  # shorter numbers were typed, and are taken as exact
 _MOST_DIGITS = 13  # rounding to more cannot be told from float64's own
-_COARSEST_NOISE = 10.0**-_FEWEST_DIGITS
+CLEARLY_DEFINITE = 10.0**-_FEWEST_DIGITS  # no rounding of the entries explains this eigenvalue
+_FACTOR_TOLERANCE = 1e-2  # on the length of a row of a Cholesky factor that was printed
 
 
 def completed(C: Floats) -> Floats:
@@ -62,6 +65,18 @@ def normalized(C: Floats, standardize: bool) -> tuple[Floats, Flags]:
     return R, fit
 
 
+def shrunk(R: Floats, shrinkage: float) -> Floats:
+    """(1 - shrinkage) R + shrinkage I, for matrices with a unit diagonal."""
+    R = R * (1 - shrinkage)
+    _diagonals(R)[...] = 1
+    return R
+
+
+def within_one(R: Floats) -> Flags:
+    """Which matrices have entries that could be correlations."""
+    return np.asarray(np.abs(R).max(axis=(1, 2)) <= 1 + SYMMETRY_TOLERANCE)
+
+
 def float64_noise(n: int, largest: Floats) -> Floats:
     """The size up to which a computed eigenvalue could be zero, given the largest one."""
     return (n + 4) * EPS * largest
@@ -70,7 +85,7 @@ def float64_noise(n: int, largest: Floats) -> Floats:
 def noise(C: Floats, smallest: Floats, largest: Floats) -> Floats:
     """`float64_noise`, or more for a matrix whose entries were rounded more coarsely."""
     level = float64_noise(C.shape[-1], largest)
-    suspects = np.flatnonzero(smallest < _COARSEST_NOISE)
+    suspects = np.flatnonzero(smallest < CLEARLY_DEFINITE)
     if len(suspects):
         level[suspects] = np.maximum(level[suspects], _resolution(C[suspects]))
     return level
@@ -100,13 +115,15 @@ def _diagonals(C: NDArray[Any]) -> NDArray[Any]:
     return diagonals
 
 
-def explain_refusal(C: Floats, standardize: bool, labels: Labels) -> str:
+def explain_refusal(C: Floats, standardize: bool, shrinkage: float, labels: Labels) -> str:
     """The first fault of one completed matrix that was refused, and the remedy."""
     names = _Names(labels)
-    if fault := _gap(C, names) or _diagonal_fault(C.diagonal(), standardize, names):
+    if fault := _gap(C, names):
         return fault
     R, fit = normalized(C[None], standardize)
-    return _spectral_fault(C, R[0], names) if fit[0] else _entry_fault(C, names)
+    if fit[0]:
+        return _spectral_fault(C, R, shrinkage, names)
+    return _factor_fault(C) or _diagonal_fault(C, standardize, names) or _entry_fault(C, names)
 
 
 class _Names:
@@ -142,7 +159,26 @@ def _gap(C: Floats, names: _Names) -> str | None:
     return f"{names.cell(i, j)} is {state}. Fill it in, or drop one of its variables."
 
 
-def _diagonal_fault(diagonal: Floats, standardize: bool, names: _Names) -> str | None:
+def _factor_fault(C: Floats) -> str | None:
+    """Recognize a Cholesky factor, whose other triangle is zero or was completed by symmetry."""
+    diagonal = C.diagonal()
+    if len(C) < 2 or diagonal.min() <= 0 or np.abs(diagonal - 1).max() <= DIAGONAL_TOLERANCE:
+        return None
+    for L, product in ((np.tril(C), "L @ L.T"), (np.triu(C).T, "L.T @ L")):
+        if not np.tril(L, -1).any():
+            continue
+        if np.abs(np.hypot.reduce(L, axis=1) - 1).max() <= _FACTOR_TOLERANCE:
+            return f"This looks like a Cholesky factor L of a correlation matrix. Pass {product}."
+        if np.count_nonzero(L) == np.count_nonzero(C):
+            return (
+                f"One triangle is all zeros. If this is a Cholesky factor L, pass {product}. To "
+                "give one triangle of a matrix, leave the other blank or NaN, not zero."
+            )
+    return None
+
+
+def _diagonal_fault(C: Floats, standardize: bool, names: _Names) -> str | None:
+    diagonal = C.diagonal()
     if not diagonal.any():
         return "The diagonal is all zeros. If these are correlations, put ones on it."
     if diagonal.min() <= 0:
@@ -150,10 +186,16 @@ def _diagonal_fault(diagonal: Floats, standardize: bool, names: _Names) -> str |
         return f"{names.cell(i, i)} is {diagonal[i]:.6g}, but must be positive. Drop that variable."
     i = int(np.abs(diagonal - 1).argmax())
     if not standardize and abs(diagonal[i] - 1) > DIAGONAL_TOLERANCE:
-        return (
+        fault = (
             f"{names.cell(i, i)} is {diagonal[i]:.6g}, not 1, so this looks like a covariance "
             "matrix. Set the option standardize to scale it to correlations."
         )
+        if 0 < np.abs(C - np.diag(diagonal)).max() <= 1:
+            fault += (
+                " But if it holds correlations, with standard deviations on the diagonal, put "
+                "ones there instead."
+            )
+        return fault
     return None
 
 
@@ -178,17 +220,23 @@ def _beyond_one(R: Floats, names: _Names) -> str:
     return f"{names.cell(i, j)} is a correlation of {R[i, j]:.6g}, outside [-1, 1]."
 
 
-def _spectral_fault(C: Floats, R: Floats, names: _Names) -> str:
-    n, values = len(R), np.linalg.eigvalsh(R).astype(np.float64)
+def _spectral_fault(C: Floats, batch: Floats, shrinkage: float, names: _Names) -> str:
+    """`batch` holds the normalized `C` alone."""
+    R, n = batch[0], len(C)
+    values = np.linalg.eigvalsh(R).astype(np.float64)
     level = noise(C[None], values[:1], values[-1:])[0]
     repair = "set the option repair to 'nearest'."
+    shrink = "raise shrinkage" if shrinkage else "set the option shrinkage, such as to 0.1"
     # Rounding spreads many zero eigenvalues further than it moves a single one.
-    if values[0] < -level * (1 + np.sqrt(n)):
-        if np.abs(R).max() > 1 + SYMMETRY_TOLERANCE:
-            return f"{_beyond_one(R, names)} Correct that cell, or {repair}"
+    indefinite = values[0] < -level * (1 + np.sqrt(n))
+    if (indefinite or shrinkage) and not within_one(batch)[0]:
+        return f"{_beyond_one(R, names)} Correct that cell, or {repair}"
+    if indefinite:
         return (
             f"The matrix is not positive definite: its smallest eigenvalue is {values[0]:.3g}, "
-            f"as rounding or pairwise deletion can make it. For the nearest valid one, {repair}"
+            "as rounding or pairwise deletion can make it. "
+            + ("Raise shrinkage, or " if shrinkage else "For the nearest valid one, ")
+            + repair
         )
     rank = min(n - 1, int(np.count_nonzero(values > max(level, -4 * values[0]))))
     i, j = _worst(np.abs(np.triu(R, 1)))
@@ -198,5 +246,5 @@ def _spectral_fault(C: Floats, R: Floats, names: _Names) -> str:
         remedy = "Use more observations or fewer variables"
     return (
         f"The matrix is singular to the precision of its entries: its rank is {rank} of {n}, and "
-        f"its smallest eigenvalue {values[0]:.1e}. {remedy}, or {repair}"
+        f"its smallest eigenvalue {values[0]:.1e}. {remedy}, or {shrink}."
     )

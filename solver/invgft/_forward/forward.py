@@ -1,72 +1,22 @@
-"""From C to z: checking each matrix, repairing it if asked, and taking its logarithm."""
+"""From C to z: checking the call, and reporting what was refused or repaired."""
 
-import math
-import numbers
 import warnings
-from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, TypeAlias, get_args
+from collections.abc import Mapping
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from invgft._core.arrays import Floats, as_floats
-from invgft._core.errors import InvalidInput, RepairWarning
-from invgft._core.options import (
-    BaseOptions,
-    Options,
-    check_choice,
-    check_count,
-    check_flag,
-    check_names,
-    option,
-    same_option,
-)
-from invgft._core.threads import one_blas_thread, over_rows
+from invgft._core.errors import ConvergenceWarning, InvalidInput, RepairWarning
+from invgft._core.options import check_choice, check_count, check_names
+from invgft._core.report import Status
 from invgft._core.vecl import Order
-from invgft._forward import checks
-from invgft._forward.checks import Flags, Labels
-from invgft._forward.logm import logarithm
-from invgft._forward.nearest import nearest_correlation
+from invgft._forward.checks import Labels
+from invgft._forward.options import FLOOR, ForwardOptions, Repair
+from invgft._forward.transform import Transformed, ordinary_z, transform
 
-Repair: TypeAlias = Literal["nearest"]
-
-FLOOR = 1e-8
-_STATUSES = ("ok", "repaired", "invalid_input")
-_CHUNK_ENTRIES = 1 << 16  # the temporaries of the checks stay in the cache
-
-
-@dataclass(frozen=True, kw_only=True)
-class ForwardOptions(BaseOptions):
-    """How to treat each matrix."""
-
-    order: Order = same_option(Options, "order")
-    standardize: bool = option(False, "Take covariance matrices, and scale them first.")
-    repair: Repair | None = option(
-        None, "Replace a matrix that is not positive definite by a valid one."
-    )
-    floor: float = option(FLOOR, "The smallest eigenvalue that a repair leaves.")
-
-    def __post_init__(self) -> None:
-        check_choice("order", self.order, get_args(Order))
-        check_flag("standardize", self.standardize)
-        if self.repair is not None:
-            check_choice("repair", self.repair, get_args(Repair))
-        floor: Any = self.floor
-        if not isinstance(floor, numbers.Real) or not 0 < self.floor < 1:
-            raise InvalidInput(f"floor must be a number between 0 and 1, not {floor!r:.60}.")
-        if self.repair is None and floor != FLOOR:
-            raise InvalidInput("floor applies only to a repair. Set repair to 'nearest' as well.")
-
-
-class Transformed(NamedTuple):
-    """The forward map of m matrices, item by item. A refused item has NaN results."""
-
-    z: Floats
-    x: Floats
-    logdet: Floats
-    status: NDArray[np.str_]  # ok, repaired or invalid_input
-    reason: NDArray[np.str_]  # why the item was refused; empty if it was not
-    distance: Floats  # how far a repair moved the matrix, in the Frobenius norm
+Errors: TypeAlias = Literal["raise", "nan"]
 
 
 def forward(
@@ -74,8 +24,10 @@ def forward(
     *,
     order: Order = "column",
     standardize: bool = False,
+    shrinkage: float | None = None,
     repair: Repair | None = None,
     floor: float = FLOOR,
+    errors: Errors = "raise",
     threads: int | None = None,
     **unknown: Any,
 ) -> Floats:
@@ -88,42 +40,106 @@ def forward(
         C: Correlation matrices, of shape (..., n, n). A DataFrame's labels are used in messages.
         order: "column" lists (2,1), (3,1), ..., (n,1), (3,2), ...; "row" goes row by row.
         standardize: Take covariance matrices, and scale them to a unit diagonal first.
+        shrinkage: A share s from 0 to 1. (1 - s) C + s I is mapped in place of C, which is the
+            remedy for a matrix from fewer observations than variables.
         repair: "nearest" replaces a matrix with an eigenvalue below `floor` by the nearest
             correlation matrix without one, in the Frobenius norm.
         floor: The smallest eigenvalue that a repair leaves.
-        threads: Cores for a batch. None means all that are useful.
+        errors: "raise" refuses the whole call for one bad matrix. "nan" gives that matrix a row
+            of NaN, and warns.
+        threads: The most cores to use. None means all that are useful.
 
     Returns:
         z, of shape (..., n(n-1)/2).
 
     Raises:
-        InvalidInput: Naming the first matrix at fault, and its cell, variable or eigenvalue.
+        InvalidInput: For a wrong shape or option. Also for the first matrix at fault, naming its
+            cell, variable or eigenvalue, unless `errors` is "nan".
 
     Warns:
+        ConvergenceWarning: If a row is NaN, or a matrix is so near singular that its z is noise.
         RepairWarning: If a matrix was repaired. Its `distance` tells how far each one moved.
     """
-    check_names(unknown, (*ForwardOptions.names(), "threads"))
+    if unknown:
+        check_names(unknown, (*ForwardOptions.names(), "errors", "threads"))
+    check_errors(errors)
     check_count("threads", threads, least=1)
-    options = ForwardOptions(order=order, standardize=standardize, repair=repair, floor=floor)
+    options = ForwardOptions.parse(
+        {
+            "order": order,
+            "standardize": standardize,
+            "shrinkage": shrinkage,
+            "repair": repair,
+            "floor": floor,
+        }
+    )
     matrices, labels = labelled(C)
-    batch, n = matrices.shape[:-2], matrices.shape[-1]
-    z, _, distance = _logarithms(matrices.reshape(math.prod(batch), n, n), options, threads)
-    announce(matrices, labels, distance.reshape(batch), options)
-    return z.reshape(*batch, z.shape[-1])
+    if matrices.ndim == 2 and (z := ordinary_z(matrices, options)) is not None:
+        return z
+    result = transform(matrices, options, labels, threads)
+    _announce(result, errors, stacklevel=3)
+    return result.z
+
+
+def check_errors(errors: object) -> None:
+    """Refuse a value that the keyword `errors` does not have."""
+    if errors != "raise":
+        check_choice("errors", errors, get_args(Errors))
 
 
 def announce(
-    C: Floats, labels: Labels, distance: Floats, options: ForwardOptions, stacklevel: int = 3
+    fields: Mapping[str, Any],
+    C: Floats,
+    labels: Labels,
+    options: ForwardOptions,
+    errors: Errors,
+    stacklevel: int,
 ) -> None:
-    """Raise for the first matrix that was refused, whose distance is NaN, or warn of repairs."""
-    if np.isnan(distance).any():
-        first = tuple(np.argwhere(np.isnan(distance))[0].tolist())
-        reason, index = explain(C[first], options, labels), ", ".join(map(str, first))
-        raise InvalidInput(f"Matrix {index} of the batch: {reason}" if first else reason)
-    if distance.any():
-        warning = RepairWarning(describe_repair(distance, options.floor))
+    """Raise and warn as `forward` does, for the `fields` that were computed from `C` elsewhere."""
+    result = Transformed._from_fields({**fields, "_input": (C, options, labels)})
+    _announce(result, errors, stacklevel + 1)
+
+
+def _announce(result: Transformed, errors: Errors, stacklevel: int) -> None:
+    statuses = result._report["status"]
+    if (statuses == Status.OK.value).all():
+        return
+
+    def first(status: Status) -> str:
+        index = int(np.argmax(statuses == status))
+        place = ", ".join(map(str, np.unravel_index(index, statuses.shape)))
+        return (f"Matrix {place} of the batch: " if place else "") + result._explain(index)
+
+    def warn(status: Status, outcome: str) -> None:
+        if count := np.count_nonzero(statuses == status):
+            which = f"{count:,} of {statuses.size:,} matrices" if statuses.ndim else "The matrix"
+            message = f"{which} got {outcome}. {first(status)}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)
+
+    if errors == "raise" and (statuses == Status.INVALID_INPUT).any():
+        raise InvalidInput(first(Status.INVALID_INPUT))
+    warn(Status.INVALID_INPUT, "a z of NaN")
+    warn(Status.ILL_CONDITIONED, "an unreliable z")
+    if (statuses == Status.REPAIRED).any():
+        distance = np.asarray(result.distance)
+        warning = RepairWarning(describe_repair(distance, result._input[1].floor))
         warning.distance = distance[()]
         warnings.warn(warning, stacklevel=stacklevel)
+
+
+def describe_repair(distance: Floats, floor: float) -> str:
+    """How far the matrices of a batch were moved, and what that means for z."""
+    nearest = f"the nearest correlation matrix with no eigenvalue below {floor:g}"
+    moved = f"{np.nanmax(distance):.4g} in the Frobenius norm"
+    if distance.size == 1:
+        done = f"Repaired the matrix to {nearest}, which moved it by {moved}."
+    else:
+        count = f"{np.count_nonzero(distance > 0):,} of {distance.size:,} matrices"
+        done = f"Repaired {count}, each to {nearest}, which moved them by at most {moved}."
+    return (
+        f"{done} However small the move, z depends strongly on floor. "
+        "For a matrix from too few observations, use shrinkage instead."
+    )
 
 
 def labelled(C: Any) -> tuple[Floats, Labels]:
@@ -153,74 +169,3 @@ def check_square(
     raise InvalidInput(
         f"{name} has shape {shape}. Pass square matrices, of shape (n, n) or (m, n, n)."
     )
-
-
-def transform(
-    C: Floats, options: ForwardOptions, labels: Labels = None, threads: int | None = 1
-) -> Transformed:
-    """`forward` for a batch of shape (m, n, n). A refused item only gets its status and reason."""
-    z, x, distance = _logarithms(C, options, threads)
-    refused = np.isnan(distance)
-    sentences = np.array([explain(C[i], options, labels) for i in np.flatnonzero(refused)], str)
-    reason = np.zeros(len(C), sentences.dtype)
-    reason[refused] = sentences
-    codes = np.where(refused, 2, distance > 0)
-    status = np.array(_STATUSES[: codes.max(initial=0) + 1]).take(codes)
-    return Transformed(z, x, x.sum(axis=1), status, reason, distance)
-
-
-def describe_repair(distance: Floats, floor: float) -> str:
-    """A sentence on how far the matrices of a batch were moved."""
-    nearest = f"the nearest correlation matrix with no eigenvalue below {floor:g}"
-    moved = f"{np.nanmax(distance):.4g} in the Frobenius norm"
-    if distance.size == 1:
-        return f"Repaired the matrix to {nearest}, which moved it by {moved}."
-    count = f"{np.count_nonzero(distance > 0):,} of {distance.size:,} matrices"
-    return f"Repaired {count}, each to {nearest}, which moved them by at most {moved}."
-
-
-def seconds(n: int, options: ForwardOptions) -> float:
-    """The time for one n x n matrix within a factor of about three, if a repair is needed too."""
-    logarithm = 5e-7 + 6e-8 * n**2 + 2e-10 * n**3
-    return logarithm if options.repair is None else 2e-3 + 15 * logarithm
-
-
-def _logarithms(
-    C: Floats, options: ForwardOptions, threads: int | None
-) -> tuple[Floats, Floats, Floats]:
-    """z, x and the distance moved for each matrix. All three are NaN for one that is refused."""
-    m, n, _ = C.shape
-    z, x, distance = np.empty((m, n * (n - 1) // 2)), np.empty((m, n)), np.zeros(m)
-    step = max(1, _CHUNK_ENTRIES // n**2)
-
-    def work(rows: slice) -> None:
-        for start in range(rows.start, rows.stop, step):
-            chunk = slice(start, min(start + step, rows.stop))
-            refused = _fill(C[chunk], options, z[chunk], x[chunk], distance[chunk])
-            z[chunk][refused] = x[chunk][refused] = distance[chunk][refused] = np.nan
-
-    with one_blas_thread():
-        over_rows(work, m, seconds(n, ForwardOptions()), threads)
-    return z, x, distance
-
-
-def _fill(C: Floats, options: ForwardOptions, z: Floats, x: Floats, distance: Floats) -> Flags:
-    """Write the results for a chunk of matrices, and tell which of them to refuse."""
-    C = checks.completed(C)
-    R, fit = checks.normalized(C, options.standardize)
-    z[:], x[:], smallest, largest = logarithm(R, options.order)
-    if options.repair is None:
-        return ~fit | (smallest <= checks.noise(C, smallest, largest))
-    for i in np.flatnonzero(fit & (smallest < options.floor)):
-        if (X := nearest_correlation(R[i], options.floor)) is not None:
-            distance[i] = np.linalg.norm(X - R[i])
-            z[i], x[i], smallest[i], largest[i] = (a[0] for a in logarithm(X[None], options.order))
-    return ~fit | (smallest <= checks.float64_noise(C.shape[-1], largest))
-
-
-def explain(C: Floats, options: ForwardOptions, labels: Labels) -> str:
-    """Why one matrix was refused, and the remedy."""
-    C = checks.completed(C[None])
-    if options.repair and checks.normalized(C, options.standardize)[1][0]:
-        return f"float64 cannot hold a repair with the floor {options.floor:g}. Raise floor."
-    return checks.explain_refusal(C[0], options.standardize, labels)

@@ -92,6 +92,23 @@ def test_forward_and_its_repair(client):
     assert caught[0].message.distance == pytest.approx(moved)
 
 
+def test_forward_with_shrinkage_and_rows_of_nan(client):
+    C, results = [np.ones((3, 3)), INDEFINITE], []
+    for on in (client, invgft):
+        with pytest.warns(invgft.ConvergenceWarning) as caught:
+            results.append((on.forward(C, shrinkage=0.1, errors="nan"), str(caught[0].message)))
+        assert caught[0].filename == __file__
+    assert_allclose(results[0][0], results[1][0], atol=1e-14)
+    assert results[0][1] == results[1][1]
+
+
+def test_threads_is_accepted_as_in_the_library(client):
+    assert client.loglik(Z, np.ones(4), threads=1).converged.all()
+    assert client.forward(client.inverse(Z, threads=2).C, threads=1).shape == Z.shape
+    with pytest.raises(invgft.InvalidInput, match="threads must be"):
+        client.vjp(Z, np.eye(4), threads=0)
+
+
 def test_likelihoods_and_derivatives(client):
     y, dC = RNG.normal(size=(3, 4)), RNG.normal(size=(4, 4))
     names = ("value", "grad", "status", "converged", "reason")
