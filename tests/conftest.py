@@ -1,11 +1,22 @@
 """Fixtures that tests share. The services are a real uvicorn over a real Ray."""
 
 import gc
+import os
 from contextlib import ExitStack
 
 import pytest
 
 from loadtest.harness import Service
+
+# An S3 client that finds no keys or no region asks a cloud's metadata address for them.
+os.environ.pop("AWS_ENDPOINT_URL_S3", None)
+os.environ.update(
+    AWS_ACCESS_KEY_ID="test",
+    AWS_SECRET_ACCESS_KEY="test",
+    AWS_REGION="us-east-1",
+    AWS_ENDPOINT_URL="http://127.0.0.1:9",
+    AWS_EC2_METADATA_DISABLED="true",
+)
 
 
 @pytest.fixture(scope="session")

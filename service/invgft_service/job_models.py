@@ -5,7 +5,7 @@ from typing import Any, Literal, TypeAlias
 
 from pydantic import BaseModel, ConfigDict, Field
 
-Kind: TypeAlias = Literal["inverse", "forward", "benchmark"]
+Kind: TypeAlias = Literal["inverse", "forward", "benchmark", "dataset"]
 State: TypeAlias = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 
 UNFINISHED: tuple[State, ...] = ("queued", "running")
@@ -13,12 +13,12 @@ LISTED_FAILURES = 20
 
 
 class Failure(BaseModel):
-    """A row of a file job that has no answer."""
+    """A row of a file or a dataset that has no answer."""
 
     model_config = ConfigDict(frozen=True)
 
     index: int = Field(description="The row's place among the items of the file, from 0.")
-    key: str | None = Field(description="Its date or other key, if the file has any.")
+    key: str | None = Field(description="Its date or other key; in a dataset, its file and row.")
     status: str = Field(description="invalid_input, max_iterations or diverged.")
     reason: str = Field(description="The cause and the remedy.")
 

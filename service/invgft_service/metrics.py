@@ -1,7 +1,7 @@
 """Prometheus metrics. Jobs and sessions add their own to the same default registry."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -64,6 +64,12 @@ def count_items(operation: str, fields: Fields) -> int:
         _items[operation, status] += len(statuses) - len(others)
         statuses = others
     return int(np.count_nonzero(reasons != ""))
+
+
+def add_items(operation: str, statuses: Mapping[str, int], counts: Mapping[str, int]) -> None:
+    """Record items that a worker has counted, by status, and the sums of their work."""
+    _items.update({(operation, status): count for status, count in statuses.items()})
+    _work.update(counts)
 
 
 @contextmanager

@@ -124,7 +124,10 @@ class Settings(BaseSettings):
     @classmethod
     def _split_roots(cls, roots: Any) -> Any:
         if isinstance(roots, str):
-            return [root.strip() for root in roots.split(",") if root.strip()]
+            roots = [root.strip() for root in roots.split(",") if root.strip()]
+        for root in roots:
+            if not (str(root).startswith(("s3://", "file://")) or Path(root).is_absolute()):
+                raise ValueError(f"{root} is neither an absolute path nor a URI with s3://")
         return roots
 
     @classmethod

@@ -7,7 +7,6 @@ input and on the options. A bad or null row gets a status and a reason, and one 
 rows.
 """
 
-import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -20,7 +19,7 @@ except ModuleNotFoundError as error:
     ) from error
 
 from invgft._core.errors import ConvergenceWarning, InvalidInput
-from invgft._core.options import check_count, check_names
+from invgft._core.options import check_count
 from invgft._door import OPERATIONS
 from invgft._door.tables import TableTransform
 
@@ -103,11 +102,8 @@ def _run(
     given: Mapping[str, Any],
 ) -> pa.Table:
     operation = OPERATIONS[name]
-    check_names(
-        given, [*(field.name for field in dataclasses.fields(operation.options)), "threads"]
-    )
     check_count("threads", threads, least=1)
-    options = operation.options(**given)
+    options = operation.options.parse(given, also=("column", "threads"))
     transform = TableTransform(operation, columns, options, operation.select(options, outputs))
     if not hasattr(table, "__arrow_c_stream__"):
         raise InvalidInput(
@@ -120,7 +116,7 @@ def _run(
     result = pa.Table.from_batches(batches, schema)
     if len(failed := transform.failed_rows(result)):
         warnings.warn(
-            f"{len(failed):,} of {len(result):,} rows have no answer. "
+            f"{len(failed):,} of {len(result):,} rows have no reliable answer. "
             f"Row {failed[0]}: {result['reason'][failed[0]]}",
             ConvergenceWarning,
             stacklevel=3,

@@ -6,6 +6,7 @@ from typing import Any
 from fastapi import Request, Response
 from fastapi.routing import APIRoute
 
+from invgft_service import datasets
 from invgft_service.jobs import errors
 from invgft_service.problems import Problem
 
@@ -30,6 +31,8 @@ class JobRoute(APIRoute):
                 raise Problem(413, str(error), "too-much-work") from None
             except errors.KeyReused as error:
                 raise Problem(422, str(error), "idempotency-key-reused") from None
+            except datasets.Forbidden as error:
+                raise Problem(403, str(error), "forbidden-path") from None
             except errors.DiskFull as error:
                 raise Problem(507, str(error), "disk-full") from None
             except errors.Damaged as error:

@@ -10,7 +10,7 @@ from fastapi.responses import HTMLResponse, StreamingResponse
 
 from invgft._door import check_choice
 from invgft_service import files, wire
-from invgft_service.api import bodies, schema
+from invgft_service.api import bodies, dataset_schema, schema
 from invgft_service.api.direct import query_of
 from invgft_service.api.job_problems import JobRoute
 from invgft_service.files import codec
@@ -154,6 +154,27 @@ async def _submit_benchmark(
 ) -> Job:
     study = benchmark.parse(await bodies.read_json(request, _EXAMPLE))
     return _accepted(await intake.submit_benchmark(study, key), jobs, response)
+
+
+@router.post(
+    "/dataset",
+    operation_id="submit_dataset",
+    summary="Run an operation on every row of a dataset that the workers read and write",
+    openapi_extra={
+        "requestBody": {
+            "required": True,
+            "content": {
+                wire.JSON: {"schema": dataset_schema.SCHEMA, "example": dataset_schema.EXAMPLE}
+            },
+        }
+    },
+    **_ACCEPTED,
+)
+async def _submit_dataset(
+    request: Request, response: Response, jobs: Jobs, intake: Arrivals, key: Key = None
+) -> Job:
+    given = await bodies.read_json(request, dataset_schema.EXAMPLE)
+    return _accepted(await intake.submit_dataset(given, key), jobs, response)
 
 
 @router.get("", operation_id="list_jobs", summary="The jobs, newest first")

@@ -9,6 +9,7 @@ import typer
 import invgft
 from invgft_service.cli._terminal import Exit, note
 from invgft_service.cli.bench import bench
+from invgft_service.cli.datasets import loglik
 from invgft_service.cli.jobs import jobs
 from invgft_service.cli.node import node
 from invgft_service.cli.serve import serve
@@ -23,6 +24,7 @@ app = typer.Typer(
 )
 app.command()(inverse)
 app.command()(forward)
+app.command()(loglik)
 app.command()(serve)
 app.command()(node)
 app.command()(bench)

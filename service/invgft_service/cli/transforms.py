@@ -1,27 +1,36 @@
 """`invgft inverse` and `invgft forward`."""
 
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 from typer import Argument, Option
 
+from invgft import InvalidInput
 from invgft._door import ForwardOptions, Options
 from invgft_service.cli._flags import with_options
 from invgft_service.cli._terminal import ServerOption
+from invgft_service.cli.datasets import Shard, Threads, run_dataset, wants_dataset
 from invgft_service.files import MEDIA_TYPES, Reading
 
 File = Annotated[
-    Path | None,
+    str | None,
     Argument(
         metavar="FILE",
-        help="A text table, or XLSX, JSON, NPY, NPZ, MAT or Parquet. By default standard input.",
+        help="A text table, or XLSX, JSON, NPY, NPZ, MAT or Parquet. By default standard input. "
+        "For a dataset: Parquet or Arrow IPC, as a folder, a glob or a file, on disk or at s3://.",
     ),
 ]
 Output = Annotated[
-    Path | None,
-    Option("--output", "-o", metavar="OUT", help="Where to write. Its ending picks the format."),
+    str | None,
+    Option(
+        "--output",
+        "-o",
+        metavar="OUT",
+        help="Where to write. Its ending picks the format; a final / makes a dataset.",
+    ),
 ]
 Format = Annotated[
     str | None,
@@ -34,7 +43,6 @@ Outputs = Annotated[
 Plot = Annotated[
     Path | None, Option(metavar="IMAGE", help="Draw the first item, as PNG, SVG or PDF.")
 ]
-Threads = Annotated[int | None, Option(min=1, help="Cores to use. By default all that help.")]
 
 
 @with_options(solver=Options, reading=Reading)
@@ -47,6 +55,7 @@ def inverse(
     plot: Plot = None,
     server: ServerOption = None,
     threads: Threads = None,
+    shard: Shard = None,
     *,
     solver: Options,
     reading: Reading,
@@ -55,10 +64,7 @@ def inverse(
 
     Exits with 2 for bad input, 3 for no convergence, and 4 for a server that cannot be reached.
     """
-    from invgft_service.cli._run import Destination, run
-
-    destination = Destination(output, file_format, outputs, plot)
-    run("inverse", file, reading, _typed(context, solver), destination, server, threads)
+    _transform("inverse", context.params, reading, _typed(context, solver))
 
 
 @with_options(transform=ForwardOptions, reading=Reading)
@@ -71,6 +77,7 @@ def forward(
     plot: Plot = None,
     server: ServerOption = None,
     threads: Threads = None,
+    shard: Shard = None,
     *,
     transform: ForwardOptions,
     reading: Reading,
@@ -79,10 +86,32 @@ def forward(
 
     Exits with 2 for bad input, and 4 for a server that cannot be reached.
     """
-    from invgft_service.cli._run import Destination, run
+    _transform("forward", context.params, reading, _typed(context, transform))
 
-    destination = Destination(output, file_format, outputs, plot)
-    run("forward", file, reading, _typed(context, transform), destination, server, threads)
+
+def _transform(
+    name: Literal["inverse", "forward"],
+    flags: Mapping[str, Any],
+    reading: Reading,
+    typed: dict[str, Any],
+) -> None:
+    """Run a file or a dataset. `flags` has the arguments that the two commands share."""
+    file, output, server, threads = (flags[key] for key in ("file", "output", "server", "threads"))
+    if not wants_dataset(file, output, flags["shard"]):
+        from invgft_service.cli._run import Destination, run
+
+        file, output, plot = (
+            Path(each) if each else None for each in (file, output, flags["plot"])
+        )
+        destination = Destination(output, flags["file_format"], flags["outputs"], plot)
+        run(name, file, reading, typed, destination, server, threads)
+        return
+    for_files = asdict(reading) | {"format": flags["file_format"], "plot": flags["plot"]}
+    options = {"column": for_files.pop("column", None), "outputs": flags["outputs"], **typed}
+    for flag, value in for_files.items():
+        if value is not None and (flag, value) != ("format", "parquet"):
+            raise InvalidInput(f"--{flag.replace('_', '-')} does not apply to a dataset.")
+    run_dataset(name, file, output, options, flags["shard"], server, threads)
 
 
 def _typed(context: typer.Context, options: Options | ForwardOptions) -> dict[str, Any]:

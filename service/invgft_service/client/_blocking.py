@@ -92,6 +92,7 @@ class Client:
     vjp = _blocking(AsyncClient.vjp)
     inverse_blocks = _blocking(AsyncClient.inverse_blocks)
     submit = _blocking(AsyncClient.submit)
+    submit_dataset = _blocking(AsyncClient.submit_dataset)
     submit_benchmark = _blocking(AsyncClient.submit_benchmark)
     job = _blocking(AsyncClient.job)
     jobs = _blocking(AsyncClient.jobs)

@@ -61,6 +61,23 @@ class JobMethods:
                 partial(_pieces, file, start, size, progress),
             )
 
+    async def submit_dataset(
+        self,
+        /,
+        operation: Literal["inverse", "forward", "loglik"],
+        source: str | os.PathLike[str],
+        destination: str | os.PathLike[str],
+        **options: Any,
+    ) -> Job:
+        """Start a job whose workers read `source` and write to the folder `destination`.
+
+        Both are absolute paths or s3:// URIs under the service's `storage_roots`. The options are
+        `column`, `y`, `outputs` and those of the operation.
+        """
+        places = {"source": os.fspath(source), "destination": os.fspath(destination)}
+        body = codec.dump_json({"operation": operation, **places, **options})
+        return await self._start("/jobs/dataset", {"Content-Type": wire.JSON}, body)
+
     async def submit_benchmark(self, /, **study: Any) -> Job:
         """Start a benchmark, from a `preset` or from `designs`, `methods` and so on."""
         return await self._start(

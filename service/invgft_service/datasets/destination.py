@@ -124,6 +124,8 @@ def _difference(then: dict[str, Any], now: dict[str, Any]) -> str | None:
     before, after = ({name: rest for name, *rest in each["files"]} for each in (then, now))
     for name in before | after:
         if before.get(name) != after.get(name):
-            change = "is new" if name not in before else "has changed" if name in after else "is gone"
+            change = (
+                "is new" if name not in before else "has changed" if name in after else "is gone"
+            )
             return f"the source's file {name} {change}"
     return None

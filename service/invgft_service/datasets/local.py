@@ -29,7 +29,9 @@ def run_here(
     with ThreadPoolExecutor(threads, thread_name_prefix="invgft-dataset") as executor:
         try:
             futures = [executor.submit(run_task, run, task, each, progress) for task in tasks]
-            tally = Tally.total(future.result() for future in as_completed(futures))
+            tally = Tally.total(
+                part for future in as_completed(futures) for part in future.result()
+            )
         finally:
             progress.stopped = True
             executor.shutdown(cancel_futures=True)

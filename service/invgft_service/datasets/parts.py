@@ -20,8 +20,10 @@ from invgft_service.job_models import LISTED_FAILURES
 Progress = Callable[[Part, int], None]
 
 
-def run_task(run: Run, task: Task, threads: int = 1, progress: Progress | None = None) -> Tally:
-    """Write those parts of the task that are missing, and count the rows of all.
+def run_task(
+    run: Run, task: Task, threads: int = 1, progress: Progress | None = None
+) -> list[Tally]:
+    """Write those parts of the task that are missing, and count the rows of each.
 
     It is safe to repeat, also while an earlier call is still running. `progress` gets a part and
     its rows so far after each batch, and may raise to stop the task.
@@ -33,7 +35,7 @@ def run_task(run: Run, task: Task, threads: int = 1, progress: Progress | None =
         tallies.append(retrying(what, make))
         if progress:
             progress(part, part.rows)
-    return Tally.total(tallies)
+    return tallies
 
 
 def writer_settings(schema: pa.Schema, wanted: tuple[str, ...]) -> dict[str, Any]:

@@ -82,7 +82,9 @@ def _cut_files(request: Request, folder: Place, files: Sequence[Entry]) -> list[
     parts: list[Part] = []
     for file in files:
         place = folder / file.name
-        parts += _cut(request, file, retrying(f"read {place}", partial(_groups, request, place, file)))
+        parts += _cut(
+            request, file, retrying(f"read {place}", partial(_groups, request, place, file))
+        )
     return parts
 
 

@@ -120,7 +120,11 @@ class _IpcStream:
     def groups(self, column: str) -> list[Group]:
         rows = numbers = nbytes = 0
         for group in (_measure(batch, column, mapped=False) for batch in self._stream):
-            rows, numbers, nbytes = rows + group.rows, numbers + group.numbers, nbytes + group.nbytes
+            rows, numbers, nbytes = (
+                rows + group.rows,
+                numbers + group.numbers,
+                nbytes + group.nbytes,
+            )
         return [Group(rows, numbers, nbytes)]
 
     def batches(self, group: int, batch_rows: int) -> Iterator[pa.RecordBatch]:
@@ -132,4 +136,6 @@ def _measure(batch: pa.RecordBatch, column: str, mapped: bool) -> Group:
     while isinstance(numbers, pa.ExtensionArray) or pa.types.is_nested(numbers.type):
         numbers = numbers.storage if isinstance(numbers, pa.ExtensionArray) else numbers.values
     decompressed = any(buffer is not None and buffer.is_mutable for buffer in numbers.buffers())
-    return Group(len(batch), len(numbers), batch.get_total_buffer_size(), mapped and not decompressed)
+    return Group(
+        len(batch), len(numbers), batch.get_total_buffer_size(), mapped and not decompressed
+    )

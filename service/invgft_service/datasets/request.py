@@ -12,12 +12,12 @@ from invgft_service import wire
 from invgft_service.datasets.storage import Place
 
 # For each operation, the keys of a request that name a column, and the input that each is for.
-_COLUMNS = {
+COLUMNS = {
     "inverse": {"column": "z"},
     "forward": {"column": "C"},
     "loglik": {"column": "z", "y": "y"},
 }
-_REQUIRED = ("operation", "source", "destination")
+REQUIRED = ("operation", "source", "destination")
 
 
 @dataclass(frozen=True)
@@ -36,19 +36,19 @@ class Request:
 
         Raises InvalidInput or Forbidden. Nothing is read yet.
         """
-        for name in _REQUIRED:
+        for name in REQUIRED:
             if not (isinstance(given.get(name), str) and given[name]):
                 raise InvalidInput(f"The request needs {name}, as text.")
-        check_choice("operation", given["operation"], _COLUMNS)
-        operation, keys = OPERATIONS[given["operation"]], _COLUMNS[given["operation"]]
-        options = wire.parse_options(operation.options, given, (*_REQUIRED, *keys, "outputs"))
+        check_choice("operation", given["operation"], COLUMNS)
+        operation, keys = OPERATIONS[given["operation"]], COLUMNS[given["operation"]]
+        options = wire.parse_options(operation.options, given, (*REQUIRED, *keys, "outputs"))
         columns = {name: given.get(key) or name for key, name in keys.items()}
         if not all(isinstance(column, str) for column in columns.values()):
             raise InvalidInput(f"{' and '.join(keys)} must be the name of a column, as text.")
         wanted = operation.select(options, given.get("outputs"))
 
         allowed = None if roots is None else tuple(map(Place.parse, roots))
-        source, destination = (Place.parse(given[name], allowed) for name in _REQUIRED[1:])
+        source, destination = (Place.parse(given[name], allowed) for name in REQUIRED[1:])
         source.check()
         destination.check()
         return cls(source, destination, TableTransform(operation, columns, options, wanted, max_n))

@@ -64,5 +64,3 @@ def _matches(steps: Sequence[str], pattern: Sequence[str], is_folder: bool) -> b
 def is_hidden(name: str) -> bool:
     """As pyarrow and Spark have it, where a partition's key may start with an underscore."""
     return name.startswith(".") or (name.startswith("_") and "=" not in name)
-
-

@@ -108,13 +108,17 @@ class Place:
         self.check()
         return bool(self._files.get_file_info(self.path).type == pa.fs.FileType.Directory)
 
-    def files(self, wanted: Callable[[str, bool], bool] = lambda name, is_folder: True) -> list[Entry]:
+    def files(
+        self, wanted: Callable[[str, bool], bool] = lambda name, is_folder: True
+    ) -> list[Entry]:
         """The `wanted` files at any depth, sorted by name. A missing folder has none."""
         self.check()
         if not self.in_s3:
             return sorted(self._walk("", wanted, ())) if Path(self.path).is_dir() else []
         found = self._files.get_file_info(pa.fs.FileSelector(self.path, True, recursive=True))
-        entries = (self._entry(info, info.path[len(self.path) + 1 :]) for info in found if info.is_file)
+        entries = (
+            self._entry(info, info.path[len(self.path) + 1 :]) for info in found if info.is_file
+        )
         return sorted(entry for entry in entries if wanted(entry.name, False))
 
     def open(self, mapped: bool = False) -> pa.NativeFile:
@@ -186,12 +190,13 @@ class Place:
                 disk.sync_file(file)
             if not os.path.lexists(final):
                 hidden.rename(final)
+                disk.sync_folder(final.parent)
         finally:
             hidden.unlink(missing_ok=True)
 
     @contextmanager
     def _upload(self) -> Iterator[BinaryIO]:
-        # pyarrow completes an upload even when its writer has failed, so only whole files get there.
+        # pyarrow completes an upload even if its writer has failed, so it gets only whole files.
         with tempfile.TemporaryFile() as file:
             yield file
             file.seek(0)
@@ -231,5 +236,5 @@ def _may_pass(error: Exception) -> bool:
 
 @cache
 def _bucket(name: str) -> pa.fs.FileSystem:
-    """pyarrow takes keys and endpoint from the environment, and asks Amazon for a bucket's region."""
+    """pyarrow reads keys and endpoint from the environment. With no endpoint it asks the region."""
     return pa.fs.FileSystem.from_uri(f"s3://{name}")[0]

@@ -11,7 +11,7 @@ from typing import Any
 
 from invgft_service import dispatch
 from invgft_service.job_models import Kind
-from invgft_service.jobs import staging
+from invgft_service.jobs import dataset, staging
 from invgft_service.jobs.errors import KeyReused, QueueFull, StudyTooLarge, UploadTooLarge
 from invgft_service.jobs.folder import UPLOAD, Folder
 from invgft_service.jobs.runner import Runner
@@ -83,6 +83,15 @@ class Intake:
 
         parameters = study.model_dump(mode="json", exclude_none=True)
         return await self.submit("benchmark", parameters, key, prepare)
+
+    async def submit_dataset(self, given: dict[str, Any], key: str | None) -> Record:
+        """Store a request for a dataset as a job. Only the workers look at its files."""
+
+        async def prepare(record: Record) -> Record:
+            await in_thread(dataset.parse, given, self._settings)
+            return record
+
+        return await self.submit("dataset", given, key, prepare)
 
     async def submit(
         self,

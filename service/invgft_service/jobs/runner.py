@@ -15,6 +15,7 @@ from invgft import Error
 from invgft_service.job_models import UNFINISHED, Job, State
 from invgft_service.jobs.benchmark import Benchmark
 from invgft_service.jobs.computation import Chunks, Computation
+from invgft_service.jobs.dataset import DatasetJob
 from invgft_service.jobs.errors import DiskFull
 from invgft_service.jobs.filejob import FileJob
 from invgft_service.jobs.progress import Pace, Recorder, wait_for_event
@@ -148,6 +149,8 @@ class Runner:
     def _computation_for(self, record: Record) -> Computation:
         if record.kind == "benchmark":
             return Benchmark(record, self.store, self.pool)
+        if record.kind == "dataset":
+            return DatasetJob(record, self.store, self.pool, self.settings)
         return FileJob(record, self.store, self.pool, self.settings)
 
     def _window(self, chunks: Chunks) -> int:

@@ -151,12 +151,12 @@ class TableTransform:
     def _compute(
         self, items: Mapping[str, Items], rows: Indices, n: int, threads: int | None
     ) -> Fields:
-        arrays: dict[str, Any] = {"shared": frozenset()}
+        arrays = {}
         for name, given in items.items():
             shape = item_shape(self._axes(name), n)
             length = item_length(self._axes(name), n)
             arrays[name] = given.take(rows, length).reshape(len(rows), *shape)
-        return self.operation.compute(arrays, self.options)
+        return self.operation.compute(arrays, self.options, threads)
 
     def _column(
         self,
