@@ -18,6 +18,11 @@ TINY = 1e-36
 
 rounding_floor = inline(rules.rounding_floor)
 definite_margin = inline(rules.definite_margin)
+record = inline(rules.record)
+verdict = inline(rules.verdict)
+descends = inline(rules.descends)
+goes_untested = inline(rules.goes_untested)
+accepts = inline(rules.accepts)
 
 
 @inline

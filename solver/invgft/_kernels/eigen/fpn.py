@@ -50,7 +50,7 @@ def newton_system(point: Point, variant: Variant) -> System:
 
 def _newton_applies(run: Run, point: Point) -> bool:
     in_phase = run.variant.phase and point.ell.max() > PHASE_ENDS
-    return not (run.terminal or in_phase or point.ell.min() < -EXP_RANGE)
+    return not (run.progress.terminal or in_phase or point.ell.min() < -EXP_RANGE)
 
 
 def _evaluate(run: Run, x: Floats) -> Point:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from invgft._core.arrays import Floats
+from invgft._core.threads import check_interrupt
 
 EXP_RANGE = 700.0  # exp of more than this, or of less than its negative, nears float64's limits
 
@@ -95,6 +96,7 @@ class Point:
         """H itself, in O(n^4) operations: as many as n / 2 products take."""
         H = np.empty_like(self.Q)
         for i, row in enumerate(self.Q):
+            check_interrupt()
             pairs = self.Q[i:] * row
             H[i, i:] = H[i:, i] = np.einsum("jk,jk->j", pairs @ self.L, pairs)
         return H

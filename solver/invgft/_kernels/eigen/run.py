@@ -1,4 +1,4 @@
-"""One item's iteration: its counts, its best point so far and its stopping rule."""
+"""One item's iteration: its counts, its best point so far and its status."""
 
 import math
 from collections.abc import Iterator
@@ -9,8 +9,9 @@ import numpy as np
 from invgft._core.arrays import Floats
 from invgft._core.options import Options
 from invgft._core.report import KernelUsed, Move, Status
-from invgft._core.rules import STALL_BELOW, STALLS, definite_margin, rounding_floor
+from invgft._core.rules import NO_PROGRESS, definite_margin, record, rounding_floor, verdict
 from invgft._core.solution import Iterate
+from invgft._core.threads import check_interrupt
 from invgft._core.variant import Variant
 from invgft._kernels.eigen.point import Point
 
@@ -33,21 +34,20 @@ class Run:
         self.variant = Variant.parse(options.method, options.variant)
         self.iterations = iterations
         self.evaluations = self.hessian_products = self.matrix_products = 0
-        self.status: Status | None = None
+        self.status = Status.UNSOLVED
         self.history: list[Iterate] = []
-        self.terminal = False
+        self.progress = NO_PROGRESS
         self._widest_norm = math.inf
-        self._last_halving = math.inf  # the residual when it last halved
-        self._stalls = 0  # iterations since then, once the residual is small
-        self._usual_stalls = 0  # the most that a halving above the rounding floor has taken
 
     def evaluate(self, x: Floats) -> Point:
         if not np.isfinite(x).all():
             raise Breakdown
+        check_interrupt()
         self.evaluations += 1
         return Point.at(self.Z, x)
 
     def hessian_times(self, point: Point, v: Floats) -> Floats:
+        check_interrupt()
         self.hessian_products += 1
         self.matrix_products += 2
         return point.diagonal_derivative(v[:, None] * point.Q)
@@ -66,31 +66,16 @@ class Run:
             self.best = point
         self.history.append(Iterate(point.residual, move.name.lower()))
 
-        floor = rounding_floor(len(point.x), self.best.norm)
-        if point.residual < self._last_halving / 2:
-            if point.residual > floor:
-                self._usual_stalls = max(self._usual_stalls, self._stalls)
-            self._last_halving, self._stalls = point.residual, 0
-        elif point.residual < STALL_BELOW:
-            self._stalls += 1
-        self.terminal |= self._stalls >= STALLS
-
-        # A linearly convergent method halves its residual only now and then, so it gets the
-        # more patience the slower it has been.
-        stuck = point is not self.best and self._stalls >= STALLS * (2 + self._usual_stalls)
-        if point.residual < self.options.tol:
-            self.status = Status.CONVERGED
-        elif stuck and self.best.residual <= floor:
-            self.status = Status.ROUNDING_FLOOR
-        elif point.norm > self._widest_norm:
+        residual, floor = point.residual, rounding_floor(len(point.x), self.best.norm)
+        self.progress = record(self.progress, residual, floor)
+        tol, cap = self.options.tol, self.options.iteration_cap
+        self.status = Status(verdict(self.progress, residual, floor, tol, self.iterations, cap))
+        if self.status > Status.ROUNDING_FLOOR and point.norm > self._widest_norm:
             self.status = Status.DIVERGED
-        elif self.iterations >= self.options.iteration_cap:
-            self.status = Status.MAX_ITERATIONS
-        return self.status is None
+        return self.status == Status.UNSOLVED
 
     def write(self, C: Floats, x: Floats, report: np.void) -> None:
         """Store the best point in `C` and `x`, and add the work done to that in `report`."""
-        assert self.status is not None
         x[:] = self.best.x
         with np.errstate(under="ignore"):
             np.clip(self.best.correlation(), -1, 1, out=C)
