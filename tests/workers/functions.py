@@ -1,5 +1,7 @@
 """What the tests run on workers."""
 
+import ctypes
+import itertools
 import os
 import signal
 import time
@@ -9,15 +11,17 @@ import numpy as np
 from threadpoolctl import threadpool_info
 
 from invgft import InvalidInput
-from invgft._inverse.solve import solve
+from invgft._door import OPERATIONS
 
 FATAL = -1.0
 REFUSED = -2.0
+STUCK = -3.0
+_calls = itertools.count()
 
 
 def invert(columns, options):
-    solution = solve(columns["z"], None, options)
-    return {"C": solution.C, "x": solution.x}
+    fields = OPERATIONS["inverse"].compute(columns, options)
+    return {"C": fields["C"], "x": fields["x"]}
 
 
 def scale(columns, factor, pause=0.0):
@@ -27,6 +31,8 @@ def scale(columns, factor, pause=0.0):
         os.kill(os.getpid(), signal.SIGKILL)
     if (values == REFUSED).any():
         raise InvalidInput("Refused.")
+    while (values == STUCK).any():
+        time.sleep(0.005)
     time.sleep(pause)
     rows = len(values)
     return {
@@ -42,6 +48,30 @@ def hold(gate: Path):
     while not gate.exists():
         time.sleep(0.005)
     return os.getpid()
+
+
+def hold_step(state, gate):
+    return None, hold(gate)
+
+
+def hang(started: Path):
+    """Never comes back to Python, and keeps the other threads out of it too."""
+    started.touch()
+    ctypes.PyDLL(None).sleep(1000)
+
+
+def spin(started: Path):
+    """Runs until it is interrupted, and then cleans up."""
+    try:
+        started.touch()
+        while True:
+            time.sleep(0.005)
+    finally:
+        started.unlink()
+
+
+def first_large(size):
+    return np.zeros(1 if next(_calls) else size, np.uint8)
 
 
 def count(state, size=1):

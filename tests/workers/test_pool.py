@@ -7,13 +7,12 @@ import time
 import weakref
 from contextlib import asynccontextmanager, suppress
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 from invgft import InvalidInput
-from invgft._core.options import Options
+from invgft._door import Options
 from invgft_workers import (
     CHUNK_SECONDS,
     Cost,
@@ -24,19 +23,15 @@ from invgft_workers import (
     Priority,
     Unavailable,
     WorkerLost,
-    connect,
     join,
 )
-from invgft_workers._environment import environment
 from tests.workers import functions
-from tests.workers.functions import FATAL, REFUSED, count, hold, scale
+from tests.workers.functions import FATAL, REFUSED, STUCK, count, hold, scale
+from tests.workers.pools import TINY, WHOLE_CHUNK, pids, private_ray, start, until
 
 pytestmark = pytest.mark.anyio
 
-TINY = Cost(1e-6, 16)
-WHOLE_CHUNK = Cost(CHUNK_SECONDS, 16)
 LIMITS = Limits(tasks=50, queue_bytes=1 << 30, state_bytes=8000)
-ROOT = Path(__file__).parents[2]
 
 
 @pytest.fixture(scope="module")
@@ -46,15 +41,8 @@ def anyio_backend():
 
 @pytest.fixture(scope="module")
 def ray():
-    """An embedded Ray whose workers can import the tests' functions."""
-    with environment({"PYTHONPATH": str(ROOT)}), connect(cpus=4):
+    with private_ray(cpus=4):
         yield
-
-
-async def until(condition, seconds=120):
-    async with asyncio.timeout(seconds):
-        while not condition():  # noqa: ASYNC110 (the state is in other processes)
-            await asyncio.sleep(0.01)
 
 
 @pytest.fixture(scope="module")
@@ -86,15 +74,8 @@ async def occupied(pool, gate, workers=2):
         await asyncio.gather(*holds)
 
 
-start = asyncio.create_task
-
-
 def values(*numbers):
     return {"value": np.array(numbers, dtype=float)}
-
-
-def pids(pool):
-    return {worker.pid for worker in pool.workers()}
 
 
 async def test_a_batch_is_spread_and_comes_back_in_order_with_the_same_bits(pool):
@@ -157,16 +138,14 @@ async def test_an_error_reaches_only_the_request_that_caused_it(pool, tmp_path):
         await unsendable
 
 
-async def test_small_requests_come_first_batches_take_turns_and_jobs_come_last(pool, tmp_path):
+async def test_small_requests_come_first_and_batches_take_turns(pool, tmp_path):
     async with occupied(pool, tmp_path / "first", workers=1):
         async with occupied(pool, tmp_path / "second", workers=1):
-            job = start(pool.map(scale, values(1), 1, cost=TINY, priority=Priority.JOB))
             batch = start(pool.map(scale, values(1, 2, 3), 1, cost=WHOLE_CHUNK))
             other = start(pool.map(scale, values(1), 1, cost=WHOLE_CHUNK))
             small = start(pool.map(scale, values(1), 2, cost=TINY))
-        tasks = job, batch, other, small
-        job, batch, other, small = [join(await task)["time"] for task in tasks]
-    assert small[0] < batch[0] < other[0] < batch[1] < batch[2] < job[0]
+        batch, other, small = [join(await task)["time"] for task in (batch, other, small)]
+    assert small[0] < batch[0] < other[0] < batch[1] < batch[2]
 
 
 async def test_requests_and_steps_overtake_the_running_calls_of_a_job(pool, tmp_path):
@@ -202,8 +181,61 @@ async def test_cancelled_work_never_runs(pool, tmp_path):
         await asyncio.sleep(0)
         assert pool.stats().queued[Priority.DIRECT] == 3
         batch.cancel()
-    await pool.call(os.getpid, cost=TINY, priority=Priority.JOB)
+    await pool.call(os.getpid, cost=WHOLE_CHUNK)
     assert pool.stats().calls == calls + 1
+
+
+@pytest.mark.parametrize("priority", Priority)
+async def test_cancelled_work_is_interrupted_and_its_worker_stays(pool, tmp_path, priority):
+    workers, started = pids(pool), tmp_path / "started"
+    call = start(pool.call(functions.spin, started, cost=TINY, priority=priority))
+    await until(started.exists)
+    call.cancel()
+    await until(lambda: not any(worker.busy for worker in pool.workers()))
+    assert not started.exists()
+    assert pids(pool) == workers
+
+
+async def test_a_request_that_never_ends_does_not_hold_up_those_merged_with_it(pool, tmp_path):
+    async with occupied(pool, tmp_path / "gate"):
+        stuck = start(pool.map(scale, values(STUCK), 2, cost=TINY))
+        neighbour = start(pool.map(scale, values(5), 2, cost=TINY))
+    assert join(await neighbour)["value"] == 10
+    assert not stuck.done()
+    stuck.cancel()
+    await asyncio.wait([stuck])
+
+
+async def test_cancelled_work_that_will_not_stop_costs_its_worker_and_nothing_else(pool, tmp_path):
+    gate, started, restarts = tmp_path / "jobs", tmp_path / "started", pool.stats().restarts
+    jobs = [start(pool.call(hold, gate, cost=WHOLE_CHUNK, priority=Priority.JOB)) for _ in "ab"]
+    long = Cost(CHUNK_SECONDS / 4, 16)
+    async with occupied(pool, tmp_path / "gate"):
+        hanging = start(pool.call(functions.hang, started, cost=long))
+        neighbour = start(pool.map(scale, values(5), 2, cost=long))
+    await until(started.exists)
+    hanging.cancel()
+    assert join(await neighbour)["value"] == 10
+    assert pool.stats().restarts == restarts + 1
+    gate.touch()
+    assert set(await asyncio.gather(*jobs)) <= pids(pool)
+
+
+async def test_jobs_go_on_while_requests_take_every_worker_and_more_wait(pool, tmp_path):
+    async with occupied(pool, tmp_path / "gate"):
+        waiting = start(pool.map(scale, values(1, 2, 3), 1, cost=WHOLE_CHUNK))
+        job = pool.map(scale, values(*range(6)), 2, cost=WHOLE_CHUNK, priority=Priority.JOB)
+        assert join(await job)["value"].tolist() == [0, 2, 4, 6, 8, 10]
+        assert not waiting.done()
+    await waiting
+
+
+async def test_requests_come_before_a_job_that_has_had_its_share(pool, tmp_path):
+    async with occupied(pool, tmp_path / "gate"):
+        job = pool.map(scale, values(*range(4)), 1, 0.1, cost=WHOLE_CHUNK, priority=Priority.JOB)
+        ends = join(await job)
+    gaps = [np.diff(ends["time"][ends["pid"] == pid]) for pid in pids(pool)]
+    assert np.concatenate(gaps).min() > 0.49  # 0.1 s in every 0.5
 
 
 async def test_the_queue_is_bounded_in_bytes_and_in_count_but_not_for_jobs(pool, tmp_path):

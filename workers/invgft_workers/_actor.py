@@ -6,20 +6,23 @@ import io
 import os
 import pickle
 import platform
+import threading
 import traceback
 from collections import OrderedDict
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
-from invgft._inverse.inverse import warm_up as load_kernels
 from invgft_workers._environment import ONE_THREAD
 
+Reply: TypeAlias = tuple[list[Any] | None, int]
+"""The results of an actor call, or None if it was interrupted, and the bytes of state held."""
 
-class Call(NamedTuple):
+
+class Invocation(NamedTuple):
     """`function(*args)`, or with a `key`, `function(state, *args)` on the state kept under it."""
 
     function: Callable[..., Any]
@@ -31,6 +34,10 @@ class Raised(NamedTuple):
     """Stands in for the result of a call that raised."""
 
     error: Exception
+
+
+class _Interrupted(BaseException):
+    """Raised in the thread of a call that is to stop. Like Ctrl-C, it passes `except Exception`."""
 
 
 def forget(_: object) -> tuple[None, None]:
@@ -64,6 +71,8 @@ class Actor:
         self._state_limit = state_limit
         self._state_bytes = 0
         self._states: OrderedDict[int, tuple[Any, int]] = OrderedDict()  # least recent first
+        self._threads: dict[int, int] = {}  # of the running calls, by their numbers
+        self._threads_lock = threading.Lock()
 
     def start(self, warm_up: Callable[[], object] | None) -> tuple[str, int]:
         """Get ready to answer quickly. Returns the node's address and the process id."""
@@ -71,8 +80,8 @@ class Actor:
 
         _keep_freed_memory()
         os.environ.update(ONE_THREAD)  # for the libraries that load later
+        os.environ["INVGFT_COMPILE_IN_CHILD"] = "1"  # or it would keep the compiler's 400 MB
         threadpool_limits(1)
-        load_kernels()
         if warm_up is not None:
             warm_up()
         node: str = ray.util.get_node_ip_address()  # type: ignore[no-untyped-call]
@@ -81,21 +90,39 @@ class Actor:
     def ping(self) -> None:
         """Show that the process lives. Runs on a thread of its own, also during `run`."""
 
-    def run(self, calls: list[Call]) -> tuple[list[Any], int]:
-        """The result of each call, and the bytes of state held afterwards."""
-        return [self._run(call) for call in calls], self._state_bytes
+    def interrupt(self, number: int) -> None:
+        """Stop that call, if it runs, once it is back in Python. Shares the thread of `ping`."""
+        with self._threads_lock:
+            if thread := self._threads.pop(number, None):
+                raise_in = ctypes.pythonapi.PyThreadState_SetAsyncExc
+                raise_in(ctypes.c_ulong(thread), ctypes.py_object(_Interrupted))
 
-    def run_pickled(self, calls: bytes) -> bytes:
-        """`run` for small calls. Ray passes bytes as they are, and serializes the rest slowly."""
-        return pickled(self.run(pickle.loads(calls)))
-
-    def _run(self, call: Call) -> Any:
+    def run(self, number: int, invocations: list[Invocation]) -> Reply:
+        """The result of each invocation. `number` names this call to `interrupt`."""
         try:
-            if call.key is None:
-                return call.function(*call.args)
-            state, _ = self._states.get(call.key, (None, 0))
-            state, result = call.function(state, *call.args)
-            self._keep(call.key, state)
+            try:
+                self._threads[number] = threading.get_ident()
+                return [self._invoke(each) for each in invocations], self._state_bytes
+            finally:
+                with self._threads_lock:  # after which the exception can no longer be raised
+                    self._threads.pop(number, None)
+        except _Interrupted:
+            for key in {each.key for each in invocations if each.key is not None}:
+                self._drop(key)  # it may be half changed
+            return None, self._state_bytes
+
+    def run_pickled(self, number: int, invocations: bytes) -> bytes:
+        """`run` for small calls. Ray passes bytes as they are, and serializes the rest slowly."""
+        return pickled(self.run(number, pickle.loads(invocations)))
+
+    def _invoke(self, invocation: Invocation) -> Any:
+        function, args, key = invocation
+        try:
+            if key is None:
+                return function(*args)
+            state, _ = self._states.get(key, (None, 0))
+            state, result = function(state, *args)
+            self._keep(key, state)
         except Exception as error:
             error.add_note(f"In the worker:\n{traceback.format_exc()}")
             return Raised(error)

@@ -6,12 +6,14 @@ off, and lets anybody who reaches one of its ports run code.
 
 import os
 import site
-import tempfile
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
-from invgft._kernels.cache import cache_dir
+from invgft._door import cache_dir, usable_cores
+from invgft_workers._errors import PoolError
+from invgft_workers._ray_internals import core_quota
 
 QUIET = {
     "RAY_USAGE_STATS_ENABLED": "0",
@@ -23,7 +25,7 @@ ONE_THREAD = dict.fromkeys(
 )
 NO_TPU = {"TPU": 0}  # a stated count stops the metadata request that would look for some
 
-_TUNING_DEFAULTS = {
+TUNING = {
     # A cap on Ray's default, 30% of the memory. The store holds only chunks in flight.
     "RAY_DEFAULT_OBJECT_STORE_MAX_MEMORY_BYTES": str(2 << 30),
     # Free a chunk at once, so that the next one reuses its pages instead of faulting in new ones.
@@ -35,10 +37,25 @@ _TUNING_DEFAULTS = {
     "RAY_event_stats": "0",
     "RAY_task_events_report_interval_ms": "0",
 }
-TUNING = {name: os.environ.get(name, value) for name, value in _TUNING_DEFAULTS.items()}
 
-# Socket paths may have 103 bytes on macOS and 107 on Linux, and Ray adds up to 68 to its folder.
-_LONGEST_TEMP_ROOT = 103 - 68 - len("/invgft-12345678")
+
+def check_system() -> None:
+    """Refuse Windows, where Ray ignores HOME, and so would not keep to itself."""
+    if sys.platform == "win32":
+        raise PoolError(
+            "The service and its workers do not run on Windows itself. Run them in WSL 2. "
+            "The library, the client and the commands on files need neither."
+        )
+
+
+def own_cores() -> int:
+    """The cores that this process may use. Ray knows a container's quota, but not the affinity."""
+    return max(1, min(usable_cores(), core_quota()))
+
+
+def unless_set(defaults: Mapping[str, str]) -> dict[str, str]:
+    """These variables, with the operator's own values where there are any."""
+    return {name: os.environ.get(name, value) for name, value in defaults.items()}
 
 
 @contextmanager
@@ -56,18 +73,6 @@ def environment(variables: Mapping[str, str]) -> Iterator[None]:
                 os.environ[name] = value
 
 
-@contextmanager
-def private_folder() -> Iterator[Path]:
-    """A temporary folder for Ray's sockets and logs, fit to be the HOME of its processes."""
-    root = tempfile.gettempdir()
-    if len(os.fsencode(root)) > _LONGEST_TEMP_ROOT:
-        root = "/tmp"
-    with tempfile.TemporaryDirectory(prefix="invgft-", dir=root) as name:
-        # Finding this file in HOME is the only thing that makes Ray skip the metadata probe.
-        Path(name, "ray_bootstrap_config.yaml").write_text("{}")
-        yield Path(name)
-
-
 def token_variables() -> dict[str, str]:
     """What makes Ray check the cluster's token, if the environment has one."""
     given = os.environ.get("RAY_AUTH_TOKEN") or os.environ.get("RAY_AUTH_TOKEN_PATH")
@@ -76,9 +81,12 @@ def token_variables() -> dict[str, str]:
 
 def process_variables(home: Path) -> dict[str, str]:
     """The variables that Ray's processes need: `home`, and what the real one would have led to."""
+    aws = Path(os.path.expanduser("~/.aws"))  # noqa: PTH111 (which raises for a user with no home)
+    aws_files = {"AWS_CONFIG_FILE": "config", "AWS_SHARED_CREDENTIALS_FILE": "credentials"}
     return {
         "HOME": str(home),
         "PYTHONUSERBASE": site.getuserbase(),
         "INVGFT_CACHE_DIR": str(cache_dir()),
+        **unless_set({name: str(aws / file) for name, file in aws_files.items()}),
         **ONE_THREAD,
     }

@@ -1,6 +1,6 @@
 """What can go wrong in the pool. Ray's own exceptions never leave this package."""
 
-from invgft._core.errors import Error
+from invgft import Error
 
 
 class PoolError(Error):
@@ -8,7 +8,7 @@ class PoolError(Error):
 
 
 class Overloaded(PoolError):
-    """The queue is full. The same work may succeed after `retry_after` seconds."""
+    """The queue or the object store is full. Try the same work after `retry_after` seconds."""
 
     retry_after = 1
 
@@ -21,3 +21,7 @@ class Unavailable(PoolError):
 
 class WorkerLost(PoolError):
     """The worker died every time that it was given this work."""
+
+
+class NoFreeCore(PoolError):
+    """The core that a new actor was meant for is taken, or its node is gone."""

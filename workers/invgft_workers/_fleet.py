@@ -1,97 +1,93 @@
-"""Keeping the right number of warm workers, as processes die and nodes come and go."""
+"""Keeping the right number of warm workers, as processes die and nodes and work come and go."""
 
 import asyncio
 import itertools
 import logging
+import sys
+from collections import Counter
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass, field
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from invgft_workers._errors import PoolError, Unavailable, WorkerLost
-from invgft_workers._queue import Batch, Lane
+from invgft_workers._errors import NoFreeCore, PoolError, Unavailable, WorkerLost
+from invgft_workers._limits import Limits
+from invgft_workers._sizing import Elastic, pack, spread
+from invgft_workers._worker import PULSE, Ending, Worker
 
 if TYPE_CHECKING:
     from invgft_workers._ray import Handle
 
 logger = logging.getLogger("invgft.pool")
 
-PULSE = 1.0  # seconds between pings of a worker, and between looks at the cluster
+_HEAD_PULSES = 15  # without an answer from Ray's head, until the pool gives up
+_REPORT_SECONDS = 0.2  # until Ray has reported that the core of an ended actor is free
 _PAUSE_AFTER_FAILED_START = 2.0
-_STRAGGLERS_GRACE = 30.0  # on a shared cluster, some workers may wait for a core indefinitely
+_STRAGGLERS_GRACE = 30.0  # a worker on a node that has just gone silent may never start
 
 
-@dataclass(frozen=True)
-class WorkerInfo:
-    """A worker that is warm."""
+@dataclass
+class _Start:
+    """An actor that is not warm yet."""
 
-    id: str
-    node: str
-    pid: int
-    busy: bool
-    calls: int
-    sessions: int
-    state_bytes: int
-
-
-@dataclass(eq=False)
-class Worker:
-    """The front end's record of a warm actor."""
-
-    handle: "Handle"
-    id: str
-    node: str
-    pid: int
-    steps: Lane = field(default_factory=Lane)  # the tasks that only this worker can run
-    batches: set[Batch] = field(default_factory=set)  # what it runs now: at most one is a job's
-    turn: int = 0  # which lane it tries first
-    calls: int = 0
-    sessions: int = 0
-    state_bytes: int = 0
-
-    def info(self) -> WorkerInfo:
-        """A snapshot for the outside."""
-        busy = bool(self.batches)
-        return WorkerInfo(
-            self.id, self.node, self.pid, busy, self.calls, self.sessions, self.state_bytes
-        )
+    node: str | None  # None if it was asked for with no core free
+    alive: bool = False
 
 
 class Fleet:
-    """One worker for each core of the cluster, up to `size`. Each is handed to `employ`."""
+    """Starts workers on free cores, hands each to `serve_worker`, and replaces those that end.
+
+    It asks for a core that is not free only if it is elastic and work waits, since an autoscaler
+    adds a node for every such request.
+    """
 
     def __init__(
         self,
-        employ: Callable[[Worker], Awaitable[None]],
+        serve_worker: Callable[[Worker], Awaitable[Ending | WorkerLost]],
         *,
-        size: int | None,
+        size: int | Elastic | None,
+        resource: str | None,
         warm_up: Callable[[], object] | None,
-        state_limit: int,
-        silence: float,
+        limits: Limits,
     ) -> None:
-        self._employ, self._size, self._warm_up = employ, size, warm_up
-        self._state_limit, self._silence = state_limit, silence
+        self._serve_worker, self._size, self._resource = serve_worker, size, resource
+        self._warm_up, self._limits = warm_up, limits
         self._ids = itertools.count(1)
-        self._starting: list[asyncio.Task[None]] = []
-        self._warm = 0
+        self._starting: dict[asyncio.Task[None], _Start] = {}
+        self._warm: list[Worker] = []
+        self._demand = 0
         self._changed = asyncio.Event()
         self._settled = asyncio.Event()
-        self._start_error: PoolError | None = None
+        self._start_error: Exception | None = None
         self.restarts = 0
 
-    async def run(self) -> None:
-        """Start and replace workers until cancelled, and then end them."""
-        from invgft_workers._ray import cluster_cpus
+    async def run(self, report: Callable[[Exception], None]) -> None:
+        """Start and replace workers until cancelled, and then end them.
 
-        async with asyncio.TaskGroup() as lives:
-            while True:
-                self._changed.clear()
-                cpus = await asyncio.to_thread(cluster_cpus)
-                missing = min(cpus, self._size or cpus) - self._warm
-                while len(self._starting) < missing:
-                    self._starting.append(lives.create_task(self._live()))
-                while len(self._starting) > max(missing, 0):
-                    self._starting.pop().cancel()
-                await _wait(self._changed, PULSE)
+        An error that ends it sooner goes to `report` first, since ending workers needs Ray.
+        """
+        # With a thread of its own, no other work can make Ray's head seem silent.
+        thread = ThreadPoolExecutor(1, thread_name_prefix="invgft-fleet")
+        try:
+            async with asyncio.TaskGroup() as lives:
+                try:
+                    await self._keep_size(lives, thread)
+                except Exception as error:
+                    report(error)
+                    raise
+        finally:
+            await asyncio.to_thread(thread.shutdown)  # so that no call into Ray outlives Ray
+
+    def raise_demand(self) -> None:
+        """Say that work waits, without knowing how much."""
+        self.set_demand(self._demand or 1)
+
+    def set_demand(self, workers: int) -> None:
+        """Say how many workers in all could be kept busy, or 0 if no work waits."""
+        if isinstance(self._size, Elastic) and workers != self._demand:
+            self._demand = workers
+            self._changed.set()
 
     async def wait_settled(self) -> None:
         """Wait until the first workers are all warm, or one of them cannot start."""
@@ -99,21 +95,94 @@ class Fleet:
         if self._start_error is not None and not self._warm:
             raise Unavailable(f"The workers cannot start. {self._start_error}")
 
-    async def _live(self) -> None:
+    async def _keep_size(self, lives: asyncio.TaskGroup, thread: Executor) -> None:
+        for look in itertools.count():
+            self._changed.clear()
+            for node in self._adjust(await self._free_cores(thread)):
+                self._starting[lives.create_task(self._live(node))] = _Start(node)
+            self._note_progress(first_look=not look)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(PULSE):
+                    await self._changed.wait()
+
+    async def _free_cores(self, thread: Executor) -> dict[str, int]:
+        """The free cores of each node. Raises PoolError after too long without an answer."""
+        from invgft_workers._ray import free_cores
+
+        answer = None
+        for _ in range(_HEAD_PULSES):
+            answer = answer or asyncio.wrap_future(thread.submit(free_cores, self._resource))
+            try:
+                if (await asyncio.wait([answer], timeout=PULSE))[0]:
+                    return answer.result()
+            except PoolError:
+                raise
+            except Exception:
+                logger.exception("Ray did not say which cores are free.")
+                answer = None
+                await asyncio.sleep(PULSE)
+        raise PoolError(f"Ray's head has not answered for {_HEAD_PULSES * PULSE:g} s.")
+
+    def _adjust(self, free: dict[str, int]) -> list[str | None]:
+        """Give back what is not needed. Returns the node for each new actor, or None for any."""
+        taken = Counter(start.node for start in self._starting.values())  # perhaps not reported yet
+        free = {node: cores - taken[node] for node, cores in free.items()}
+        size = self._size
+        if not isinstance(size, Elastic):
+            return list(itertools.islice(spread(free), self._missing(size or sys.maxsize)))
+        wanted = max(size.least, min(self._demand, size.most or self._demand))
+        self._withdraw(wanted if self._demand else 0)
+        for worker in self._idle_workers(size):
+            worker.end(Ending.IDLE)
+        anywhere = itertools.repeat(None) if self._demand and size.most else ()
+        return list(itertools.islice(itertools.chain(pack(free), anywhere), self._missing(wanted)))
+
+    def _missing(self, wanted: int) -> int:
+        return max(0, wanted - len(self._warm) - len(self._starting))
+
+    def _withdraw(self, wanted: int) -> None:
+        """Take back requests for cores that were not free, down to `wanted` workers in all."""
+        for life, start in reversed(list(self._starting.items())):
+            surplus = len(self._warm) + len(self._starting) > wanted
+            if surplus and start.node is None and not start.alive:
+                del self._starting[life]
+                life.cancel()
+
+    def _idle_workers(self, size: Elastic) -> list[Worker]:
+        """Those to give back, newest first, so that the nodes that were added become empty."""
+        idle = [each for each in reversed(self._warm) if each.idle_seconds > size.idle_seconds]
+        return idle[: max(0, len(self._warm) - size.least)]
+
+    def _note_progress(self, first_look: bool) -> None:
+        if self._starting:
+            return
+        if self._warm or isinstance(self._size, Elastic):
+            self._settled.set()
+        elif first_look:
+            where = f" on a node with the resource {self._resource!r}" if self._resource else ""
+            logger.warning("No core is free%s. Waiting for one.", where)
+
+    async def _live(self, node: str | None) -> None:
         """The life of one actor."""
         from invgft_workers._ray import Handle
 
-        handle = Handle(self._state_limit)
+        handle = Handle(self._limits.state_bytes, self._resource, node)
         try:
             if worker := await self._start(handle):
                 await self._work(worker)
         finally:
-            self._changed.set()
             await asyncio.to_thread(handle.kill)
+        asyncio.get_running_loop().call_later(_REPORT_SECONDS, self._changed.set)
 
     async def _start(self, handle: "Handle") -> Worker | None:
+        life = asyncio.current_task()
+        assert life is not None
         try:
+            await handle.ping()
+            self._starting[life].alive = True
             node, pid = await handle.start(self._warm_up)
+        except NoFreeCore:
+            return None  # another tenant was quicker
         except PoolError as error:
             logger.error("A worker could not start: %s", error)
             if not isinstance(error, WorkerLost):
@@ -122,48 +191,24 @@ class Fleet:
                 await asyncio.sleep(_PAUSE_AFTER_FAILED_START)
             return None
         finally:
-            self._starting = [life for life in self._starting if life is not asyncio.current_task()]
+            self._starting.pop(life, None)
         if not self._settled.is_set():
             grace = _STRAGGLERS_GRACE if self._starting else 0
             asyncio.get_running_loop().call_later(grace, self._settled.set)
-        return Worker(handle, f"worker-{next(self._ids)}", node, pid)
+        return Worker(handle, f"worker-{next(self._ids)}", node, pid, self._limits.silence)
 
     async def _work(self, worker: Worker) -> None:
-        self._warm += 1
+        self._warm.append(worker)
         try:
-            async with asyncio.TaskGroup() as group:
-                group.create_task(self._watch(worker))
-                await self._employ(worker)
-        except* WorkerLost as losses:
-            self.restarts += 1
-            cause = losses.exceptions[0]
-            logger.warning("Lost %s (pid %d on %s): %s", worker.id, worker.pid, worker.node, cause)
+            cause = await self._serve_worker(worker)
         finally:
-            self._warm -= 1
-
-    async def _watch(self, worker: Worker) -> None:
-        """Raise WorkerLost once the worker is dead or silent. Ray alone may need a minute."""
-        while True:
-            await asyncio.sleep(PULSE)
-            ping = asyncio.ensure_future(worker.handle.ping())
-            try:
-                # Counting pulses, not seconds, forgives a pause of this process. A long call gets
-                # more of them, since a library may hold the worker's GIL for part of it.
-                for pulses in itertools.count():
-                    extra = sum(batch.seconds for batch in worker.batches)
-                    if pulses * PULSE > self._silence + extra - 2 * PULSE:
-                        raise WorkerLost(f"silent for {self._silence:g} s")
-                    if (await asyncio.wait([ping], timeout=PULSE))[0]:
-                        break
-                ping.result()
-            finally:
-                ping.cancel()
-
-
-async def _wait(event: asyncio.Event, seconds: float) -> None:
-    """Wait for the event, but no longer than `seconds`."""
-    timer = asyncio.get_running_loop().call_later(seconds, event.set)
-    try:
-        await event.wait()
-    finally:
-        timer.cancel()
+            self._warm.remove(worker)
+        name = f"{worker.id} (pid {worker.pid} on {worker.node})"
+        if cause is Ending.IDLE:
+            logger.info("Gave back %s: %s", name, cause.value)
+            return
+        self.restarts += 1
+        if isinstance(cause, Ending):
+            logger.warning("Replacing %s: %s", name, cause.value)
+        else:
+            logger.warning("Lost %s: %s", name, cause)

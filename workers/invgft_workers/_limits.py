@@ -6,7 +6,7 @@ from invgft_workers._errors import Overloaded
 from invgft_workers._task import Task
 
 # Requests take turns, so a long one delays the others far less than its length. It counts towards
-# the backlog as this many seconds.
+# the backlog as this many seconds at most.
 _LONG = 0.05
 
 

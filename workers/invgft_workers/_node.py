@@ -15,12 +15,17 @@ from invgft_workers._environment import (
     NO_TPU,
     QUIET,
     TUNING,
+    check_system,
     environment,
-    private_folder,
+    own_cores,
     process_variables,
     token_variables,
+    unless_set,
 )
 from invgft_workers._errors import PoolError
+from invgft_workers._folder import private_folder
+from invgft_workers._ray_internals import run_ray_start
+from invgft_workers._signals import exit_on_sigterm
 
 _HEAD_PATIENCE = 30.0  # seconds: the machines of a cluster start in any order
 
@@ -28,7 +33,7 @@ _HEAD_PATIENCE = 30.0  # seconds: the machines of a cluster start in any order
 _NO_DRAIN = {"RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S": "0"}
 
 # Until the head gives up on a silent node, Ray keeps placing new workers there. By default that
-# takes 65 s; with these it takes 18 s. The operator's own values come first.
+# takes 65 s; with these it takes 18 s.
 _HEALTH_CHECKS = {
     "RAY_health_check_period_ms": "1000",
     "RAY_health_check_timeout_ms": "5000",
@@ -36,12 +41,17 @@ _HEALTH_CHECKS = {
 }
 
 
-def run_node(head: str | None, *, host: str | None, port: int, cpus: int | None) -> None:
-    """Offer `cpus` cores to the cluster at `head` until SIGINT or SIGTERM.
+def run_node(
+    head: str | None, *, host: str | None, port: int, cpus: int | None, resource: str | None = None
+) -> None:
+    """Offer `cpus` cores to the cluster at `head` until SIGINT or SIGTERM. Main thread only.
 
     Without `head`, found a cluster, whose address is `host:port`. `host` is how the other nodes
-    reach this one; a node that joins defaults to its address on the way to the head.
+    reach this one; a node that joins defaults to its address on the way to the head. `cpus`
+    defaults to the cores that this process may use, and `resource` marks the node for pools that
+    ask for it. Raises PoolError if the node cannot start.
     """
+    check_system()
     if not token_variables():
         raise PoolError(
             "Whoever reaches a node can run code on it. "
@@ -49,9 +59,10 @@ def run_node(head: str | None, *, host: str | None, port: int, cpus: int | None)
         )
     if head is not None:
         head, facing_head = locate(head)
-        _run(_resolve(host) if host else facing_head, cpus, f"--address={head}")
+        _run(_resolve(host) if host else facing_head, cpus, resource, f"--address={head}")
     elif host is not None:
-        _run(_resolve(host), cpus, "--head", f"--port={port}", "--include-dashboard=false")
+        role = "--head", f"--port={port}", "--include-dashboard=false"
+        _run(_resolve(host), cpus, resource, *role)
     else:
         raise PoolError("A head needs --node-address, at which the other nodes reach it.")
 
@@ -90,31 +101,25 @@ def _run_gateway(head: str, host: str) -> None:
         os.kill(os.getpid(), signal.SIGTERM)
 
     threading.Thread(target=stop_with_parent, daemon=True).start()
-    _run(host, 0, f"--address={head}")
+    _run(host, 0, None, f"--address={head}")
 
 
-def _run(host: str, cpus: int | None, *role: str) -> None:
-    arguments = [
-        *role,
-        f"--node-ip-address={host}",
-        *([] if cpus is None else [f"--num-cpus={cpus}"]),
-        "--num-gpus=0",
-        f"--resources={json.dumps(NO_TPU)}",
-        "--dashboard-agent-listen-port=0",
-        "--include-log-monitor=false",
-        "--block",
-    ]
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit())  # until Ray takes over the signal
-    checks = {name: os.environ.get(name, value) for name, value in _HEALTH_CHECKS.items()}
-    variables = QUIET | TUNING | _NO_DRAIN | checks | token_variables()
+def _run(host: str, cpus: int | None, resource: str | None, *role: str) -> None:
+    exit_on_sigterm(0)  # until Ray takes over the signal
+    variables = QUIET | unless_set(TUNING | _HEALTH_CHECKS) | _NO_DRAIN | token_variables()
     with private_folder() as folder, environment(variables | process_variables(folder)):
-        from ray._private import services
-        from ray.scripts.scripts import start
-
-        # Ray would look for its address on the way to a public name server, even when told it.
-        services.get_node_ip_address = lambda address=None: host
+        arguments = [
+            *role,
+            f"--num-cpus={own_cores() if cpus is None else cpus}",
+            "--num-gpus=0",
+            f"--resources={json.dumps(NO_TPU | ({resource: 1} if resource else {}))}",
+            f"--temp-dir={folder}",
+            "--dashboard-agent-listen-port=0",
+            "--include-log-monitor=false",
+            "--block",
+        ]
         try:
-            start.main([*arguments, f"--temp-dir={folder}"], standalone_mode=False)
+            run_ray_start(host, arguments)
         except (ConnectionError, RuntimeError) as error:
             raise PoolError(f"The node could not start: {error}") from error
 

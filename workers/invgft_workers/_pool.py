@@ -2,16 +2,21 @@
 
 import asyncio
 import itertools
+import logging
 import time
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, Self, TypeVar, TypeVarTuple, cast
 
-from invgft_workers._errors import Unavailable
-from invgft_workers._fleet import PULSE, Fleet, WorkerInfo
+from invgft_workers._errors import PoolError, Unavailable
+from invgft_workers._fleet import Fleet
 from invgft_workers._limits import Limits, Load
 from invgft_workers._scheduler import Scheduler
+from invgft_workers._sizing import Elastic
 from invgft_workers._task import Columns, Cost, Priority, Task
+from invgft_workers._worker import PULSE, WorkerInfo
+
+logger = logging.getLogger("invgft.pool")
 
 Result = TypeVar("Result")
 Args = TypeVarTuple("Args")
@@ -32,37 +37,45 @@ class Stats:
 class Pool:
     """Runs module-level functions on Ray actors. Enter it on an event loop, inside `connect`.
 
-    There is a worker for each core of the cluster, up to `size`, and each runs `warm_up` first.
+    There is a worker for each free core of the cluster, up to `size`, or as many as an `Elastic`
+    size needs. With `resource`, only nodes that have it count. Each worker runs `warm_up` first.
+
     Work whose worker dies runs again, so a function must be safe to repeat. Cancelling the caller
-    drops whatever has not started.
+    drops whatever has not started. What runs gets a BaseException within two seconds, and if it
+    has not stopped after two more, its worker is replaced.
     """
 
     def __init__(
         self,
-        size: int | None = None,
+        size: int | Elastic | None = None,
         *,
+        resource: str | None = None,
         warm_up: Callable[[], object] | None = None,
         limits: Limits | None = None,
     ) -> None:
+        self.failure: str | None = None
+        """Why the pool can never work again. Its owner should then exit."""
         self._limits = limits = limits or Limits()
+        self._elastic = size if isinstance(size, Elastic) else None
         self._scheduler = Scheduler()
         self._fleet = Fleet(
-            self._scheduler.employ,
+            self._scheduler.serve_worker,
             size=size,
+            resource=resource,
             warm_up=warm_up,
-            state_limit=limits.state_bytes,
-            silence=limits.silence,
+            limits=limits,
         )
         self._loads = {priority: Load() for priority in Priority}
         self._keys = itertools.count()
         self._background: list[asyncio.Task[None]] = []
-        self._stranded = False
+        self._stranded = False  # for longer than the patience, a worker was wanted and none came
+        self._failed = asyncio.Event()
 
     async def __aenter__(self) -> Self:
-        self._background = [
-            asyncio.create_task(self._fleet.run()),
-            asyncio.create_task(self._refuse_when_stranded()),
-        ]
+        loops = self._fleet.run(self._fail), self._report_demand(), self._refuse_when_stranded()
+        self._background = [asyncio.create_task(loop) for loop in loops]
+        for task in self._background:
+            task.add_done_callback(lambda done: done.cancelled() or self._fail(done.exception()))
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -79,13 +92,25 @@ class Pool:
         return len(self._scheduler.workers)
 
     @property
+    def capacity(self) -> int:
+        """For how many workers a job should submit work. An elastic pool grows only if it waits."""
+        if self._elastic is None:
+            return self.size
+        return self._elastic.most or 2 * self.size + 1
+
+    @property
     def ready(self) -> bool:
-        """Whether some worker can solve."""
-        return self.size > 0
+        """Whether work that came now would be solved. An elastic pool may first start a worker."""
+        resting = self._elastic is not None and not self._stranded
+        return not self.failure and (self.size > 0 or resting)
 
     async def wait_ready(self) -> None:
         """Wait until the first workers are all warm. Raises Unavailable if they cannot start."""
         await self._fleet.wait_settled()
+
+    async def wait_failed(self) -> None:
+        """Wait until `failure` is set."""
+        await self._failed.wait()
 
     async def call(
         self,
@@ -94,7 +119,11 @@ class Pool:
         cost: Cost,
         priority: Priority = Priority.DIRECT,
     ) -> Result:
-        """`function(*args)`, on any worker."""
+        """`function(*args)`, on any worker. `cost.nbytes` counts the arguments and the result.
+
+        Raises what the function raises, Overloaded or Unavailable if it may be tried again later,
+        and WorkerLost if it killed its worker on every try.
+        """
         (result,) = await self._run(Task(function, args, cost, priority))
         return cast(Result, result)
 
@@ -137,13 +166,16 @@ class Pool:
 
     async def _run(self, task: Task) -> list[Any]:
         direct = task.priority is Priority.DIRECT
-        if not self._background or (direct and self._stranded and not self.ready):
+        hopeless = self.failure or (self._stranded and not self.size)
+        if not self._background or (direct and hopeless):
             raise self._unavailable()
         load = self._loads[task.priority]
         if direct:  # a job bounds what it has in flight by itself
             load.check_room(task, self._limits, self.size)
         task.split(self.size)
         load.add(task)
+        if not self.size:
+            self._fleet.raise_demand()  # without waiting for the next pulse
         try:
             self._scheduler.add(task)
             return await task.future
@@ -153,22 +185,47 @@ class Pool:
                 self._scheduler.discard(task)
             del task  # its error leads back to this frame, and the cycle would keep its rows
 
+    async def _report_demand(self) -> None:
+        """Ask for more workers if work waits at two pulses running, or has no worker at all."""
+        before = 0
+        while self._elastic:
+            await asyncio.sleep(PULSE)
+            now = self._scheduler.backlog()
+            more = min(before, now) if self.size else now
+            self._fleet.set_demand(self.size + more if more else 0)
+            before = now
+
     async def _refuse_when_stranded(self) -> None:
         """A replacement is worth waiting for, but a client should hear of a longer outage."""
-        last_ready = time.monotonic()
+        last_content = time.monotonic()
         while True:
             await asyncio.sleep(PULSE)
-            if self.ready:
-                last_ready = time.monotonic()
-            self._stranded = time.monotonic() - last_ready > self._limits.patience
+            resting = self._elastic and not any(load.tasks for load in self._loads.values())
+            if self.size or resting:
+                last_content = time.monotonic()
+            self._stranded = time.monotonic() - last_content > self._limits.patience
             if self._stranded:
                 self._refuse_waiting(Priority.DIRECT)
+
+    def _fail(self, error: BaseException | None) -> None:
+        """Refuse requests from now on. Jobs only wait, since they resume in the next process."""
+        while isinstance(error, BaseExceptionGroup):
+            error = error.exceptions[0]
+        if error is None or self.failure:
+            return
+        expected = isinstance(error, PoolError)
+        self.failure = str(error) if expected else f"The pool has stopped after {error!r}."
+        logger.error("%s", self.failure, exc_info=None if expected else error)
+        self._failed.set()
+        self._refuse_waiting(Priority.DIRECT)
 
     def _refuse_waiting(self, priority: Priority) -> None:
         for task in self._loads[priority].tasks:
             task.fail(self._unavailable())
 
     def _unavailable(self) -> Unavailable:
+        if self.failure:
+            return Unavailable(f"{self.failure} Try again later.")
         if not self._background:
             return Unavailable("The service is shutting down. Try again.")
         return Unavailable(

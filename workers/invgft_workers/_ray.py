@@ -6,10 +6,17 @@ from collections.abc import Callable
 from typing import Any
 
 import ray
-from ray.exceptions import RayError, RayTaskError
+from ray.exceptions import (
+    ActorUnschedulableError,
+    ObjectStoreFullError,
+    OutOfDiskError,
+    RayError,
+    RayTaskError,
+)
 
-from invgft_workers._actor import Actor, Call, pickled
-from invgft_workers._errors import PoolError, WorkerLost
+from invgft_workers._actor import Actor, Invocation, Reply, pickled
+from invgft_workers._errors import NoFreeCore, Overloaded, PoolError, WorkerLost
+from invgft_workers._ray_internals import free_resources, on_free_core_of
 
 _INLINE_BYTES = 64 << 10  # Ray sends less than 100 kB inside the call, not through its store
 
@@ -17,27 +24,56 @@ _INLINE_BYTES = 64 << 10  # Ray sends less than 100 kB inside the call, not thro
 # the event loop.
 _THREAD_BYTES = 4 << 20
 
+# A resource only marks nodes, so a worker takes so little of it that one unit is enough for all.
+_RESOURCE_SHARE = 0.001
+
+_STORE_FULL = ObjectStoreFullError, OutOfDiskError  # the second if it cannot spill to disk either
+
 # Ray neither restarts nor retries: the pool does both, and keeps a session's steps in order.
 _OPTIONS: dict[str, Any] = {
     "num_cpus": 1,
-    "scheduling_strategy": "SPREAD",
-    "concurrency_groups": {"ping": 1, "jobs": 1},
+    "concurrency_groups": {"control": 1, "jobs": 1},
     "enable_task_events": False,
 }
 _RemoteActor: Any = ray.remote(**_OPTIONS)(Actor)
 
 
-def cluster_cpus() -> int:
-    """The cores of the nodes that are alive. Blocks."""
-    return int(ray.cluster_resources().get("CPU", 0))
+def free_cores(resource: str | None) -> dict[str, int]:
+    """How many more workers fit on each node, by its id. Blocks.
+
+    Raises PoolError if the node of this process has died. Ray offers no way back from that.
+    """
+    nodes = free_resources()
+    ours = ray.get_runtime_context().get_node_id()
+    if ours not in nodes and not _is_alive(ours):
+        raise PoolError("The Ray node beside the front end has died.")
+    needs = {"CPU": 1} | _resources(resource)
+    return {
+        node: min(int(free.get(name, 0) / need) for name, need in needs.items())
+        for node, free in nodes.items()
+    }
+
+
+def _is_alive(node_id: str) -> bool:
+    return any(node["Alive"] for node in ray.nodes() if node["NodeID"] == node_id)
+
+
+def _resources(resource: str | None) -> dict[str, float]:
+    return {resource: _RESOURCE_SHARE} if resource else {}
 
 
 class Handle:
-    """A new actor. Its methods raise WorkerLost once the process or its node is gone."""
+    """A new actor. Its methods raise WorkerLost once the process or its node is gone.
 
-    def __init__(self, state_limit: int) -> None:
-        self._actor = _RemoteActor.remote(state_limit)
-        self._ping = self._actor.ping.options(concurrency_group="ping")
+    With `node`, it takes a free core there, or else its methods raise NoFreeCore. Without, they
+    wait for as long as the cluster has no free core.
+    """
+
+    def __init__(self, state_limit: int, resource: str | None, node: str | None) -> None:
+        strategy = on_free_core_of(node) if node else "DEFAULT"
+        placed = _RemoteActor.options(resources=_resources(resource), scheduling_strategy=strategy)
+        self._actor = placed.remote(state_limit)
+        self._ping = self._actor.ping.options(concurrency_group="control")
         methods = self._actor.run, self._actor.run_pickled
         self._runs = {
             False: methods,
@@ -45,7 +81,7 @@ class Handle:
         }
 
     async def start(self, warm_up: Callable[[], object] | None) -> tuple[str, int]:
-        """See `Actor.start`. Waits for as long as the cluster has no free core."""
+        """See `Actor.start`."""
         node, pid = await _result(self._actor.start.remote(warm_up))
         return node, pid
 
@@ -53,25 +89,33 @@ class Handle:
         """See `Actor.ping`."""
         await _result(self._ping.remote())
 
-    async def run(self, calls: list[Call], nbytes: int, aside: bool) -> tuple[list[Any], int]:
-        """See `Actor.run`. `nbytes` is about the size of the calls and their results.
+    async def interrupt(self, number: int) -> None:
+        """See `Actor.interrupt`."""
+        await _result(self._actor.interrupt.options(concurrency_group="control").remote(number))
 
-        With `aside` they run on the actor's second thread, and hold up no other call.
+    async def run(
+        self, number: int, invocations: list[Invocation], nbytes: int, on_job_thread: bool
+    ) -> Reply:
+        """See `Actor.run`. `nbytes` is about the size of the arguments and the results.
+
+        Raises Overloaded if the object store has no room for either.
         """
-        run, run_pickled = self._runs[aside]
+        run, run_pickled = self._runs[on_job_thread]
         inline = nbytes < _INLINE_BYTES
         try:
             if inline:
-                reference = run_pickled.remote(pickled(calls))
+                reference = run_pickled.remote(number, pickled(invocations))
             elif nbytes < _THREAD_BYTES:
-                reference = run.remote(calls)
+                reference = run.remote(number, invocations)
             else:
-                reference = await asyncio.to_thread(run.remote, calls)
+                reference = await asyncio.to_thread(run.remote, number, invocations)
+        except _STORE_FULL as error:
+            raise _store_full() from error
         except Exception as error:  # pickling raises what it likes
             raise PoolError(f"The work could not be sent to a worker: {error}") from error
-        reply = await _result(reference)
-        results, state_bytes = pickle.loads(reply) if inline else reply
-        return results, state_bytes
+        sent = await _result(reference)
+        reply: Reply = pickle.loads(sent) if inline else sent
+        return reply
 
     def kill(self) -> None:
         """End the process, or withdraw the request for one. Blocks."""
@@ -81,7 +125,16 @@ class Handle:
 async def _result(reference: Any) -> Any:
     try:
         return await reference
-    except RayTaskError as error:
-        raise PoolError(f"A worker failed: {error.cause!r}") from error
     except RayError as error:
+        cause = error.cause if isinstance(error, RayTaskError) else error
+        if isinstance(cause, _STORE_FULL):
+            raise _store_full() from error
+        if isinstance(error, RayTaskError):
+            raise PoolError(f"A worker failed: {cause!r}") from error
+        if isinstance(error, ActorUnschedulableError):
+            raise NoFreeCore(str(error)) from error
         raise WorkerLost(type(error).__name__) from error
+
+
+def _store_full() -> Overloaded:
+    return Overloaded("Ray's object store is full, and has no disk to spill to. Try again.")

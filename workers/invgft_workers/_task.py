@@ -26,13 +26,14 @@ _CALL_BYTES = 1 << 20  # take about as long to move
 TRIES = 3  # for one item that is alone on its worker
 _SPLIT = 16  # parts of a chunk whose worker died: the fatal row is found in a few deaths
 _MOST_DEATHS = 24  # of one task's repeated chunks, however many of its rows are fatal
+_MOST_POSTPONEMENTS = 60  # of a job's task that finds the object store full, a second apart
 
 Columns: TypeAlias = Mapping[str, Any]
 """Named arrays, or lists, with one entry for each row along their first axis."""
 
 
 class Priority(IntEnum):
-    """Who is waiting. Work for a job runs only when no direct request waits."""
+    """Who is waiting. A job gets the time that direct requests leave, and at least a fifth."""
 
     DIRECT = 0
     JOB = 1
@@ -59,6 +60,10 @@ class Chunk(NamedTuple):
         return self.stop - self.start
 
     @property
+    def seconds(self) -> float:
+        return self.rows * self.task.cost.seconds
+
+    @property
     def columns(self) -> Columns:
         return rows_of(self.task.columns or {}, self.start, self.stop)
 
@@ -81,6 +86,7 @@ class Task:
     _results: dict[int, Any] = field(default_factory=dict)
     _rows_done: int = 0
     _deaths: int = 0
+    _postponements: int = 0
 
     def __post_init__(self) -> None:
         self.rows = 1 if self.columns is None else len(next(iter(self.columns.values())))
@@ -119,11 +125,19 @@ class Task:
         if not self.future.done():
             self.future.set_exception(error)
 
-    def repeat(self, chunk: Chunk) -> None:
+    def postpone(self, chunk: Chunk, error: Exception) -> None:
+        """Run the chunk again, since `error` may pass. If it keeps coming, end with it."""
+        self._postponements += 1
+        if self._postponements > _MOST_POSTPONEMENTS:
+            self.fail(error)
+        else:
+            self.waiting.appendleft(chunk)
+
+    def repeat_alone(self, chunk: Chunk) -> None:
         """Run the chunk again, alone and before the others."""
         self.waiting.appendleft(chunk._replace(suspect=True))
 
-    def survive(self, chunk: Chunk, alone: bool) -> None:
+    def requeue_after_death(self, chunk: Chunk, alone: bool) -> None:
         """Go on after the death of the worker that ran the chunk, narrowing down the cause."""
         self._deaths += chunk.suspect
         deaths = chunk.deaths + alone
@@ -131,9 +145,9 @@ class Task:
             self._give_up(self._deaths)
         elif chunk.rows > 1:
             for part in reversed(self._cut(chunk.start, chunk.stop, _SPLIT)):
-                self.repeat(part)
+                self.repeat_alone(part)
         elif deaths < TRIES:
-            self.repeat(chunk._replace(deaths=deaths))
+            self.repeat_alone(chunk._replace(deaths=deaths))
         elif self.lost is not None:
             self.finish(chunk, self.lost(chunk.columns))
         else:

@@ -9,6 +9,7 @@ import typer
 import invgft
 from invgft_service.cli._terminal import Exit, note
 from invgft_service.cli.bench import bench
+from invgft_service.cli.compile import compile_all
 from invgft_service.cli.datasets import loglik
 from invgft_service.cli.jobs import jobs
 from invgft_service.cli.node import node
@@ -27,6 +28,7 @@ app.command()(forward)
 app.command()(loglik)
 app.command()(serve)
 app.command()(node)
+app.command("compile")(compile_all)
 app.command()(bench)
 app.add_typer(jobs, name="jobs")
 

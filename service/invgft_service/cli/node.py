@@ -16,7 +16,12 @@ def node(
     ] = None,
     ray_port: Annotated[int, Option(min=1, max=65535, help="Port of a head.")] = 6379,
     cores: Annotated[
-        int | None, Option(min=0, help="Cores to offer, for one worker each; all by default.")
+        int | None,
+        Option(min=0, help="Cores to offer, one for each worker; by default all it may use."),
+    ] = None,
+    ray_resource: Annotated[
+        str | None,
+        Option(envvar="INVGFT_RAY_RESOURCE", help="Mark the node for services with this setting."),
     ] = None,
 ) -> None:
     """Run this machine as a node of a Ray cluster, for `serve --ray-address`.
@@ -25,4 +30,4 @@ def node(
     """
     from invgft_workers import run_node
 
-    run_node(ray_address, host=node_address, port=ray_port, cpus=cores)
+    run_node(ray_address, host=node_address, port=ray_port, cpus=cores, resource=ray_resource)

@@ -9,7 +9,7 @@ from typer import Option
 def serve(
     host: Annotated[str | None, Option(help="Address to listen on; 127.0.0.1 by default.")] = None,
     port: Annotated[int | None, Option(help="Port; 8000 by default, 0 for any free one.")] = None,
-    workers: Annotated[int | None, Option(help="Ray actors; one a core by default.")] = None,
+    workers: Annotated[int | None, Option(help="Ray actors; one a free core by default.")] = None,
     data_dir: Annotated[Path | None, Option(help="Folder for jobs and their results.")] = None,
     ray_address: Annotated[
         str | None, Option(help="Join this Ray cluster instead of starting one.")

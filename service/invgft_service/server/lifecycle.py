@@ -3,19 +3,21 @@
 import asyncio
 import gc
 import logging
+import os
 import socket
+import threading
 from typing import cast
 
 from fastapi import FastAPI
 
-from invgft import Error
+from invgft import Error, InvalidInput
 from invgft_service import logs, metrics
 from invgft_service.jobs.store import Store
 from invgft_service.operations import warm_up
 from invgft_service.server.app import create_app
 from invgft_service.server.http import Server, listen, raise_file_limit
 from invgft_service.settings import Settings
-from invgft_workers import Limits, Pool, connect
+from invgft_workers import Elastic, Limits, Pool, check_system, connect, exit_on_sigterm
 
 _log = logging.getLogger("invgft.server")
 
@@ -23,26 +25,58 @@ _log = logging.getLogger("invgft.server")
 # spend its time on those that are still in progress.
 _YOUNG_OBJECTS = 20_000
 
+# Once Ray is gone, nothing in progress can succeed, and a call into Ray may never return.
+_DRAIN_AFTER_FAILURE, _EXIT_AFTER_FAILURE = 2, 8  # seconds
+
 
 def serve(settings: Settings) -> None:
-    """Serve until SIGINT or SIGTERM, then finish the requests in progress. Main thread only."""
+    """Serve until SIGINT or SIGTERM, then finish the requests in progress. Main thread only.
+
+    Raises Error if the service cannot start, or if Ray fails under it.
+    """
+    check_system()
+    exit_on_sigterm(0)  # until the server takes over the signal
     logs.configure(settings)
     raise_file_limit()
+    pool = _pool(settings)
     with (
         listen(settings) as listener,
         Store(settings.data_dir) as store,
-        connect(settings.ray_address, settings.workers),
+        connect(settings.ray_address, settings.workers or settings.max_workers),
     ):
-        limits = Limits(
-            tasks=settings.max_requests,
-            state_bytes=settings.max_session_bytes,
-            silence=settings.worker_silence_seconds,
-        )
-        pool = Pool(settings.workers, warm_up=warm_up, limits=limits)
         server = Server(create_app(settings, pool, store), settings)
-        with asyncio.Runner(loop_factory=server.config.get_loop_factory()) as runner:
+        with (
+            server.capture_signals(),
+            asyncio.Runner(loop_factory=server.config.get_loop_factory()) as runner,
+        ):
             runner.run(_run(server, pool, listener))
+    if pool.failure:
+        raise Error(pool.failure)
     _log.info("Stopped.")
+
+
+def _pool(settings: Settings) -> Pool:
+    if settings.ray_resource and not settings.ray_address:
+        raise InvalidInput("ray_resource chooses among a cluster's nodes. Set ray_address too.")
+    limits = Limits(
+        tasks=settings.max_requests,
+        state_bytes=settings.max_session_bytes,
+        silence=settings.worker_silence_seconds,
+    )
+    return Pool(_size(settings), resource=settings.ray_resource, warm_up=warm_up, limits=limits)
+
+
+def _size(settings: Settings) -> int | Elastic | None:
+    least, most = settings.min_workers, settings.max_workers
+    if least is None and most is None:
+        return settings.workers
+    if settings.workers:
+        _log.warning("workers fixes the pool's size, so min_workers and max_workers are ignored.")
+        return settings.workers
+    least = 1 if least is None else least
+    if most is not None and least > most:
+        raise InvalidInput(f"min_workers is {least}, which is more than max_workers, {most}.")
+    return Elastic(least=least, most=most, idle_seconds=settings.worker_idle_seconds)
 
 
 async def _run(server: Server, pool: Pool, listener: socket.socket) -> None:
@@ -61,12 +95,23 @@ async def _run(server: Server, pool: Pool, listener: socket.socket) -> None:
         app.state.started = True
         _log.info(f"Ready. The API is described at {url}/docs", extra={"workers": pool.size})
 
+    async def stop_on_failure() -> None:
+        """Exit with an error, so that a supervisor starts everything anew."""
+        await pool.wait_failed()
+        server.config.timeout_graceful_shutdown = _DRAIN_AFTER_FAILURE
+        server.should_exit = True
+        last_resort = threading.Timer(_EXIT_AFTER_FAILURE, os._exit, [1])
+        last_resort.daemon = True
+        last_resort.start()
+
     async with pool, app.router.lifespan_context(app):
         _log.info(f"Listening on {url}. The workers are warming up; a first start compiles.")
         starting = asyncio.create_task(become_ready())
+        watching = asyncio.create_task(stop_on_failure())
         pacing = asyncio.create_task(app.state.front.budget.keep_pace())
         with metrics.collecting(pool):
             await server.serve_on(listener)
         pacing.cancel()
+        watching.cancel()
         if not starting.cancel():
             starting.result()
