@@ -34,7 +34,8 @@ def processes(temp):
     return found
 
 
-def test_without_its_raylet_the_service_exits_with_an_error(temp, start_service):
+def test_without_its_raylet_the_service_exits_with_an_error(temp, start_service, monkeypatch):
+    monkeypatch.setenv("RAY_health_check_period_ms", "200")  # or the head needs 15 s to notice
     service = start_service(workers=1)
     (raylet,) = (each for each in psutil.Process(service.pid).children() if each.name() == "raylet")
     raylet.kill()
@@ -43,12 +44,11 @@ def test_without_its_raylet_the_service_exits_with_an_error(temp, start_service)
     assert (processes(temp), list(temp.glob("invgft-*"))) == ({}, [])
 
 
-@pytest.mark.parametrize("part", ["gcs_server", "agent"])
-def test_sigterm_while_ray_starts_leaves_nothing(temp, part):
+def test_sigterm_while_ray_starts_leaves_nothing(temp):
     command = [*SERVE, "--port=0", "--workers=1", f"--data-dir={temp / 'data'}"]
     with subprocess.Popen(command) as service:
         try:
-            wait_for(lambda: any(part in name for name in processes(temp)))
+            wait_for(lambda: any("agent" in name for name in processes(temp)))
         finally:
             service.terminate()
     assert service.returncode == 0

@@ -134,9 +134,12 @@ async def test_a_full_object_store_is_an_overload_and_costs_no_worker(ray):
 async def test_a_passing_error_is_logged_and_a_lasting_one_ends_the_pool(ray, monkeypatch, caplog):
     from invgft_workers import _ray
 
-    def fail_once(*_):
-        monkeypatch.undo()
-        raise RuntimeError("A hiccup.")
+    errors, free_cores = [RuntimeError("A hiccup.")], _ray.free_cores
+
+    def fail_once(resource):
+        if errors:
+            raise errors.pop()
+        return free_cores(resource)
 
     monkeypatch.setattr(_ray, "free_cores", fail_once)
     async with Pool(1) as pool:
