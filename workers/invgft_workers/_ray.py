@@ -55,7 +55,8 @@ def free_cores(resource: str | None) -> dict[str, int]:
 
 
 def _is_alive(node_id: str) -> bool:
-    return any(node["Alive"] for node in ray.nodes() if node["NodeID"] == node_id)
+    nodes = ray.nodes()  # type: ignore[no-untyped-call]
+    return any(node["Alive"] for node in nodes if node["NodeID"] == node_id)
 
 
 def _resources(resource: str | None) -> dict[str, float]:

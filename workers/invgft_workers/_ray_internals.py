@@ -33,7 +33,7 @@ def free_resources() -> dict[str, dict[str, float]]:
     """What is free on each live node, by its id. The public call gives only the sum. Blocks."""
     from ray._private.state import available_resources_per_node
 
-    return dict(available_resources_per_node())
+    return dict(available_resources_per_node())  # type: ignore[no-untyped-call]
 
 
 def on_free_core_of(node_id: str) -> Any:
