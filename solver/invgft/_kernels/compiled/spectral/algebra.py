@@ -1,0 +1,285 @@
+"""The functions of `_kernels.spectral.algebra` for SIMD vectors. That file documents them.
+
+One body of code serves two layouts, which `s.lanes` tells apart. With an item in each lane, M[i, q]
+is the entry (i, q) of them all. With one item alone, it is a stretch of row i, and a number has the
+same value in every lane. The columns past n are then padding: they may hold anything, and never
+reach a result.
+"""
+
+import math
+from typing import Any
+
+from numba import types
+
+from invgft._kernels.compiled.elementary import larger
+from invgft._kernels.compiled.jit import REGISTER_BITS, arithmetic, inline, kernel
+from invgft._kernels.compiled.simd import (
+    VectorType,
+    any_lane,
+    lane_numbers,
+    lane_sum,
+    like,
+    nbytes,
+    scalars,
+    view,
+    where,
+)
+from invgft._kernels.spectral.state import (
+    FACTS,
+    MATRICES,
+    PLACES,
+    SCRATCH_MATRICES,
+    SCRATCH_VECTORS,
+    SPARE_MATRICES,
+    SPARE_VECTORS,
+    VECTORS,
+    Matrix,
+    Number,
+    Spectrum,
+    Vector,
+)
+
+WIDTH = REGISTER_BITS // 64
+PIECE = VectorType(types.float64, WIDTH)
+
+# The tile of a product. Its twelve sums and their operands fit in the sixteen registers of AVX2.
+TILE_ROWS, TILE_COLUMNS = 4, 3
+
+LEAST_NORMAL, LARGEST_POWER = 2.0**-1022, 2.0**1022
+LOG_RANGE = 708.0  # that of `elementary`'s exp
+
+any_item = any_lane
+
+
+@arithmetic
+def scratch_bytes(n: int, alone: bool) -> int:
+    """The memory of a Spectrum, followed by the tridiagonal matrix of `eigen`."""
+    columns = (n + WIDTH - 1) // WIDTH if alone else n
+    return 8 * WIDTH * ((MATRICES * n + VECTORS) * columns + PLACES + FACTS + 3 * n + 1)
+
+
+@kernel
+def room(n: int, alone: bool, by_row: bool, status: Any, memory: Any) -> Spectrum:
+    columns = (n + WIDTH - 1) // WIDTH if alone else n
+    places = view(memory, types.intp, (PLACES, WIDTH))
+    facts = view(memory[8 * WIDTH * PLACES :], PIECE, (FACTS + 3 * n + 1,))
+    memory = memory[8 * WIDTH * PLACES + nbytes(facts) :]
+    kept = view(memory, PIECE, (2, columns))
+    r = view(memory[nbytes(kept) :], PIECE, (SCRATCH_VECTORS, columns))
+    v = view(memory[nbytes(kept) + nbytes(r) :], PIECE, (SPARE_VECTORS, columns))
+    memory = memory[nbytes(kept) + nbytes(r) + nbytes(v) :]
+    K = view(memory, PIECE, (4, n, columns))
+    S = view(memory[nbytes(K) :], PIECE, (SCRATCH_MATRICES, n, columns))
+    M = view(memory[nbytes(K) + nbytes(S) :], PIECE, (SPARE_MATRICES, n, columns))
+    for q in range(columns):
+        kept[1, q] = 1.0
+    lanes, codes = 1 if alone else WIDTH, view(status, types.uint8, (len(status),))
+    lam, ones = kept[0], kept[1]
+    return Spectrum(
+        n, n, columns, lanes, by_row, places, codes, facts, lam, ones, K[0], K[1], K[2], K[3],
+        S, r, M, v,
+    )  # fmt: skip
+
+
+# Numbers
+
+
+@kernel
+def exp(x: Number) -> Number:
+    """`math.exp`, with the zero and the infinity beyond its range."""
+    large = x > LOG_RANGE
+    value = math.exp(where(large, x - 2.0, x))
+    return where(x < -LOG_RANGE, 0.0, where(large, value * math.exp(2.0), value))
+
+
+@kernel
+def log(x: Number) -> Number:
+    """`math.log`, with the infinities and the NaN that NumPy gives."""
+    large = x > LARGEST_POWER
+    value = math.log(where(large, 0.25 * x, x))
+    ordinary = where(large, value + math.log(4.0), value)
+    special = where(x < 0.0, math.nan, where(x < LEAST_NORMAL, -math.inf, x))
+    return where((x >= LEAST_NORMAL) & (x < math.inf), ordinary, special)
+
+
+@inline
+def sqrt(x: Number) -> Number:
+    return math.sqrt(x)
+
+
+@inline
+def number(s: Spectrum, value: float) -> Number:
+    return like(s.facts, value)
+
+
+# Vectors and matrices
+
+
+@inline
+def entry_of(v: Vector, i: int, alone: bool) -> Number:
+    return like(v, scalars(v)[i]) if alone else v[i]
+
+
+@inline
+def down(s: Spectrum, v: Vector, i: int) -> Number:
+    return entry_of(v, i, s.lanes == 1)
+
+
+@inline
+def columns_of(s: Spectrum, q: int) -> Number:
+    """The column that each lane of piece q belongs to."""
+    return lane_numbers(s.facts) + q * WIDTH if s.lanes == 1 else number(s, q)
+
+
+@inline
+def piece_of(s: Spectrum, column: int) -> int:
+    return column // WIDTH if s.lanes == 1 else column
+
+
+@inline
+def on_diagonal(s: Spectrum, i: int, q: int) -> Number:
+    return abs(columns_of(s, q) - i) < 0.5
+
+
+@inline
+def gather(s: Spectrum, sums: Number) -> Number:
+    """The total of a vector, from the sum of its pieces."""
+    return number(s, lane_sum(sums)) if s.lanes == 1 else sums
+
+
+@kernel
+def total(s: Spectrum, v: Vector) -> Number:
+    sums = number(s, 0.0)
+    for q in range(s.columns):
+        sums += where(columns_of(s, q) < s.n, v[q], 0.0)
+    return gather(s, sums)
+
+
+@inline
+def _larger_or_nan(a: Number, b: Number) -> Number:
+    return where(b <= math.inf, larger(a, b), b)
+
+
+@kernel
+def maximum(s: Spectrum, v: Vector) -> Number:
+    most = down(s, v, 0)
+    for i in range(1, s.n):
+        most = _larger_or_nan(most, down(s, v, i))
+    return most
+
+
+@kernel
+def column_maxima(s: Spectrum, out: Vector, A: Matrix) -> None:
+    for q in range(s.columns):
+        most = number(s, 0.0)
+        for i in range(s.n):
+            most = _larger_or_nan(most, abs(A[i, q]))
+        out[q] = most
+
+
+@inline
+def _combine(out: Vector, v: Vector, A: Matrix, row: int, piece: int, alone: bool) -> None:
+    n, last = A.shape[0], A.shape[1] - 1
+    for q in range(piece, last + 1, 3):  # three sums hide the latency of one
+        a = b = c = like(A, 0.0)
+        second, third = min(q + 1, last), min(q + 2, last)
+        for i in range(row, n):
+            factor = entry_of(v, i, alone)
+            a, b, c = a + factor * A[i, q], b + factor * A[i, second], c + factor * A[i, third]
+        out[q], out[second], out[third] = a, b, c
+
+
+@kernel
+def combine_rows(s: Spectrum, out: Vector, v: Vector, A: Matrix, first: int) -> None:
+    """`vector_times` for the rows and columns from `first` on."""
+    if s.lanes == 1:
+        _combine(out, v, A, first, first // WIDTH, True)
+    else:
+        _combine(out, v, A, first, first, False)
+
+
+@inline
+def vector_times(s: Spectrum, out: Vector, v: Vector, A: Matrix) -> None:
+    combine_rows(s, out, v, A, 0)
+
+
+@inline
+def _plus(sums: Any, a: Number, b: Any) -> Any:
+    return sums[0] + a * b[0], sums[1] + a * b[1], sums[2] + a * b[2]
+
+
+@inline
+def _tile(out: Matrix, A: Matrix, B: Matrix, i: int, q: int, alone: bool) -> None:
+    """A tile that would stick out repeats its last row or column instead."""
+    n, zero = out.shape[0], like(out, 0.0)
+    i1, i2, i3 = min(i + 1, n - 1), min(i + 2, n - 1), min(i + 3, n - 1)
+    q1, q2 = min(q + 1, out.shape[1] - 1), min(q + 2, out.shape[1] - 1)
+    t0 = t1 = t2 = t3 = (zero, zero, zero)
+    for k in range(n):
+        a, b = A[k], (B[k, q], B[k, q1], B[k, q2])
+        t0, t1 = _plus(t0, entry_of(a, i, alone), b), _plus(t1, entry_of(a, i1, alone), b)
+        t2, t3 = _plus(t2, entry_of(a, i2, alone), b), _plus(t3, entry_of(a, i3, alone), b)
+    out[i, q], out[i, q1], out[i, q2] = t0
+    out[i1, q], out[i1, q1], out[i1, q2] = t1
+    out[i2, q], out[i2, q1], out[i2, q2] = t2
+    out[i3, q], out[i3, q1], out[i3, q2] = t3
+
+
+@inline
+def _copy_across(out: Matrix, i: int, A: Matrix, j: int, alone: bool) -> None:
+    """out[i, j] = A[j, i], for single entries."""
+    if alone:
+        scalars(out[i])[j] = scalars(A[j])[i]
+    else:
+        out[i, j] = A[j, i]
+
+
+@inline
+def _multiply(out: Matrix, A: Matrix, B: Matrix, symmetric: bool, alone: bool) -> None:
+    n, span = out.shape[0], WIDTH if alone else 1
+    for q in range(0, out.shape[1], TILE_COLUMNS):
+        top = q * span if symmetric else 0
+        for i in range(top, n, TILE_ROWS):
+            _tile(out, A, B, i, q, alone)
+        for i in range(top):
+            for j in range(top, min(n, top + TILE_COLUMNS * span)):
+                _copy_across(out, i, out, j, alone)
+
+
+@kernel
+def product(s: Spectrum, out: Matrix, A: Matrix, B: Matrix, symmetric: bool) -> None:
+    if s.lanes == 1:
+        _multiply(out, A, B, symmetric, True)
+    else:
+        _multiply(out, A, B, symmetric, False)
+
+
+@kernel
+def transpose(s: Spectrum, out: Matrix, A: Matrix) -> None:
+    for i in range(s.n):
+        for j in range(s.n):
+            _copy_across(out, i, A, j, s.lanes == 1)
+
+
+@kernel
+def invert(s: Spectrum, H: Matrix) -> Number:
+    """By Gauss-Jordan elimination, which needs no pivoting here and has no chain of divisions."""
+    pivots, scaled = s.r[0], s.r[1]
+    for k in range(s.n):
+        pivot = down(s, H[k], k)
+        reciprocal, own = 1.0 / pivot, piece_of(s, k)
+        unit = on_diagonal(s, k, own)
+        pivots[own] = where(unit, pivot, pivots[own])
+        for q in range(s.columns):
+            scaled[q] = H[k, q] * reciprocal
+        scaled[own] = where(unit, reciprocal, scaled[own])
+        for i in range(s.n):
+            factor = down(s, H[i], k)
+            H[i, own] = where(unit, 0.0, H[i, own])
+            for q in range(s.columns):
+                H[i, q] -= factor * scaled[q]
+        for q in range(s.columns):
+            H[k, q] = scaled[q]
+    for q in range(s.columns):
+        pivots[q] = log(pivots[q])
+    return total(s, pivots)

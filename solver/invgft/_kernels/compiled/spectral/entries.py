@@ -1,0 +1,62 @@
+"""The two ways into the compiled formulas. Each takes `scratch_bytes(n, alone)` of memory."""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from invgft._kernels.compiled.jit import array, entry, kernel
+from invgft._kernels.compiled.simd import FLUSH_DENORMALS, swap_float_mode
+from invgft._kernels.compiled.spectral.algebra import room, scratch_bytes
+from invgft._kernels.compiled.spectral.translate import translated
+from invgft._kernels.spectral import logarithm, tasks
+from invgft._kernels.spectral.state import TARGET
+
+__all__ = ["derive", "logarithms", "scratch_bytes"]
+
+_GIVEN, _RESULT = array(np.float64, 2, readonly=True), array(np.float64, 2)
+_REST = (
+    array(np.uint8, 1),
+    array(np.intp, 2, readonly=True),
+    types.boolean,
+    types.boolean,
+    array(np.uint8, 1),
+)
+_run_task, _run_logarithm = translated(tasks.run), translated(logarithm.run)
+
+
+@kernel
+def _count_marked(status: Any, index: Any) -> int:
+    marked = 0
+    for item in range(len(index) or len(status)):
+        marked += status[index[item, TARGET] if len(index) else item] != 0
+    return marked
+
+
+@entry("derivatives", types.int64, types.UniTuple(_GIVEN, 8), types.UniTuple(_RESULT, 4), *_REST)
+def derive(
+    task: int,
+    given: Any,
+    results: Any,
+    status: Any,
+    index: Any,
+    by_row: bool,
+    alone: bool,
+    memory: Any,
+) -> int:
+    """`tasks.run`. It gives the number of items that it marked in `status`, which starts as 0."""
+    mode = swap_float_mode(FLUSH_DENORMALS)
+    s = room(given[1].shape[1], alone, by_row, status, memory)
+    _run_task(s, task, given, results, index, len(index) or len(status))
+    swap_float_mode(mode)
+    return _count_marked(status, index)
+
+
+@entry("logarithms", _GIVEN, types.UniTuple(_RESULT, 5), *_REST)
+def logarithms(
+    C: Any, results: Any, status: Any, index: Any, by_row: bool, alone: bool, memory: Any
+) -> None:
+    """`logarithm.run`, with an `index` that has no rows."""
+    mode = swap_float_mode(FLUSH_DENORMALS)
+    _run_logarithm(room(results[1].shape[1], alone, by_row, status, memory), C, results, index)
+    swap_float_mode(mode)

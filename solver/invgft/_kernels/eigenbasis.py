@@ -1,0 +1,135 @@
+"""Running the formulas of `spectral`: compiled where that is possible and pays, else in NumPy."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from invgft._core.arrays import Floats
+from invgft._core.rules import LARGEST_IN_LANES
+from invgft._core.threads import THREAD_SECONDS, one_blas_thread, over_rows
+from invgft._kernels.compiled.memory import Scratch
+from invgft._kernels.lazy import LazyKernels, Unavailable
+from invgft._kernels.spectral import algebra, logarithm, tasks
+from invgft._kernels.spectral.state import PLACES
+from invgft._kernels.spectral.tasks import Task
+
+if TYPE_CHECKING:
+    from invgft._kernels.compiled.spectral import entries
+else:
+    entries = LazyKernels("invgft._kernels.compiled.spectral.entries")
+
+Codes: TypeAlias = NDArray[np.uint8]
+Index: TypeAlias = NDArray[np.intp]
+
+UNUSED = np.empty((1, 0))  # an operand that is absent, or a result that is not wanted
+ALIGNED = np.empty((0, PLACES), np.intp)  # the index that puts item k in row k of everything
+
+# Beyond these n the blocked routines of LAPACK are faster, and Ctrl-C need not wait for an item.
+LARGEST_COMPILED, LARGEST_LOGARITHM = 500, 200
+GROUP_ENTRIES = 2**15  # in one matrix of a NumPy group: enough to hide Python's overhead
+REUSE = 4  # the operands of a z are cut into runs of at least this many times its own cost
+
+_SECOND_ORDER = Task.SECOND, Task.LOGLIK_HVP
+_SCRATCH = {
+    False: Scratch(lambda n: entries.scratch_bytes(n, False)),
+    True: Scratch(lambda n: entries.scratch_bytes(n, True)),
+}
+
+
+def decomposition_seconds(n: int) -> float:
+    """The time to prepare one z for its operands, within a factor of about three."""
+    return 1e-7 + 8e-9 * n**2 + 4e-10 * n**3
+
+
+def operand_seconds(n: int, task: Task, gradient: bool = True) -> float:
+    """The time for each operand after that. Without a `gradient` a likelihood needs no product."""
+    if task == Task.LOGLIK_TERM or (task == Task.LOGLIK and not gradient):
+        return 3e-8 + 2e-10 * n**2
+    products = 5e-8 + 2e-9 * n**2 + 1.2e-10 * n**3
+    return 8 * products if task in _SECOND_ORDER or task == Task.LOG_DET else products
+
+
+def derive(
+    task: Task,
+    given: tuple[Floats, ...],
+    results: tuple[Floats, ...],
+    status: Codes,
+    by_row: bool,
+    alone: bool,
+    threads: int | None = 1,
+    index: Index = ALIGNED,
+) -> bool:
+    """`tasks.run` on C-ordered arrays. It tells whether any item was marked in `status`.
+
+    `alone` asks for the layout that suits a single item. The layout depends on that and on n only,
+    so no result depends on how a batch is cut.
+    """
+    items, n = len(status), given[1].shape[1]
+    if items == 1:
+        return _run(task, given, results, status, index, by_row, alone)
+    if not items:
+        return False
+
+    shared = items // len(given[0])
+    once, each = decomposition_seconds(n), operand_seconds(n, task, results[1].size > 0)
+    if len(given[0]) * once + items * each < THREAD_SECONDS:
+        return _run(task, given, results, status, index, by_row, alone)
+    run = min(shared, 1 + int(REUSE * once / each))
+
+    def work(runs: slice) -> bool:
+        rows = slice(runs.start * run, runs.stop * run)
+        if len(index):
+            return _run(task, given, results, status, index[rows], by_row, alone)
+        return _run(
+            task, _cut(given, rows), _cut(results, rows), status[rows], index, by_row, alone
+        )
+
+    return any(over_rows(work, -(-items // run), run * (each + once / shared), threads))
+
+
+def _cut(tables: Sequence[Floats], rows: slice) -> tuple[Floats, ...]:
+    return tuple(table if len(table) == 1 else table[rows] for table in tables)
+
+
+def _run(
+    task: Task, given: Any, results: Any, status: Codes, index: Index, by_row: bool, alone: bool
+) -> bool:
+    n = given[1].shape[1]
+    if n <= LARGEST_COMPILED:
+        alone = alone or n > LARGEST_IN_LANES
+        try:
+            memory = _SCRATCH[alone].take(n)
+            return bool(
+                entries.derive.run(task, given, results, status, index, by_row, alone, memory)
+            )
+        except Unavailable:
+            pass
+    items = len(index) or len(status)
+    with one_blas_thread(), np.errstate(all="ignore"):  # what is not finite is marked by item
+        tasks.run(_room(n, items, by_row, status), task, given, results, index, items)
+    return bool(status.any())
+
+
+def _room(n: int, items: int, by_row: bool, status: Codes) -> Any:
+    return algebra.room(n, max(1, min(items, GROUP_ENTRIES // n**2)), by_row, status)
+
+
+def logarithms(C: Floats, by_row: bool, alone: bool) -> tuple[Floats, Floats, Floats]:
+    """For m matrices: z, x, and the rows least, largest and defect of `logarithm.run`."""
+    m, n, _ = C.shape
+    z, x, rest = np.empty((m, n * (n - 1) // 2)), np.empty((m, n)), np.empty((3, m, 1))
+    C, status = np.ascontiguousarray(C.reshape(m, n * n), np.float64), np.zeros(m, np.uint8)
+    results = z, x, rest[0], rest[1], rest[2]
+    if n <= LARGEST_LOGARITHM:
+        alone = alone or n > LARGEST_IN_LANES
+        try:
+            memory = _SCRATCH[alone].take(n)
+            entries.logarithms.run(C, results, status, ALIGNED, by_row, alone, memory)
+            return z, x, rest[..., 0]
+        except Unavailable:
+            pass
+    with one_blas_thread(), np.errstate(all="ignore"):
+        logarithm.run(_room(n, m, by_row, status), C, results, ALIGNED)
+    return z, x, rest[..., 0]
