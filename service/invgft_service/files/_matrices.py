@@ -196,7 +196,7 @@ class _Rows:
             keys[name] = cells[:, 0]
         faults = {row // n: fault for row, fault in reversed(block.faults.items())}
         values[list(faults)] = np.nan
-        return Batch(values, None, self._labels, keys, faults, tuple(self._table.notes))
+        return Batch(values, None, self._labels, keys, {}, faults, tuple(self._table.notes))
 
     def _places(self, side: Texts, line: int) -> list[int]:
         assert self._side is not None
@@ -253,7 +253,7 @@ def _from_first_window(batches: Iterator[Batch], table: Table) -> Iterator[Batch
             table.note(f"Skipped the first {skipped:,} of the matrices, which hold no numbers.")
         keys = {name: column[start:] for name, column in batch.keys.items()}
         faults = {row - start: fault for row, fault in batch.faults.items()}
-        yield Batch(batch.values[start:], None, batch.labels, keys, faults, tuple(table.notes))
+        yield Batch(batch.values[start:], None, batch.labels, keys, {}, faults, tuple(table.notes))
         yield from batches
         return
     raise InvalidInput(f"None of the {skipped:,} matrices holds a number.")

@@ -93,6 +93,7 @@ class Batch:
         shape: The batch axes of the whole file: () for one item, None if only its end will tell.
         labels: The names of the n variables.
         keys: Dates and other identifiers of these items, by the name of their column.
+        key_types: The Arrow type of each key that had one, by the same names.
         faults: Why an item could not be read, by its row in `values`, where it is NaN.
         notes: What the reader assumed or skipped so far, for the user to see.
         x0: Starts for these items, of shape (m, n).
@@ -103,6 +104,7 @@ class Batch:
     shape: tuple[int, ...] | None
     labels: Labels = None
     keys: Mapping[str, Texts] = field(default_factory=dict)
+    key_types: Mapping[str, str] = field(default_factory=dict)
     faults: Mapping[int, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     x0: Floats | None = None

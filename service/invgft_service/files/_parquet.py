@@ -1,7 +1,8 @@
 """Parquet files, through pyarrow."""
 
 import io
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Mapping
 from typing import IO, Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from invgft import InvalidInput
 from invgft_service.files._extras import require
 from invgft_service.files._model import BATCH_NUMBERS, LONGEST_NAME, as_texts
-from invgft_service.files._sheet import Sheet
+from invgft_service.files._sheet import Sheet, Slab
 from invgft_service.files._table import Block, Layout, Row, Table, cell_text
 from invgft_service.files._thrift import Wanted, read_struct
 from invgft_service.files.codec._guards import check_size, damage_reported
@@ -127,15 +128,20 @@ def _check_pages(file: IO[bytes], footer: int, max_bytes: int | None) -> None:
             check_size(f"the {_WHAT}", cost, max_bytes)
 
 
-def write_parquet(sheet: Sheet) -> Iterator[bytes]:
+def write_parquet(sheet: Sheet, key_types: Mapping[str, str]) -> Iterator[bytes]:
     """A Parquet file, a row group at a time."""
     arrow, parquet = require("pyarrow", "parquet"), require("pyarrow.parquet", "parquet")
     if len(set(sheet.names)) < len(sheet.names):
         raise InvalidInput("Parquet needs distinct labels. Rename them, or choose another format.")
-    tables = (
-        arrow.table([column for slab in slabs for column in slab.T], names=sheet.names)
-        for slabs in sheet.blocks
-    )
+
+    def table_of(slabs: list[Slab]) -> Any:
+        columns = [column for slab in slabs for column in slab.T]
+        for place, name in enumerate(sheet.keys):
+            if name in key_types:
+                columns[place] = _typed(arrow, columns[place], key_types[name])
+        return arrow.table(columns, names=sheet.names)
+
+    tables = map(table_of, sheet.blocks)
     outbox, held = Outbox(), [next(tables)]
     size = held[0].nbytes
     with parquet.ParquetWriter(outbox, held[0].schema) as writer:
@@ -148,3 +154,10 @@ def write_parquet(sheet: Sheet) -> Iterator[bytes]:
             size += table.nbytes
         writer.write_table(arrow.concat_tables(held))
     yield from outbox.take()
+
+
+def _typed(arrow: Any, texts: Slab, type_name: str) -> Any:
+    """Keys as the values that their texts were made from."""
+    zoned = re.fullmatch(r"timestamp\[(\w+), tz=(.*)\]", type_name)
+    key_type = arrow.timestamp(*zoned.groups()) if zoned else arrow.type_for_alias(type_name)
+    return arrow.array(texts, arrow.string(), mask=np.isin(texts, ("", "NaN"))).cast(key_type)

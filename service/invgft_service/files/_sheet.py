@@ -27,6 +27,7 @@ class Sheet(NamedTuple):
     """The names of the columns, and the rows in blocks. There is at least one block."""
 
     names: list[str]
+    keys: list[str]  # the first columns, by the names that they came with
     headed: bool  # False for one bare matrix, which needs no names
     height: int
     blocks: Iterator[list[Slab]]
@@ -81,7 +82,7 @@ def lay_out(parts: Iterable[Part], shape: tuple[int, ...], labels: Labels, order
             yield slabs
 
     height = headed + repeats * math.prod(shape)
-    return Sheet(names, headed, height, blocks())
+    return Sheet(names, list(first.keys), headed, height, blocks())
 
 
 def _cut(parts: Iterable[Part], size: int) -> Iterator[Part]:

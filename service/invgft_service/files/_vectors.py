@@ -65,7 +65,7 @@ def vectors_in(
         values = block.numbers if places is None else block.numbers[:, places]
         shape, empty = () if single and not keys else None, False
         found = dict(zip(names, block.keys, strict=True))
-        yield Batch(values, shape, labels, found, block.faults, tuple(table.notes))
+        yield Batch(values, shape, labels, found, {}, block.faults, tuple(table.notes))
     if empty:
         found = {name: as_texts([]) for name in names}
         yield Batch(np.empty((0, len(numbers))), (0,), labels, found, notes=tuple(table.notes))

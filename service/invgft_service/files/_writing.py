@@ -6,7 +6,7 @@ import re
 import secrets
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from itertools import chain
 from pathlib import Path
@@ -41,6 +41,7 @@ def encode(
     labels: Labels = None,
     order: Order = "column",
     scratch: Path | None = None,
+    key_types: Mapping[str, str] | None = None,
 ) -> Iterator[bytes]:
     """The content of a file of results.
 
@@ -51,14 +52,17 @@ def encode(
         labels: The names of the variables.
         order: The order of z, which the file records.
         scratch: A folder for temporary files. Only MAT needs a whole field in memory.
+        key_types: Those of the Batch that the keys came from. Parquet restores them.
     """
     check_choice("format", file_format, MEDIA_TYPES)
     if file_format in TABLE_FORMATS:
         sheet = lay_out(parts, shape, labels, order)
         if file_format in _DELIMITERS:
             yield from _write_text(sheet, _DELIMITERS[file_format])
+        elif file_format == "xlsx":
+            yield from write_xlsx(sheet, scratch)
         else:
-            yield from write_xlsx(sheet, scratch) if file_format == "xlsx" else write_parquet(sheet)
+            yield from write_parquet(sheet, key_types or {})
     elif file_format == "npy":
         yield from _write_npy(iter(parts), shape)
     else:
@@ -122,9 +126,9 @@ class _Spool:
 
     def array(self, batch: tuple[int, ...]) -> codec.Pieces:
         dtype = np.result_type(*{dtype for _, dtype in self._pieces})  # strings differ in width
-        return codec.Pieces(batch + self._pieces[0][0][1:], dtype, self._read())
+        return codec.Pieces(batch + self._pieces[0][0][1:], dtype, self)
 
-    def _read(self) -> Iterator[NDArray[Any]]:
+    def __iter__(self) -> Iterator[NDArray[Any]]:
         self._file.seek(0)
         for shape, dtype in self._pieces:
             yield np.ndarray(shape, dtype, self._file.read(math.prod(shape) * dtype.itemsize))
