@@ -11,10 +11,12 @@ from invgft._core.arrays import Floats, as_floats
 from invgft._core.errors import ConvergenceWarning, InvalidInput, RepairWarning
 from invgft._core.options import check_choice, check_count, check_names
 from invgft._core.report import Status
+from invgft._core.rules import LARGEST_IN_LANES
 from invgft._core.vecl import Order
 from invgft._forward.checks import Labels
+from invgft._forward.logm import ordinary_z
 from invgft._forward.options import FLOOR, ForwardOptions, Repair
-from invgft._forward.transform import Transformed, ordinary_z, transform
+from invgft._forward.transform import Transformed, transform
 
 Errors: TypeAlias = Literal["raise", "nan"]
 
@@ -74,7 +76,8 @@ def forward(
         }
     )
     matrices, labels = labelled(C)
-    if matrices.ndim == 2 and (z := ordinary_z(matrices, options)) is not None:
+    small = matrices.ndim == 2 and len(matrices) <= LARGEST_IN_LANES
+    if small and not (shrinkage or repair) and (z := ordinary_z(matrices, order)) is not None:
         return z
     result = transform(matrices, options, labels, threads)
     _announce(result, errors, stacklevel=3)

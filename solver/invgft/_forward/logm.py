@@ -5,11 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from invgft._core.arrays import Floats
-from invgft._core.rules import LARGEST_IN_LANES
-from invgft._core.vecl import Order, vecl
+from invgft._core.vecl import Order
 from invgft._forward import checks
 from invgft._forward.checks import Flags
-from invgft._kernels.lazy import Unavailable, squaring
+from invgft._kernels import eigenbasis
 
 
 class Logarithm(NamedTuple):
@@ -17,23 +16,24 @@ class Logarithm(NamedTuple):
 
     z: Floats
     x: Floats
-    extremes: Floats  # its smallest and its largest eigenvalue
-    fit: Flags  # see `checks.normalized`
+    smallest: Floats  # eigenvalue
+    largest: Floats
+    fit: Flags  # it is finite, and symmetric with a unit diagonal but for rounding
+
+    def replace(self, rows: Flags | list[int], others: "Logarithm") -> None:
+        """Overwrite some rows."""
+        for whole, part in zip(self, others, strict=True):
+            whole[rows] = part
 
 
-def logarithm(C: Floats, order: Order, standardize: bool = False, alone: bool = False) -> Logarithm:
-    """The logarithms of matrices, (m, n, n), once they are made symmetric with a unit diagonal.
+def logarithm(C: Floats, order: Order) -> Logarithm:
+    """The logarithms of matrices, (m, n, n), once they are made symmetric with a unit diagonal."""
+    z, x, (smallest, largest, defect) = eigenbasis.logarithms(C, order == "row", alone=False)
+    return Logarithm(z, x, smallest, largest, np.asarray(defect <= checks.SYMMETRY_TOLERANCE))
 
-    `alone` says that there is one, and that it is not part of any batch.
-    """
-    R, fit = checks.normalized(C, standardize)
-    if C.shape[-1] <= LARGEST_IN_LANES:
-        try:
-            z, x, *extremes = squaring.logarithms(R, order)
-            return Logarithm(z, x, np.stack(extremes, axis=1), fit)
-        except Unavailable:
-            pass
-    values, Q = np.linalg.eigh(R)
-    logs = np.log(np.where(values > 0, values, 1))
-    A = (Q * logs[:, None, :]) @ Q.swapaxes(1, 2)
-    return Logarithm(vecl(A, order=order), A.diagonal(0, 1, 2).copy(), values[:, [0, -1]], fit)
+
+def ordinary_z(C: Floats, order: Order) -> Floats | None:
+    """The z of one matrix if that is clearly valid, in as little Python as can be. Else None."""
+    z, _, facts = eigenbasis.logarithms(C[None], order == "row", alone=True)
+    clear = facts.item(0) >= checks.CLEARLY_DEFINITE and facts.item(2) <= checks.SYMMETRY_TOLERANCE
+    return z[0] if clear else None

@@ -10,6 +10,7 @@ import numpy as np
 
 from invgft._core.arrays import Floats
 from invgft._core.rules import ARMIJO, EPS, SHORTEST_STEP
+from invgft._core.threads import check_interrupt
 
 _MAX_STEPS = 200  # convergence is quadratic, and takes about 6 steps for entries within [-1, 1]
 _SHIFT = 1e-10  # keeps the Newton system definite away from the solution
@@ -19,6 +20,7 @@ class _Point:
     """theta and its gradient at one y."""
 
     def __init__(self, G: Floats, y: Floats, diagonal: float) -> None:
+        check_interrupt()
         self.y = y
         self.values, self.Q = np.linalg.eigh(G + np.diag(y))
         self.kept = np.maximum(self.values, 0)

@@ -9,7 +9,6 @@ import numpy as np
 from invgft._core.arrays import Floats
 from invgft._core.report import REPORT, Reports, Status
 from invgft._core.result import Result, lazy
-from invgft._core.rules import LARGEST_IN_LANES
 from invgft._core.threads import one_blas_thread, over_rows
 from invgft._forward import checks
 from invgft._forward.checks import Labels
@@ -63,14 +62,6 @@ class _Room(NamedTuple):
     report: Reports
 
 
-def ordinary_z(C: Floats, options: ForwardOptions) -> Floats | None:
-    """The z of one small matrix that is clearly valid, at little cost. For any other, None."""
-    if len(C) > LARGEST_IN_LANES or options.shrinkage or options.repair:
-        return None
-    log = logarithm(C[None], options.order, options.standardize, alone=True)
-    return log.z[0] if log.fit[0] and log.extremes[0, 0] >= checks.CLEARLY_DEFINITE else None
-
-
 def transform(
     C: Floats, options: ForwardOptions, labels: Labels = None, threads: int | None = 1
 ) -> Transformed:
@@ -85,7 +76,7 @@ def transform(
             chunk = slice(start, min(start + step, rows.stop))
             _fill(matrices[chunk], options, _Room._make(each[chunk] for each in room))
 
-    with one_blas_thread() if n > LARGEST_IN_LANES or options.repair else nullcontext():
+    with one_blas_thread() if options.repair else nullcontext():
         over_rows(work, m, _logarithm_seconds(n), threads)
     return Transformed._of(
         room.report.reshape(batch),
@@ -107,26 +98,30 @@ def _logarithm_seconds(n: int) -> float:
 
 def _fill(C: Floats, options: ForwardOptions, room: _Room) -> None:
     """Write the results and the statuses of a chunk of matrices."""
-    C, status = checks.completed(C), room.report["status"]
+    if options.standardize or options.shrinkage or options.repair:
+        C = checks.completed(C)
+        log = _checked_logarithm(C, options, room.distance)
+    else:  # most matrices need no more than the kernel's own check
+        log = logarithm(C, options.order)
+        if not log.fit.all():
+            C, doubtful = checks.completed(C), ~log.fit
+            log.replace(doubtful, _checked_logarithm(C[doubtful], options, room.distance))
+    room.z[:], room.x[:], smallest, largest, fit = log
+    status = room.report["status"]
     status[:] = Status.OK
-    if options.shrinkage or options.repair:
-        log = _adjusted_logarithm(C, options, room.distance)
-    else:
-        log = logarithm(C, options.order, options.standardize)
-    room.z[:], room.x[:], (smallest, largest) = log.z, log.x, log.extremes.T
     if options.repair:  # the caller has chosen the smallest eigenvalue
         status[room.distance > 0] = Status.REPAIRED
         noise = checks.float64_noise(C.shape[-1], largest)
     else:
         status[smallest < checks.FLOAT32_DATA_NOISE] = Status.ILL_CONDITIONED
         noise = checks.noise(C, smallest, largest)
-    if (refused := ~(log.fit & (smallest > noise))).any():
+    if (refused := ~(fit & (smallest > noise))).any():
         status[refused] = Status.INVALID_INPUT
         room.z[refused] = room.x[refused] = room.distance[refused] = np.nan
 
 
-def _adjusted_logarithm(C: Floats, options: ForwardOptions, distance: Floats) -> Logarithm:
-    """The logarithms after shrinkage and repair. The checks come first, so those hide no fault."""
+def _checked_logarithm(C: Floats, options: ForwardOptions, distance: Floats) -> Logarithm:
+    """The logarithms after any shrinkage or repair, which follow the checks and hide no fault."""
     R, fit = checks.normalized(C, options.standardize)
     if options.shrinkage:
         if not options.repair:
@@ -134,11 +129,10 @@ def _adjusted_logarithm(C: Floats, options: ForwardOptions, distance: Floats) ->
         R = checks.shrunk(R, float(options.shrinkage))
     log = logarithm(R, options.order)._replace(fit=fit)
     if options.repair:
-        for i in np.flatnonzero(fit & (log.extremes[:, 0] < options.floor)):
+        for i in np.flatnonzero(fit & (log.smallest < options.floor)).tolist():
             if (X := nearest_correlation(R[i], options.floor)) is not None:
                 distance[i] = np.linalg.norm(X - R[i])
-                for whole, repaired in zip(log, logarithm(X[None], options.order), strict=True):
-                    whole[i] = repaired[0]
+                log.replace([i], logarithm(X[None], options.order))
     return log
 
 
