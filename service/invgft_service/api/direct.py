@@ -7,7 +7,7 @@ most requests' work. `schema` describes it to OpenAPI instead.
 import asyncio
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 from starlette.types import Receive, Scope, Send
@@ -32,10 +32,23 @@ _PARSING_RATE = 50e6  # bytes of text a second
 _PARSING_MEMORY = 6  # times the bytes of the text
 _TEXT_GROWTH = 4  # a number takes two bytes of text at least, and eight in an array
 # A client that asks for NPY gets NPZ, since a reply has several arrays.
-_REPLY_FORMATS = (wire.JSON, wire.NPZ, wire.NPY)
+REPLY_FORMATS = (wire.JSON, wire.NPZ, wire.NPY)
 
-Admit = Callable[[Operation, Call], None]
-Solver = Callable[[Call, Admit], Awaitable[Answer]]
+
+@dataclass(slots=True)
+class Exchange:
+    """A request that has been read, and the means to answer it."""
+
+    body: Body
+    body_format: str
+    query: Mapping[str, str]
+    reply_format: str
+    claim: Claim
+    send: Send
+
+    @property
+    def binary(self) -> bool:
+        return self.reply_format != wire.JSON
 
 
 class Front:
@@ -46,30 +59,33 @@ class Front:
 
     async def serve(
         self,
-        operation: Route,
-        solve: Solver,
+        respond: Callable[[Exchange], Awaitable[None]],
+        formats: tuple[str, ...],
         query: Mapping[str, str],
         scope: Scope,
         receive: Receive,
         send: Send,
     ) -> None:
-        """Read a request for `operation`, have `solve` answer it, and send the reply."""
+        """Read a request, and have `respond` answer it in one of the `formats`.
+
+        All of that counts against the budget, and ends at the deadline or when the client leaves.
+        """
         settings, headers = self.settings, dict(scope["headers"])
         accept = headers.get(b"accept", b"").decode("latin-1")
         content_type = headers.get(b"content-type", b"").decode("latin-1")
-        binary = media.negotiate(accept, _REPLY_FORMATS) != wire.JSON
+        reply_format = media.negotiate(accept, formats)
         deadline = asyncio.timeout(settings.request_timeout_seconds)
         try:
             with Claim(self.budget) as claim:
                 async with deadline:
                     body = await read_body(headers, receive, settings.max_body_bytes, claim)
-                    media_type = media.body_format(content_type, body)
-                    if media_type == wire.CSV and (charset := media.charset(content_type, body)):
+                    body_format = media.body_format(content_type, body)
+                    if body_format == wire.CSV and (charset := media.charset(content_type, body)):
                         query = {"encoding": charset, **query}
+                    elif body_format == media.ARROW:  # only a table can keep its other columns
+                        reply_format = media.negotiate(accept, (media.ARROW, *formats))
                     with while_connected(receive):
-                        call = await self.decode(operation, body, media_type, query, claim)
-                        answer = await solve(call, partial(self.admit, claim, binary))
-                        await send_answer(dispatch.with_faults(answer, call), binary, send)
+                        await respond(Exchange(body, body_format, query, reply_format, claim, send))
         except TimeoutError:
             if not deadline.expired():
                 raise
@@ -93,6 +109,8 @@ class Front:
         claim: Claim,
     ) -> Call:
         """Decode `body` wherever that does not hold up other requests, with memory reserved."""
+        if media_type == media.ARROW:
+            raise Problem(415, "This route takes no Arrow table. Send JSON, NPY or NPZ.")
         limit, binary = self.settings.max_body_bytes, media_type in (wire.NPY, wire.NPZ)
         if len(body) <= _INLINE_BYTES and media_type != wire.CSV:
             with suppress(codec.TooLarge):  # it expands, so it is not small after all
@@ -139,16 +157,31 @@ class Front:
 class OperationEndpoint:
     """POST at the path of an operation."""
 
+    reply_formats: tuple[str, ...] = REPLY_FORMATS
+
     def __init__(self, front: Front, operation: Route) -> None:
-        self._front, self._operation = front, operation
+        self.front, self.operation = front, operation
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        await self._front.serve(self._operation, self._solve, query_of(scope), scope, receive, send)
+        query = query_of(scope)
+        await self.front.serve(self.respond, self.reply_formats, query, scope, receive, send)
 
-    async def _solve(self, call: Call, admit: Admit) -> Answer:
-        admit(self._operation, call)
-        parts = await dispatch.solve(self._front.pool, self._operation, call)
-        return await dispatch.conclude(self._operation, call, parts)
+    async def respond(self, exchange: Exchange) -> None:
+        """Decode, admit, solve and reply."""
+        call = await self.decode(exchange)
+        self.front.admit(exchange.claim, exchange.binary, self.operation, call)
+        await send_answer(await self.solve(call), exchange.binary, exchange.send)
+
+    async def decode(self, exchange: Exchange) -> Call:
+        """The work that the request asks for."""
+        return await self.front.decode(
+            self.operation, exchange.body, exchange.body_format, exchange.query, exchange.claim
+        )
+
+    async def solve(self, call: Call) -> Answer:
+        """Run an admitted call on the pool."""
+        parts = await dispatch.solve(self.front.pool, self.operation, call)
+        return dispatch.with_faults(await dispatch.conclude(self.operation, call, parts), call)
 
 
 def query_of(scope: Scope) -> dict[str, str]:

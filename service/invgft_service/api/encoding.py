@@ -5,7 +5,7 @@ The parts that the workers returned are never joined: they go from Ray's object 
 
 import asyncio
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,14 +23,29 @@ _FAILED = wire.FAILED_HEADER.encode()
 
 async def send_answer(answer: Answer, binary: bool, send: Send) -> None:
     """Reply with `answer` over HTTP."""
-    media_type = wire.NPZ if binary else wire.JSON
-    headers = [(b"content-type", media_type.encode()), (_FAILED, b"%d" % answer.failed)]
-    writes = encode(answer, binary)
+    if binary:
+        members = _members(answer)
+        pieces, length = codec.npz_pieces(members), lambda: codec.npz_length(members)
+        await send_pieces(pieces, wire.NPZ, answer.failed, length, send)
+    else:
+        await send_pieces(_json_pieces(answer), wire.JSON, answer.failed, None, send)
+
+
+async def send_pieces(
+    pieces: Iterable[Buffer],
+    media_type: str,
+    failed: int,
+    length: Callable[[], int] | None,
+    send: Send,
+) -> None:
+    """Reply with `pieces`. Without their `length`, the server copies each piece to frame it."""
+    headers = [(b"content-type", media_type.encode()), (_FAILED, b"%d" % failed)]
+    writes = _gathered(pieces)
     body, following = next(writes), next(writes, None)
     if following is None:
         headers.append((b"content-length", b"%d" % len(body)))
-    elif binary:  # with no length, the server would copy each piece to frame it
-        headers.append((b"content-length", b"%d" % codec.npz_length(_members(answer))))
+    elif length:
+        headers.append((b"content-length", b"%d" % length()))
     await send({"type": "http.response.start", "status": 200, "headers": headers})
     while following is not None:
         await send({"type": "http.response.body", "body": body, "more_body": True})
@@ -44,13 +59,15 @@ async def send_answer(answer: Answer, binary: bool, send: Send) -> None:
 
 def encode(answer: Answer, binary: bool) -> Iterator[Buffer]:
     """The body of the reply, in pieces that are worth a write."""
-    if binary:
-        return _gathered(codec.npz_pieces(_members(answer)))
+    return _gathered(codec.npz_pieces(_members(answer)) if binary else _json_pieces(answer))
+
+
+def _json_pieces(answer: Answer) -> Iterable[bytes]:
     if not answer.shape:
         item = {name: _first(answer.parts[0][name]) for name in answer.wanted}
         if all(value.size <= _SLICE for value in item.values() if isinstance(value, np.ndarray)):
-            return iter([codec.dump_json(item | {"failed": answer.failed} | answer.extras)])
-    return _gathered(_json(answer))
+            return [codec.dump_json(item | {"failed": answer.failed} | answer.extras)]
+    return _json(answer)
 
 
 def _gathered(pieces: Iterable[Buffer]) -> Iterator[Buffer]:

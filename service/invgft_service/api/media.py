@@ -12,7 +12,9 @@ from invgft_service import wire
 from invgft_service.operations.decoding import Body
 from invgft_service.problems import Problem
 
-_SIGNATURES = {b"\x93NUM": wire.NPY, b"PK\x03\x04": wire.NPZ}
+ARROW = "application/vnd.apache.arrow.stream"
+
+_SIGNATURES = {b"\x93NUM": wire.NPY, b"PK\x03\x04": wire.NPZ, b"\xff\xff\xff\xff": ARROW}
 _TABLES = (wire.CSV, "application/csv", "text/tab-separated-values")
 # What curl, browsers and other clients put when they have not been told.
 _UNSPECIFIC = ("", "application/x-www-form-urlencoded", "application/octet-stream", "text/plain")
@@ -23,7 +25,7 @@ _CHARSET = re.compile(r';\s*charset\s*=\s*"?([^";\s]+)', re.IGNORECASE)
 def body_format(content_type: str, body: Body) -> str:
     """The media type to decode `body` as: the one declared, or else the one that it looks like."""
     declared = content_type.partition(";")[0].strip().lower()
-    if declared in (wire.JSON, wire.NPY, wire.NPZ):
+    if declared in (wire.JSON, wire.NPY, wire.NPZ, ARROW):
         return declared
     if declared in _TABLES:
         return wire.CSV
@@ -32,7 +34,7 @@ def body_format(content_type: str, body: Body) -> str:
     raise Problem(
         415,
         f"A body of type {declared!r:.60} cannot be read here. Send {wire.JSON}, {wire.NPY}, "
-        f"{wire.NPZ} or {wire.CSV}. Jobs take other files.",
+        f"{wire.NPZ}, {wire.CSV} or {ARROW}. Jobs take other files.",
     )
 
 

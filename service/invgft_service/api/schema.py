@@ -10,7 +10,9 @@ from pydantic import TypeAdapter
 
 from invgft_service import problems, wire
 from invgft_service.api.access import OPEN_PATHS
+from invgft_service.api.media import ARROW
 from invgft_service.operations import OPERATIONS, STEP, Field, Operation, Route
+from invgft_service.operations.tables import TABLE_OPERATIONS, column_options
 
 Schema: TypeAlias = dict[str, Any]
 
@@ -61,15 +63,27 @@ def document(app: FastAPI) -> Schema:
     models["Problem"] = _PROBLEM
     components["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
 
-    content = {problems.MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/Problem"}}}
+    content = {problems.MEDIA_TYPE: {"schema": _reference("Problem")}}
     for path, entries in spec["paths"].items():
         for entry in entries.values():
             entry["responses"].pop("422", None)
+            for message in (entry.get("requestBody", {}), *entry["responses"].values()):
+                _move_to(models, message.get("content", {}).get(wire.JSON, {}))
             entry["responses"]["4XX"] = {"description": "Refused.", "content": content}
             entry["responses"]["5XX"] = {"description": "Busy or not ready.", "content": content}
             if app.state.settings.token is not None and path not in OPEN_PATHS:
                 entry["security"] = [{"token": []}]
     return spec
+
+
+def _move_to(models: Schema, content: Schema) -> None:
+    """Make an object's schema a named model, which client generators turn into a class."""
+    if {"title", "properties"} <= (schema := content.get("schema", {})).keys():
+        models[schema["title"]], content["schema"] = schema, _reference(schema["title"])
+
+
+def _reference(name: str) -> Schema:
+    return {"$ref": f"#/components/schemas/{name}"}
 
 
 def _describe(operation: Route, tag: str = "Operations", more: Schema | None = None) -> Schema:
@@ -95,7 +109,7 @@ def _describe(operation: Route, tag: str = "Operations", more: Schema | None = N
         "properties": fields | _SUMMARY | (more or {}),
         "required": [*always, "failed", *(more or {})],
     }
-    return {
+    entry: Schema = {
         "tags": [tag],
         "operationId": operation.name,
         "summary": operation.summary,
@@ -120,6 +134,14 @@ def _describe(operation: Route, tag: str = "Operations", more: Schema | None = N
             }
         },
     }
+    if operation.name in TABLE_OPERATIONS:
+        entry["description"] += " An Arrow IPC stream has one row for each item, in and out."
+        entry["requestBody"]["content"][ARROW] = entry["responses"]["200"]["content"][ARROW] = FILE
+        entry["parameters"] += [
+            parameter(option, {"type": "string", "description": f"The Arrow column with {name}."})
+            for name, option in column_options(operation).items()
+        ]
+    return entry
 
 
 def _describe_step() -> Schema:
@@ -171,10 +193,15 @@ def _batched(element: Schema, axes: int, description: str) -> Schema:
     """One item with so many axes, a list of them, or a batch with more axes."""
     one = element
     for _ in range(axes):
-        one = {"type": "array", "items": one}
-    deep = {"type": "array", "items": {"type": "array", "items": {}}, "title": "Several batch axes"}
-    batch = {"type": "array", "items": one, "title": "A batch"}
-    return {"description": description, "anyOf": [one | {"title": "One item"}, batch, deep]}
+        one = _list(one)
+    # These have no titles, since client generators would name different classes alike.
+    forms = {"One item.": one, "A batch.": _list(one), "Several batch axes.": _list(_list({}))}
+    choices = [form | {"description": words} for words, form in forms.items()]
+    return {"description": description, "anyOf": choices}
+
+
+def _list(items: Schema) -> Schema:
+    return {"type": "array", "items": items}
 
 
 def _examples(example: Mapping[str, Any]) -> Schema:

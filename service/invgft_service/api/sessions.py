@@ -15,12 +15,12 @@ from invgft import InvalidInput
 from invgft._door import COUNTS, MAX_Z, Floats, Options, check_flag
 from invgft_service import dispatch, wire
 from invgft_service.api import bodies, schema
-from invgft_service.api.direct import Admit, query_of
+from invgft_service.api.direct import REPLY_FORMATS, Exchange, Front, query_of
+from invgft_service.api.encoding import send_answer
 from invgft_service.api.errors import explain
 from invgft_service.api.stream import Stream
 from invgft_service.dispatch import Answer
 from invgft_service.operations import INVERSE, STEP
-from invgft_service.operations.calls import Call
 from invgft_service.sessions.registry import Registry
 from invgft_service.sessions.worker import Checkpoint
 from invgft_service.settings import Settings
@@ -163,19 +163,23 @@ class StepEndpoint:
     """POST at the path of STEP. It is a bare ASGI application, like those of the operations."""
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        state = scope["app"].state
-        session = state.sessions.find(scope["path_params"]["id"])
+        front: Front = scope["app"].state.front
+        session = scope["app"].state.sessions.find(scope["path_params"]["id"])
 
-        async def solve(call: Call, admit: Admit) -> Answer:
+        async def respond(exchange: Exchange) -> None:
+            claim, binary = exchange.claim, exchange.binary
+            call = await front.decode(
+                STEP, exchange.body, exchange.body_format, exchange.query, claim
+            )
             step = await session.step_for(call)
-            admit(INVERSE, call)
+            front.admit(claim, binary, INVERSE, call)
             (reply,) = await session.take([step])
             if not isinstance(reply, Answer):
                 raise explain(reply)  # a copy, or `reply` and its traceback would hold each other
-            return reply
+            await send_answer(dispatch.with_faults(reply, call), binary, exchange.send)
 
         query = _with_outputs(scope, session.outputs)
-        await state.front.serve(STEP, solve, query, scope, receive, send)
+        await front.serve(respond, REPLY_FORMATS, query, scope, receive, send)
 
 
 def _with_outputs(scope: Scope, outputs: str) -> Mapping[str, str]:

@@ -15,13 +15,16 @@ from starlette.types import Scope
 
 import invgft
 from invgft._door import suggestion
+from invgft_service import operations
 from invgft_service.api import jobs, media, schema, sessions, status
 from invgft_service.api.access import ASSETS
 from invgft_service.api.direct import Front, OperationEndpoint
 from invgft_service.api.errors import problem_response
 from invgft_service.api.gate import Gate
+from invgft_service.api.tables import TableEndpoint
 from invgft_service.jobs.store import Store
 from invgft_service.operations import OPERATIONS, STEP
+from invgft_service.operations.tables import TABLE_OPERATIONS
 from invgft_service.problems import Problem
 from invgft_service.settings import Settings
 from invgft_workers import Pool
@@ -57,7 +60,7 @@ def create_app(settings: Settings, pool: Pool, store: Store) -> FastAPI:
     app.state.front = front = Front(settings, pool)
     app.state.settings, app.state.pool, app.state.started = settings, pool, False
     app.state.draining = asyncio.Event()  # set when a shutdown begins
-    direct = [_BareRoute(each.path, OperationEndpoint(front, each)) for each in OPERATIONS.values()]
+    direct = [_BareRoute(each.path, _endpoint(front, each)) for each in OPERATIONS.values()]
     # Routes are tried in order, so the busiest that is looked for comes first.
     app.router.routes[:0] = [_BareRoute(STEP.path, sessions.StepEndpoint()), *direct]
     app.include_router(sessions.router)
@@ -66,7 +69,22 @@ def create_app(settings: Settings, pool: Pool, store: Store) -> FastAPI:
     app.include_router(status.router)
     app.add_middleware(Gate, settings=settings, direct=direct)
     app.openapi = cache(partial(schema.document, app))  # type: ignore[method-assign]
+    _check_prefix(settings.root_path, app)
     return app
+
+
+def _check_prefix(root: str, app: FastAPI) -> None:
+    """Requests come with the prefix or without, and it must be plain which."""
+    for path in (*app.openapi()["paths"], ASSETS, app.openapi_url) if root else ():
+        if f"{path}/".startswith(f"{root}/"):
+            raise invgft.InvalidInput(
+                f"root_path is the start of the route {path}. Choose another."
+            )
+
+
+def _endpoint(front: Front, operation: operations.Route) -> OperationEndpoint:
+    kind = TableEndpoint if operation.name in TABLE_OPERATIONS else OperationEndpoint
+    return kind(front, operation)
 
 
 async def _no_route(request: Request, error: HTTPException) -> Response:
