@@ -4,8 +4,10 @@
     python -m loadtest.mixed --load 3 --seconds 60       overload, and the recovery from it
     python -m loadtest.mixed --rate 50 --seconds 600     a soak
     python -m loadtest.mixed --kill-every 5              a worker is killed every 5 s
+    python -m loadtest.mixed --stalling --seconds 60     clients stall and vanish on every route
 
-The exit code is 1 if any answer was wrong or lost.
+The exit code is 1 if any answer was wrong or lost. With --stalling it is also 1 if an ordinary
+request was refused, or if the front end's memory passed its budget or did not come back.
 """
 
 import argparse
@@ -26,6 +28,8 @@ import uvloop
 from matplotlib.figure import Figure
 
 from invgft_service.server.http import raise_file_limit
+from invgft_service.settings import Settings
+from loadtest import stalling
 from loadtest.connections import Connections
 from loadtest.harness import Service
 from loadtest.traffic import KINDS, Outcome, Traffic
@@ -34,6 +38,8 @@ CLIENTS = 64  # enough to keep every core busy while the capacity is measured
 CAPACITY_SECONDS = 5
 RECOVERY_SECONDS = 5
 RECOVERY_LOAD = 0.25
+PAUSE_SECONDS = 3  # between two misbehaviours of one client
+KEPT_MEGABYTES = 50  # that the allocators may keep once those clients have gone
 
 
 @dataclass
@@ -46,6 +52,9 @@ class Run:
     outcomes: list[Outcome] = field(default_factory=list)
     memory: list[tuple[float, float, float]] = field(default_factory=list)  # s, front end, workers
     kills: list[float] = field(default_factory=list)
+    misbehaved: dict[str, list[float]] = field(
+        default_factory=dict
+    )  # connections' seconds, by kind
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -59,6 +68,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--seconds", type=float, default=20)
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--kill-every", type=float, metavar="SECONDS")
+    parser.add_argument("--stalling", action="store_true")
     parser.add_argument("--plot", type=Path, default=Path("build/mixed.png"))
     options = parser.parse_args(arguments)
 
@@ -67,11 +77,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
         run = uvloop.run(_drive(service, options))
     _report(run)
     _plot(run, options.plot)
-    if faults := Counter(f"{o.verdict} {o.kind}: {o.detail}" for o in run.outcomes if o.detail):
+    faults = Counter(f"{o.verdict} {o.kind}: {o.detail}" for o in run.outcomes if o.detail)
+    if run.misbehaved:
+        faults.update(_harm(run))
+    if faults:
         sys.exit("\n".join(f"{count} x {fault}" for fault, count in faults.most_common(10)))
 
 
 async def _drive(service: Service, options: argparse.Namespace) -> Run:
+    clients = stalling.misbehaviours(service) if options.stalling else []
     with Connections(service.url) as connections:
         capacity = None if options.rate else await _capacity(connections)
         rate = options.rate or options.load * capacity
@@ -87,7 +101,10 @@ async def _drive(service: Service, options: argparse.Namespace) -> Run:
             if overload:
                 await asyncio.sleep(options.seconds)
                 await traffic.at_rate(RECOVERY_LOAD * capacity, _for(RECOVERY_SECONDS))
+            await asyncio.gather(*(_misbehave(service, client, run) for client in clients))
             await load
+            if clients:
+                await asyncio.sleep(RECOVERY_SECONDS)
             for watcher in watchers:
                 watcher.cancel()
         await traffic.close_sessions()
@@ -126,6 +143,25 @@ async def _kill(connections: Connections, interval: float, run: Run) -> None:
                 run.kills.append(time.monotonic() - run.start)
 
 
+async def _misbehave(service: Service, client: stalling.Misbehaviour, run: Run) -> None:
+    await asyncio.sleep(1 + random.uniform(0, PAUSE_SECONDS))  # after a first look at the memory
+    while time.monotonic() < run.start + run.seconds:
+        ending = await stalling.play(service.http.base_url.port, client)
+        run.misbehaved.setdefault(client.kind, []).append(ending.seconds)
+        await asyncio.sleep(PAUSE_SECONDS)
+
+
+def _harm(run: Run) -> list[str]:
+    """What the clients that stall and vanish should not have been able to do."""
+    harm = [f"refused {o.kind}" for o in run.outcomes if o.verdict == "refused"]
+    memory = np.array(run.memory)[:, 1]
+    if memory.max() > memory[0] + Settings.model_fields["max_buffered_bytes"].default / 1e6:
+        harm.append("the front end passed its budget")
+    if memory[-1] > memory[0] + KEPT_MEGABYTES:
+        harm.append("the front end's memory did not come back")
+    return harm
+
+
 async def _watch_memory(front_end: int, connections: Connections, run: Run) -> None:
     while True:
         workers = sum(map(_megabytes, await _worker_pids(connections)))
@@ -160,6 +196,12 @@ def _report(run: Run) -> None:
         middle = parts[len(parts) // 2]
         print(f"{name:18}{parts[0]:9.0f}{middle:10.0f}{parts[-1]:9.0f}{series.max():9.0f}")
 
+    if run.misbehaved:
+        print(f"\n{'A client that':22}{'count':>7}{'longest connection, s':>24}")
+        for kind, seconds in sorted(run.misbehaved.items()):
+            print(f"{kind:22}{len(seconds):7,}{max(seconds):24.1f}")
+        before, after = run.memory[0][1], run.memory[-1][1]
+        print(f"\nThe front end had {before:.0f} MB before them, and {after:.0f} MB after.")
     if run.kills:
         print(f"\nWorkers killed: {len(run.kills)}")
     if run.overload:

@@ -1,13 +1,16 @@
 """Telling a slow client from one that has stalled."""
 
 import asyncio
+import socket
 import struct
 import sys
+from contextlib import suppress
 from typing import Any
 
 from invgft_service.settings import Settings
 
 CHECK_SECONDS = 1
+_NO_LINGERING = struct.pack("ii", 1, 0)
 
 
 class Pace:
@@ -49,6 +52,13 @@ class MeteredTransport:
         self._written += len(data)
         self._transport.write(data)
 
+    def abort(self) -> None:
+        """End the connection. If a reply is stuck, the system drops its share of that too."""
+        if self._transport.get_write_buffer_size():
+            with suppress(OSError):
+                self._socket().setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _NO_LINGERING)
+        self._transport.abort()
+
     def stalled(self) -> bool:
         """Whether the client reads too slowly. To be called at each check."""
         if buffered := self._transport.get_write_buffer_size():
@@ -63,5 +73,8 @@ class MeteredTransport:
         import fcntl
         import termios
 
-        socket = self._transport.get_extra_info("socket")
-        return int(struct.unpack("i", fcntl.ioctl(socket.fileno(), termios.TIOCOUTQ, bytes(4)))[0])
+        answer = fcntl.ioctl(self._socket().fileno(), termios.TIOCOUTQ, bytes(4))
+        return int.from_bytes(answer, sys.byteorder)
+
+    def _socket(self) -> Any:
+        return self._transport.get_extra_info("socket")

@@ -32,17 +32,25 @@ async def home(request: Request) -> RedirectResponse:
 
 
 @router.get("/healthz", summary="Whether the service is alive")
-async def healthz() -> Alive:
-    """Answers for as long as the front end runs, with or without workers."""
+async def healthz(request: Request) -> Alive:
+    """Gives 503 once Ray has failed for good. Being without workers for a while is no failure."""
+    if failure := request.app.state.pool.failure:
+        raise Unavailable(f"{failure} The service is stopping.")
     return Alive()
 
 
 @router.get("/readyz", summary="Whether the service can solve")
 async def readyz(request: Request) -> Ready:
-    """Gives 503 until the first workers are all warm, and whenever no worker is."""
+    """Gives 503 until the first workers are all warm, and whenever a request would not be solved.
+
+    An elastic pool that has given back all its workers is ready, since a request starts one.
+    """
+    await healthz(request)
     state = request.app.state
-    if not (state.started and state.pool.ready):
+    if not state.started:
         raise Unavailable("The workers are starting. Try again shortly.")
+    if not state.pool.ready:
+        raise Unavailable("No worker can solve at present. Try again shortly.")
     return Ready(workers=state.pool.size)
 
 

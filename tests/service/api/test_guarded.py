@@ -9,10 +9,12 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import httpx
+import numpy as np
 import psutil
 import pytest
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 
+from invgft_service.files import codec
 from loadtest.harness import Service, wait_for
 
 TOKEN = "a-secret-of-the-test"
@@ -110,6 +112,15 @@ def test_sessions_are_counted_and_expire_and_requests_have_a_deadline(guarded):
         assert guarded.http.get("/sessions/other").json()["type"].endswith("unknown-session")
         assert stalled.recv(12) == b"HTTP/1.1 504"
     wait_for(lambda: guarded.metric("invgft_sessions") == 0)
+
+
+def test_a_message_on_a_stream_has_a_deadline_too(guarded):
+    session = guarded.open_session(method="fixed-point", max_iter=5000, tol=1e-300, outputs=[])
+    rows = np.random.default_rng(0).normal(0, 3, (1500, 45))
+    with guarded.stream(session) as stream:
+        stream.send(codec.dump_npy(rows))
+        assert "deadline-passed" in stream.recv()
+    wait_for(lambda: not guarded.metric("invgft_queue_depth"))
 
 
 def test_a_start_that_cannot_work_is_refused_before_ray_starts(guarded):
