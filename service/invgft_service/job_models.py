@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field
 Kind: TypeAlias = Literal["inverse", "forward", "benchmark", "dataset"]
 State: TypeAlias = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 
+FILE_KINDS: tuple[Kind, ...] = ("inverse", "forward")
 UNFINISHED: tuple[State, ...] = ("queued", "running")
 LISTED_FAILURES = 20
 

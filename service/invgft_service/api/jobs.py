@@ -1,23 +1,27 @@
 """The /jobs routes."""
 
-import itertools
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+import asyncio
+from collections.abc import AsyncIterator, Coroutine
+from contextlib import AsyncExitStack, asynccontextmanager
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, FastAPI, Header, Path, Query, Request, Response
-from fastapi.responses import HTMLResponse, StreamingResponse
+from fastapi.responses import HTMLResponse
 
 from invgft._door import check_choice
 from invgft_service import files, wire
-from invgft_service.api import bodies, dataset_schema, schema
+from invgft_service.api import bodies, dataset_schema, media, schema
+from invgft_service.api.budget import Claim
 from invgft_service.api.direct import query_of
 from invgft_service.api.job_problems import JobRoute
+from invgft_service.api.ranges import ResultResponse
+from invgft_service.api.watch import while_connected
 from invgft_service.files import codec
-from invgft_service.job_models import Job, Kind, State
-from invgft_service.jobs import benchmark, filejob
-from invgft_service.jobs.folder import ID_PATTERN, RESULT
-from invgft_service.jobs.intake import Intake
+from invgft_service.job_models import FILE_KINDS, UNFINISHED, Job, Kind, State
+from invgft_service.jobs import benchmark
+from invgft_service.jobs.content import Content
+from invgft_service.jobs.folder import ID_PATTERN, RESULT, Folder
+from invgft_service.jobs.intake import WRITE_BYTES, Intake
 from invgft_service.jobs.runner import Runner
 from invgft_service.jobs.store import Record
 from invgft_service.jobs.threads import in_thread
@@ -32,6 +36,8 @@ _ACCEPTED: dict[str, Any] = {
     "response_description": "The job is stored, and will survive a restart.",
     "responses": {202: {"headers": {"Location": {"schema": {"type": "string"}}}}},
 }
+# The formats of a result, with the default first. Other kinds of job have only JSON.
+_FORMATS = {"benchmark": ("json", "csv")} | dict.fromkeys(FILE_KINDS, ("npz", *files.MEDIA_TYPES))
 _REPORT_COST = Cost(seconds=2, nbytes=2 << 20)
 # The report is one page with its figures inline, so it may load and run nothing.
 _REPORT_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
@@ -104,6 +110,18 @@ def _accepted(record: Record, jobs: Runner, response: Response) -> Job:
     return jobs.describe(record)
 
 
+async def _within_budget(
+    first: bytes, rest: AsyncIterator[bytes], claim: Claim
+) -> AsyncIterator[bytes]:
+    """The pieces of an upload. They count in the budget up to what is held for one write."""
+    claim.add(len(first))
+    yield first
+    async for piece in rest:
+        if claim.nbytes < WRITE_BYTES:
+            claim.add(len(piece))
+        yield piece
+
+
 def _add_file_route(kind: Kind, summary: str) -> None:
     operation = OPERATIONS[kind]
     options = schema.option_schemas(operation.options) | schema.option_schemas(files.Reading)
@@ -125,11 +143,17 @@ def _add_file_route(kind: Kind, summary: str) -> None:
     async def submit(
         request: Request, response: Response, jobs: Jobs, intake: Arrivals, key: Key = None
     ) -> Job:
-        if request.headers.get("content-type", "").startswith("multipart/"):
+        content_type = request.headers.get("content-type", "")
+        if content_type.startswith("multipart/"):
             raise Problem(415, "Send the file itself as the body, as curl -T does, not a form.")
-        length = int(request.headers.get("content-length", 0))
-        query = query_of(request.scope)
-        record = await intake.submit_file(kind, query, request.stream(), length, key)
+        query, length = query_of(request.scope), bodies.declared_length(request)
+        with Claim(request.app.state.front.budget) as claim:
+            rest = bodies.stream(request)
+            first = await anext(rest, b"")
+            if encoding := media.charset(content_type, first):
+                query.setdefault("encoding", encoding)
+            body = _within_budget(first, rest, claim)
+            record = await intake.submit_file(kind, query, body, length, key)
         return _accepted(record, jobs, response)
 
 
@@ -191,8 +215,34 @@ async def _list(
 
 
 @router.get("/{id}", operation_id="get_job", summary="The state and the progress of a job")
-async def _get(record: Known, jobs: Jobs) -> Job:
+async def _get(
+    request: Request,
+    record: Known,
+    jobs: Jobs,
+    wait: Annotated[
+        float,
+        Query(
+            ge=0,
+            allow_inf_nan=False,
+            description="Answer when the job ends, or after this many seconds.",
+        ),
+    ] = 0,
+) -> Job:
+    if wait and record.state in UNFINISHED:
+        with Claim(request.app.state.front.budget), while_connected(request.receive):
+            stopping = request.app.state.draining.wait()  # a shutdown does not wait for this
+            await _first_of(jobs.wait(record.id, wait), stopping)
+        record = await _known(record.id, jobs)
     return jobs.describe(record)
+
+
+async def _first_of(*waits: Coroutine[Any, Any, object]) -> None:
+    tasks = [asyncio.create_task(each) for each in waits]
+    try:
+        await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        for task in tasks:
+            task.cancel()
 
 
 @router.post("/{id}/cancel", operation_id="cancel_job", summary="Stop a job")
@@ -217,7 +267,8 @@ async def _delete(job_id: JobId, jobs: Jobs) -> None:
             "description": "The result. In JSON, a file job's has the form of a direct reply.",
             "model": Summary | dict[str, Any],
             "content": {media_type: {} for media_type in files.MEDIA_TYPES.values()},
-        }
+        },
+        206: {"description": "The part of the result that a Range header asks for."},
     },
 )
 async def _result(
@@ -229,24 +280,45 @@ async def _result(
         Query(alias="format", description=f"One of {', '.join(files.MEDIA_TYPES)}."),
     ] = None,
 ) -> Response:
-    """A file job gives NPZ, with one array for each field, and a benchmark gives JSON.
+    """A file job gives NPZ, with one array for each field, and any other job gives JSON.
 
-    `format` or the Accept header chooses another; for a benchmark that can only be CSV.
+    `format` or the Accept header chooses another; for a benchmark that can only be CSV. A Range
+    header asks for a part, such as the rest of a download that broke off.
     """
-    formats = ("json", "csv") if record.kind == "benchmark" else ("npz", *files.MEDIA_TYPES)
+    formats = _FORMATS.get(record.kind, ("json",))
     offers = {files.MEDIA_TYPES[name]: name for name in formats}
-    chosen = chosen or offers[bodies.preferred(request.headers.get("accept", ""), offers)]
+    chosen = chosen or offers[media.negotiate(request.headers.get("accept", ""), tuple(offers))]
     check_choice("format", chosen, dict.fromkeys(formats))
-    media_type, folder = files.MEDIA_TYPES[chosen], jobs.store.folder(record.id)
     headers = {"Content-Disposition": f'attachment; filename="{record.id}.{chosen}"'}
-    if record.kind == "benchmark":
-        summary = await in_thread(folder.read_json, RESULT)
-        content = to_csv(summary) if chosen == "csv" else codec.dump_json(summary)
-        return Response(content, headers=headers, media_type=media_type)
-    headers[wire.FAILED_HEADER] = str(record.failed)
-    pieces = await in_thread(filejob.encode_result, record, folder, chosen)
-    first = await in_thread(next, pieces, b"")  # a refusal must come before the status line
-    return StreamingResponse(itertools.chain([first], pieces), 200, headers, media_type)
+    if record.kind != "benchmark":
+        headers[wire.FAILED_HEADER] = str(record.failed)
+    async with _unless_deleted(record, jobs), AsyncExitStack() as stack:
+        claim = stack.enter_context(Claim(request.app.state.front.budget))
+        if record.kind in FILE_KINDS:
+            with while_connected(request.receive):
+                content = await stack.enter_async_context(jobs.downloads.open(record, chosen))
+        else:
+            content = await in_thread(_summary, jobs.store.folder(record.id), chosen)
+        media_type = files.MEDIA_TYPES[chosen]
+        response = ResultResponse(content, request.headers, headers, media_type, claim)
+        response.resources = stack.pop_all()
+    return response
+
+
+def _summary(folder: Folder, file_format: str) -> Content:
+    summary = folder.read_json(RESULT)
+    data = to_csv(summary).encode() if file_format == "csv" else codec.dump_json(summary)
+    return Content.in_memory(folder, data)
+
+
+@asynccontextmanager
+async def _unless_deleted(record: Record, jobs: Runner) -> AsyncIterator[None]:
+    """Answer 404 if the block fails because the job was deleted under it."""
+    try:
+        yield
+    except Exception:
+        await _known(record.id, jobs)
+        raise
 
 
 @router.get(
@@ -258,7 +330,8 @@ async def _result(
 async def _report(record: Succeeded, jobs: Jobs) -> Response:
     if record.kind != "benchmark":
         raise Problem(404, "Only a benchmark job has a report. Ask for this job's result.")
-    summary = await in_thread(jobs.store.folder(record.id).read_json, RESULT)
+    async with _unless_deleted(record, jobs):
+        summary = await in_thread(jobs.store.folder(record.id).read_json, RESULT)
     # Plotting holds the interpreter's lock, so a worker does it.
     page = await jobs.pool.call(report_html, summary, cost=_REPORT_COST)
     return HTMLResponse(page, headers={"Content-Security-Policy": _REPORT_POLICY})

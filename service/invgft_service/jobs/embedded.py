@@ -11,6 +11,7 @@ from invgft_service.jobs.folder import RESULT
 from invgft_service.jobs.intake import Intake
 from invgft_service.jobs.runner import Runner
 from invgft_service.jobs.store import Store
+from invgft_service.operations import warm_up
 from invgft_service.settings import Settings
 from invgft_service.study import Study, Summary
 from invgft_workers import Pool, connect
@@ -31,10 +32,13 @@ def run_study(study: Study, settings: Settings, progress: Callable[[Job], None])
 async def _run(
     study: Study, store: Store, settings: Settings, progress: Callable[[Job], None]
 ) -> Summary:
-    async with Pool(settings.workers) as pool, Runner(store, pool, settings) as runner:
+    pool = Pool(settings.workers, warm_up=warm_up)
+    async with pool, Runner(store, pool, settings) as runner:
         record = await Intake(runner).submit_benchmark(study, key=None)
         await pool.wait_ready()
         while not (job := runner.describe(record)).finished:
+            if pool.failure:
+                raise Error(pool.failure)
             progress(job)
             await runner.wait(job.id, _PROGRESS_SECONDS)
             record = store.get(record.id) or record

@@ -1,134 +1,110 @@
-"""A file job: an operation on every row of an upload."""
+"""A file job: an operation on every row of an upload.
+
+The front end only passes names and bytes. A converter reads the upload, and the workers turn each
+chunk of it into a finished file.
+"""
 
 import math
-from collections.abc import Iterator, Mapping
-from contextlib import closing
-from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import cast
 
-import numpy as np
-from numpy.typing import NDArray
-
-from invgft_service import dispatch, files, metrics
-from invgft_service.job_models import LISTED_FAILURES
+from invgft_service import dispatch, metrics
+from invgft_service.jobs import staging
+from invgft_service.jobs.chunks import (
+    FileChunk,
+    Outcome,
+    Plan,
+    call_for,
+    solve_content,
+    solve_in_folder,
+)
 from invgft_service.jobs.computation import Chunks
-from invgft_service.jobs.folder import OUTPUT, SCRATCH, UPLOAD, Folder, chunk_name
-from invgft_service.jobs.staging import Plan, call_for, pack_faults, row_cost, stage, unpack_faults
+from invgft_service.jobs.converters import Converters
+from invgft_service.jobs.folder import SCRATCH, UPLOAD
 from invgft_service.jobs.store import Record, Store, Tally
 from invgft_service.jobs.threads import in_thread
-from invgft_service.operations import OPERATIONS, Fields, item_shape
+from invgft_service.operations import OPERATIONS, item_shape
 from invgft_service.settings import Settings
-from invgft_workers import Pool, Priority, join
+from invgft_workers import Cost, Pool, Priority, WorkerLost, join
 
-Arrays = Mapping[str, NDArray[Any]]
+_NAMES_BYTES = 4096  # about what travels when a worker reads and writes the folder itself
 
 
 class FileJob:
-    """The work of an inverse or a forward job."""
+    """The computation of an inverse or a forward job."""
 
-    def __init__(self, record: Record, store: Store, pool: Pool, settings: Settings) -> None:
+    def __init__(
+        self, record: Record, store: Store, pool: Pool, converters: Converters, settings: Settings
+    ) -> None:
         self.total = record.total
-        self._record, self._store, self._pool, self._settings = record, store, pool, settings
+        self._record, self._store, self._pool = record, store, pool
+        self._converters, self._settings = converters, settings
         self._folder = store.folder(record.id)
         self._operation = OPERATIONS[record.kind]
         self._plan = cast(Plan, record.plan)
+        self._cost = Cost(0, 0)  # of the largest chunk
+        # The workers of a private Ray are on this machine. Nothing is assumed of a cluster's.
+        self._shared_disk = settings.ray_address is None
 
     async def plan(self) -> Chunks:
-        with closing(stage(self._record, self._folder, self._settings)) as staging:
-            while not self._plan:
-                progress = await in_thread(next, staging)
-                self.total = max(self.total, progress.total)
-                if progress.plan:
-                    self._plan = progress.plan
-                    await in_thread(self._store.set_plan, self._record.id, self._plan, self.total)
-        await in_thread(self._folder.remove, UPLOAD)
-        chunks, row = self._plan["chunks"], row_cost(self._operation, self._plan).nbytes
+        if not self._plan:
+            await self._stage()
+        plan = self._plan
+        await in_thread(self._folder.make, SCRATCH)
+        row = staging.row_cost(self._operation, plan)
+        self._cost = Cost(plan["chunk_rows"] * row.seconds, plan["chunk_rows"] * row.nbytes)
         axes = next(iter(self._operation.inputs.values())).axes
-        given = 8 * math.prod(item_shape(axes, self._plan["n"]))
-        growth = (row - 2 * given) * self.total // chunks  # the output takes the input's place
-        return Chunks([1.0] * chunks, self._plan["chunk_rows"] * row, growth)
+        given = 8 * math.prod(item_shape(axes, plan["n"]))
+        growth = row.nbytes - given
+        if "upload_rows" not in plan:
+            await in_thread(self._folder.remove, UPLOAD)
+            growth -= given  # the output takes the place of the staged input
+        held = 0 if self._shared_disk else self._cost.nbytes
+        return Chunks([1.0] * plan["chunks"], held, growth * self.total // plan["chunks"])
 
     async def run(self, chunk: int) -> Tally:
-        given = await in_thread(self._read, chunk)
-        inputs = {name: given[name] for name in self._operation.inputs if name in given}
-        call = call_for(self._operation, self._plan, inputs)
-        parts = await dispatch.solve(self._pool, self._operation, call, Priority.JOB)
-        for part in parts:
-            metrics.count_items(self._operation.name, part)
-        return await in_thread(self._keep, chunk, given, parts)
+        file_chunk = FileChunk(self._folder, self._record.kind, self._plan, chunk)
+        try:
+            outcome = await (self._send_names if self._shared_disk else self._send_bytes)(
+                file_chunk
+            )
+        except WorkerLost:
+            outcome = await self._find_fatal_rows(file_chunk)
+        metrics.add_items(self._operation.name, outcome.statuses, outcome.counts)
+        return outcome.tally
 
     async def conclude(self) -> None:
         """The chunks are the result."""
 
-    def _read(self, chunk: int) -> Arrays:
-        with self._folder.open_arrays(chunk_name(SCRATCH, chunk)) as arrays:
-            return dict(arrays)
+    async def _stage(self) -> None:
+        def found(total: int) -> None:
+            self.total = max(self.total, total)
 
-    def _keep(self, chunk: int, given: Arrays, parts: list[Fields]) -> Tally:
-        fields = dict(join(parts))
-        reasons = fields.pop("reason")
-        faults = {row: reasons.item(row) for row in np.flatnonzero(reasons != "").tolist()}
-        faults |= unpack_faults(given)  # the worker saw only NaN there; the reader knows why
-        keys = {name: given[name] for name in _key_arrays(self._plan).values()}
-        self._folder.write_arrays(chunk_name(OUTPUT, chunk), fields | keys | pack_faults(faults))
-        tally = _tally(int(given["first"]), fields["status"], faults, keys)
-        return replace(tally, spent=[chunk_name(SCRATCH, chunk)])
+        arguments = self._record, self._folder, self._settings
+        self.total, plan = await self._converters.run(staging.stage, *arguments, progress=found)
+        self._plan = cast(Plan, plan)
+        await in_thread(self._store.set_plan, self._record.id, dict(self._plan), self.total)
 
+    async def _send_names(self, chunk: FileChunk) -> Outcome:
+        cost = self._cost._replace(nbytes=_NAMES_BYTES)
+        draft, outcome = await self._pool.call(
+            solve_in_folder, chunk, cost=cost, priority=Priority.JOB
+        )
+        await in_thread(self._folder.adopt, draft, chunk.output_name)
+        return outcome
 
-def encode_result(record: Record, folder: Folder, file_format: str) -> Iterator[bytes]:
-    """The result of a job that has succeeded, with one chunk at a time in memory."""
-    plan = cast(Plan, record.plan)
-    fields, keys = {name: name for name in plan["fields"]}, _key_arrays(plan)
-    parts = [
-        files.Part(_Stored(folder, chunk, fields), _Stored(folder, chunk, keys))
-        for chunk in range(plan["chunks"])
-    ]
-    return files.encode(
-        parts,
-        file_format,
-        shape=tuple(plan["shape"]),
-        labels=tuple(plan["labels"]) if plan["labels"] else None,
-        order=plan["options"]["order"],
-        scratch=folder.path,
-    )
+    async def _send_bytes(self, chunk: FileChunk) -> Outcome:
+        given = await in_thread(chunk.read)
+        content, outcome = await self._pool.call(
+            solve_content, chunk, given, cost=self._cost, priority=Priority.JOB
+        )
+        await in_thread(self._folder.write, chunk.output_name, content.data)
+        return outcome
 
-
-@dataclass(frozen=True, slots=True)
-class _Stored(Arrays):
-    """Arrays of a finished chunk, which stay on the disk until each is asked for."""
-
-    folder: Folder
-    chunk: int
-    stored_names: Mapping[str, str]
-
-    def __getitem__(self, name: str) -> NDArray[Any]:
-        stored_name = self.stored_names[name]
-        with self.folder.open_arrays(chunk_name(OUTPUT, self.chunk)) as arrays:
-            if stored_name != "reason":
-                return arrays[stored_name]
-            reasons = np.zeros(len(arrays["status"]), arrays["fault_reasons"].dtype)
-            reasons[arrays["fault_rows"]] = arrays["fault_reasons"]
-            return reasons
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.stored_names)
-
-    def __len__(self) -> int:
-        return len(self.stored_names)
-
-
-def _key_arrays(plan: Plan) -> dict[str, str]:
-    return {title: f"key{i}" for i, title in enumerate(plan["keys"])}
-
-
-def _tally(first: int, statuses: NDArray[Any], faults: Mapping[int, str], keys: Arrays) -> Tally:
-    failures = [
-        {
-            "index": first + row,
-            "key": ", ".join(column.item(row) for column in keys.values()) or None,
-            "status": statuses.item(row),
-            "reason": faults[row],
-        }
-        for row in sorted(faults)[:LISTED_FAILURES]
-    ]
-    return Tally(len(statuses), len(faults), failures)
+    async def _find_fatal_rows(self, chunk: FileChunk) -> Outcome:
+        """Run a chunk that kills its workers as rows, which the pool can fail one by one."""
+        given = await in_thread(lambda: chunk.decode(chunk.read()))
+        call = call_for(self._operation, self._plan, given)
+        parts = await dispatch.solve(self._pool, self._operation, call, Priority.JOB)
+        arrays, outcome = await in_thread(lambda: chunk.output(given, join(parts)))
+        await in_thread(self._folder.write_arrays, chunk.output_name, arrays)
+        return outcome

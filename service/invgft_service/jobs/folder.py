@@ -5,31 +5,38 @@ a crash has cut short is never read, and is simply written again.
 """
 
 import errno
+import os
 import re
+import secrets
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import orjson
 from numpy.typing import NDArray
 
 from invgft_service.disk import sync_file, sync_folder
+from invgft_service.files import codec
+from invgft_service.files.codec import Buffer
 from invgft_service.jobs.errors import Damaged, DiskFull
 
 ID_PATTERN = "^[0-9a-f]{32}$"
 
-UPLOAD = "upload"  # the file as it was sent, until it has been cut into chunks
+UPLOAD = "upload"  # the file as it was sent, until it is cut into chunks or the job ends
 SCRATCH = "scratch"  # chunks that only an unfinished job needs
 OUTPUT = "output"  # chunks of a file job's result
+DOWNLOADS = "downloads"  # that result in other formats, while somebody fetches it
 RESULT = "result.json"  # the result of any other kind of job
 
 # Jobs leave this much of the disk, or a fiftieth of a small one, to the logs and the database.
 _SPARE_BYTES = 256 << 20
 _SPARE_SHARE = 50
+_REMOVALS = 3  # a worker whose chunk was cancelled may add a file while a folder is removed
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_LOST = (errno.ENOENT, errno.EIO)
 
 
 def is_id(text: str) -> bool:
@@ -40,6 +47,17 @@ def is_id(text: str) -> bool:
 def chunk_name(place: str, chunk: int, suffix: str = "npz") -> str:
     """The file of a chunk in `place`, which is SCRATCH or OUTPUT."""
     return f"{place}/{chunk:08d}.{suffix}"
+
+
+@contextmanager
+def full_disk_reported() -> Iterator[None]:
+    """Raise DiskFull for each way in which a file system says that it has no room."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno in _NO_ROOM:
+            raise DiskFull.for_job() from error
+        raise
 
 
 class Folder:
@@ -64,57 +82,85 @@ class Folder:
                 f"and {max(room, 0) / 1e6:,.1f} MB is left for jobs"
             )
 
-    def write(self, name: str, content: bytes) -> None:
+    def make(self, name: str = "") -> None:
+        """Create the subfolder `name`, or by default the job's own, unless it exists."""
+        with full_disk_reported():
+            _make(self.path / name)
+
+    def write(self, name: str, content: Buffer) -> None:
         """Store `content` as the file `name`."""
-        with self._open(name, "wb", len(content)) as file:
-            file.write(content)
+        self.make(str(Path(name).parent))
+        self._put(name, "wb", [content], sync=True)
+
+    def write_arrays(self, name: str, arrays: Mapping[str, NDArray[Any]]) -> None:
+        """Store `arrays` as the NPZ file `name`."""
+        self.make(str(Path(name).parent))
+        self._put(name, "wb", _npz(arrays), sync=True)
+
+    def append(self, name: str, pieces: Sequence[Buffer], *, sync: bool) -> None:
+        """Add to the file `name`, in a folder that exists. It is safe only after a `sync`."""
+        self._put(name, "ab", pieces, sync)
+
+    def write_draft(self, arrays: Mapping[str, NDArray[Any]]) -> str:
+        """Write `arrays` as an NPZ file under a new name, and return that for `adopt`.
+
+        This is how workers write. One that was given up may still be at work, so it must neither
+        touch a file that counts nor bring a deleted folder back.
+        """
+        name = f"{SCRATCH}/{secrets.token_hex(8)}.draft"
+        self._put(name, "xb", _npz(arrays), sync=False)
+        return name
+
+    def adopt(self, draft: str, name: str) -> None:
+        """Store the file `draft` under its proper `name`."""
+        self.make(str(Path(name).parent))
+        with full_disk_reported():
+            with (self.path / draft).open("r+b") as file:
+                sync_file(file)
+            sync_folder((self.path / draft).replace(self.path / name).parent)
+
+    def read(self, name: str, offset: int = 0, size: int | None = None) -> NDArray[np.uint8]:
+        """`size` bytes of the file `name`, or by default all. Raises Damaged if it lacks them."""
+        try:
+            with (self.path / name).open("rb") as file:
+                content = np.empty(file.seek(0, os.SEEK_END) if size is None else size, np.uint8)
+                file.seek(offset)
+                if file.readinto(content.data) < len(content):
+                    raise Damaged.file(self.id, name, "it is cut short")
+        except OSError as error:
+            if error.errno in _LOST:
+                raise Damaged.file(self.id, name, error) from error
+            raise
+        return content
 
     def read_json(self, name: str) -> Any:
         """The content of the JSON file `name`. Raises Damaged if it has none."""
         try:
-            return orjson.loads((self.path / name).read_bytes())
-        except (FileNotFoundError, ValueError) as error:
+            return orjson.loads(self.read(name).data)
+        except ValueError as error:
             raise Damaged.file(self.id, name, error) from error
-
-    def append(self, name: str, content: bytes, last: bool) -> None:
-        """Add `content` to the file `name`, which is only safe after the `last` addition."""
-        with self._open(name, "ab", len(content), sync=last) as file:
-            file.write(content)
-
-    def write_arrays(self, name: str, arrays: Mapping[str, NDArray[Any]]) -> None:
-        """Store `arrays` as the NPZ file `name`."""
-        with self._open(name, "wb", sum(array.nbytes for array in arrays.values())) as file:
-            np.savez(file, allow_pickle=False, **arrays)
-
-    @contextmanager
-    def open_arrays(self, name: str) -> Iterator[Mapping[str, NDArray[Any]]]:
-        """The arrays of the NPZ file `name`. Each is checked against its checksum when read."""
-        with (self.path / name).open("rb") as file, np.load(file, allow_pickle=False) as arrays:
-            yield arrays
 
     def remove(self, name: str = "") -> None:
         """Delete the file or folder `name` if it exists, or by default everything."""
         target = self.path / name
-        if target.is_dir():
-            shutil.rmtree(target, ignore_errors=True)
-        else:
+        if not target.is_dir():
             target.unlink(missing_ok=True)
+        for _ in range(_REMOVALS):
+            shutil.rmtree(target, ignore_errors=True)
+            if not target.exists():
+                break
 
-    @contextmanager
-    def _open(self, name: str, mode: str, nbytes: int, sync: bool = True) -> Iterator[IO[bytes]]:
-        self.require(nbytes)
-        target = self.path / name
-        try:
-            _make(target.parent)
-            with target.open(mode) as file:
-                yield file
-                if sync:
-                    sync_file(file)
-                    sync_folder(target.parent)
-        except OSError as error:
-            if error.errno in _NO_ROOM:
-                raise DiskFull.for_job() from error
-            raise
+    def _put(self, name: str, mode: str, pieces: Sequence[Buffer], sync: bool) -> None:
+        self.require(sum(map(len, pieces)))
+        with full_disk_reported(), (self.path / name).open(mode) as file:
+            file.writelines(pieces)
+            if sync:
+                sync_file(file)
+                sync_folder((self.path / name).parent)
+
+
+def _npz(arrays: Mapping[str, NDArray[Any]]) -> list[Buffer]:
+    return list(codec.npz_pieces((name, codec.whole(array)) for name, array in arrays.items()))
 
 
 def _make(folder: Path) -> None:

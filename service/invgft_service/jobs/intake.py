@@ -6,7 +6,7 @@ import hashlib
 import json
 import secrets
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
-from contextlib import asynccontextmanager, closing
+from contextlib import asynccontextmanager
 from typing import Any
 
 from invgft_service import dispatch
@@ -20,8 +20,9 @@ from invgft_service.jobs.threads import in_thread
 from invgft_service.operations import OPERATIONS
 from invgft_service.study import Study
 
-_WRITE_BYTES = 2 << 20  # of an upload, gathered for one write
-_CHECKED_BYTES = 8 << 20  # of arrays read before the reply, so that a bad file gets a refusal
+WRITE_BYTES = 2 << 20  # of an upload, gathered for one write
+_CHECKED_BYTES = 4 << 20  # of arrays read before the reply, so that a bad file gets a refusal
+_CHECKS_AT_ONCE = 2
 
 
 class Intake:
@@ -30,6 +31,7 @@ class Intake:
     def __init__(self, runner: Runner) -> None:
         self._runner, self._store, self._settings = runner, runner.store, runner.settings
         self._arriving: dict[str, int] = {}  # bytes so far, by the id that the job will have
+        self._checks = asyncio.Semaphore(_CHECKS_AT_ONCE)
         self._admission = asyncio.Lock()
 
     async def submit_file(
@@ -48,24 +50,31 @@ class Intake:
         parameters = staging.parse(OPERATIONS[kind], query).parameters
         digest = _digest(kind, parameters)
         self._check_upload(length or 0)
+
+        def take(pieces: list[bytes], folder: Folder | None, last: bool) -> None:
+            if folder:
+                folder.append(UPLOAD, pieces, sync=last)
+            if key is not None:
+                for piece in pieces:
+                    digest.update(piece)
+
         if earlier := await in_thread(self._store.with_key, key):
-            async for piece, _, _ in self._pieces(body):
-                await in_thread(digest.update, piece)
+            async for pieces, _, last in self._gathered(body):
+                await in_thread(take, pieces, None, last)
             return _repeated(earlier, digest.hexdigest())
 
         async with self._arrival() as job_id:
             folder = self._store.folder(job_id)
             self._check_queue(job_id, length or 0)
-            await in_thread(folder.require, length or 0)
+            await self._runner.require_room(folder, length or 0)
             await in_thread(self._store.announce, job_id)
-            async for piece, size, last in self._pieces(body):
+            await in_thread(folder.make)
+            async for pieces, size, last in self._gathered(body):
                 self._check_queue(job_id, size)
                 self._arriving[job_id] = size
-                await in_thread(folder.append, UPLOAD, piece, last)
-                if key is not None:
-                    await in_thread(digest.update, piece)
+                await in_thread(take, pieces, folder, last)
             record = Record(id=job_id, kind=kind, parameters=parameters, upload_bytes=size)
-            record = await in_thread(self._look_inside, record, folder)
+            record = await self._look_inside(record, folder)
             return await self._accept(record, key, digest.hexdigest())
 
     async def submit_benchmark(self, study: Study, key: str | None) -> Record:
@@ -138,24 +147,28 @@ class Intake:
                 "Split it into several jobs."
             )
 
-    async def _pieces(self, body: AsyncIterator[bytes]) -> AsyncIterator[tuple[bytes, int, bool]]:
-        """The body in pieces worth a write: each, the size so far, and whether it is the last."""
+    async def _gathered(
+        self, body: AsyncIterator[bytes]
+    ) -> AsyncIterator[tuple[list[bytes], int, bool]]:
+        """The body in lots worth a write: each, the size so far, and whether it is the last."""
         held: list[bytes] = []
         size = passed = 0
         async for piece in body:
             held.append(piece)
             size += len(piece)
             self._check_upload(size)
-            if size - passed >= _WRITE_BYTES:
-                yield b"".join(held), size, False
+            if size - passed >= WRITE_BYTES:
+                yield held, size, False
                 held, passed = [], size
-        yield b"".join(held), size, True
+        yield held, size, True
 
-    def _look_inside(self, record: Record, folder: Folder) -> Record:
-        """Stage the start of an upload. For a small one that is all, and the record gets a plan."""
-        with closing(staging.stage(record, folder, self._settings)) as steps:
-            seen = next(step for step in steps if step.plan or step.nbytes > _CHECKED_BYTES)
-        return dataclasses.replace(record, total=seen.total, plan=dict(seen.plan or {}))
+    async def _look_inside(self, record: Record, folder: Folder) -> Record:
+        """Stage the start of an upload. If that is all it takes, the record gets a plan."""
+        async with self._checks:
+            total, plan = await self._runner.converters.run(
+                staging.stage, record, folder, self._settings, _CHECKED_BYTES
+            )
+        return dataclasses.replace(record, total=total, plan=dict(plan or {}))
 
     async def _accept(self, record: Record, key: str | None, fingerprint: str) -> Record:
         if key is not None:

@@ -15,9 +15,12 @@ from invgft import Error
 from invgft_service.job_models import UNFINISHED, Job, State
 from invgft_service.jobs.benchmark import Benchmark
 from invgft_service.jobs.computation import Chunks, Computation
+from invgft_service.jobs.converters import Converters
 from invgft_service.jobs.dataset import DatasetJob
+from invgft_service.jobs.downloads import Downloads
 from invgft_service.jobs.errors import DiskFull
 from invgft_service.jobs.filejob import FileJob
+from invgft_service.jobs.folder import Folder
 from invgft_service.jobs.progress import Pace, Recorder, wait_for_event
 from invgft_service.jobs.store import Record, Store
 from invgft_service.jobs.threads import in_thread
@@ -29,6 +32,8 @@ log = logging.getLogger(__name__)
 _CHUNKS_PER_WORKER = 2  # one is computed while another is read or stored
 _BYTES_IN_FLIGHT = 512 << 20  # of one job, however large the cluster
 _GROWTH_SECONDS = 0.25  # how soon a job notices new workers while none of its chunks ends
+# A converter may take this much for its libraries, and some times the most that it reads whole.
+_CONVERTER_BYTES, _CONVERTER_COPIES = 1 << 30, 4
 _SWEEP_SECONDS = 60.0
 _DISK_RETRY_SECONDS = 5.0
 _LAST_DATE = datetime(9999, 1, 1, tzinfo=UTC).timestamp()
@@ -46,6 +51,7 @@ class _Active:
     task: asyncio.Task[None]
     computation: Computation | None = None  # from when it is its turn to run
     pace: Pace | None = None
+    growth: int = 0  # about how much more of the disk it will take
     ended: asyncio.Event = field(default_factory=asyncio.Event)
 
 
@@ -54,6 +60,8 @@ class Runner:
 
     def __init__(self, store: Store, pool: Pool, settings: Settings) -> None:
         self.store, self.pool, self.settings = store, pool, settings
+        self.converters = Converters(_CONVERTER_BYTES + _CONVERTER_COPIES * settings.max_body_bytes)
+        self.downloads = Downloads(store, self.converters, self._promised)
         self._active: dict[str, _Active] = {}
         self._turns = asyncio.Semaphore(settings.max_running_jobs)
 
@@ -70,6 +78,8 @@ class Runner:
         for task in tasks:
             task.cancel()
         await asyncio.wait(tasks)
+        await self.downloads.close()
+        await self.converters.close()
 
     @property
     def backlog(self) -> dict[str, int]:
@@ -109,7 +119,18 @@ class Runner:
         """Stop a job if it runs, and forget it. One that does not exist needs neither."""
         if record := await in_thread(self.store.get, job_id):
             await self.cancel(record)
-            await in_thread(self.store.delete, job_id)
+            await self._forget(job_id)
+
+    async def require_room(self, folder: Folder, nbytes: int) -> None:
+        """Raise DiskFull unless a job can have `nbytes` more. Unused downloads give way."""
+        await self.downloads.making_room(lambda: in_thread(folder.require, nbytes))
+
+    async def _forget(self, job_id: str) -> None:
+        await in_thread(self.store.delete, job_id)
+        await self.downloads.forget(job_id)
+
+    def _promised(self) -> int:
+        return sum(active.growth for active in self._active.values())
 
     def _running(self) -> int:
         return sum(active.computation is not None for active in list(self._active.values()))
@@ -131,13 +152,15 @@ class Runner:
         finished = await in_thread(self.store.finished_chunks, job_id)
         left = [chunk for chunk in range(len(chunks.weights)) if chunk not in finished]
         if chunks.growth:  # filling the disk first would fail every other job as well
-            await in_thread(self.store.folder(job_id).require, len(left) * chunks.growth)
+            await self.require_room(self.store.folder(job_id), len(left) * chunks.growth)
+            active.growth = max(0, len(left) * chunks.growth)
         pace = active.pace = Pace(sum(chunks.weights[chunk] for chunk in left))
         recorder, counter = Recorder(self.store, job_id), _CHUNKS.labels(active.record.kind)
 
         async def step(chunk: int) -> None:
             recorder.add(chunk, await computation.run(chunk))
             pace.advance(chunks.weights[chunk])
+            active.growth = max(0, active.growth - chunks.growth)
             counter.inc()
 
         async with asyncio.TaskGroup() as group:
@@ -151,16 +174,12 @@ class Runner:
             return Benchmark(record, self.store, self.pool)
         if record.kind == "dataset":
             return DatasetJob(record, self.store, self.pool, self.settings)
-        return FileJob(record, self.store, self.pool, self.settings)
+        return FileJob(record, self.store, self.pool, self.converters, self.settings)
 
     def _window(self, chunks: Chunks) -> int:
-        """How many chunks of a job may be in flight now.
-
-        An elastic pool grows by the work that waits for it, so it is offered enough for its most.
-        """
-        workers = max(self.pool.size, self.settings.max_workers or 1)
+        """How many chunks of a job may be in flight now."""
         by_memory = _BYTES_IN_FLIGHT // max(chunks.nbytes, 1)
-        return max(1, min(_CHUNKS_PER_WORKER * workers, by_memory))
+        return max(1, min(_CHUNKS_PER_WORKER * self.pool.capacity, by_memory))
 
     async def _end(self, record: Record, state: State, error: str | None = None) -> None:
         while True:
@@ -182,7 +201,7 @@ class Runner:
         while True:
             try:
                 for record in await in_thread(self.store.finished_before, time.time() - kept):
-                    await in_thread(self.store.delete, record.id)
+                    await self._forget(record.id)
             except Exception:
                 log.exception("Could not delete the expired jobs")
             await asyncio.sleep(min(kept / 2, _SWEEP_SECONDS))

@@ -16,7 +16,7 @@ import filelock
 
 from invgft_service.job_models import LISTED_FAILURES, UNFINISHED, Kind, State
 from invgft_service.jobs.errors import DiskFull, StoreError
-from invgft_service.jobs.folder import SCRATCH, UPLOAD, Folder, is_id
+from invgft_service.jobs.folder import DOWNLOADS, SCRATCH, UPLOAD, Folder, is_id
 from invgft_service.jobs.schema import open_database
 
 log = logging.getLogger(__name__)
@@ -66,7 +66,7 @@ class Store:
     """An open data folder, locked against other services. Its methods suit any thread."""
 
     def __init__(self, root: Path) -> None:
-        self._folders = root / "jobs"
+        self._folders = root.absolute() / "jobs"
         self._ballast = root / "ballast"
         self._guard = threading.RLock()
         with ExitStack() as stack:
@@ -221,10 +221,10 @@ class Store:
         if record is None:
             if self._query("SELECT 1 FROM disposable_folders WHERE id = ?", job_id):
                 folder.remove()
-                with suppress(DiskFull):  # the next start tries again
-                    self._retry_with_ballast(
-                        "DELETE FROM disposable_folders WHERE id = :id", id=job_id
-                    )
+                with suppress(DiskFull):  # then, or if the folder remains, a start tries again
+                    if not folder.path.exists():
+                        statement = "DELETE FROM disposable_folders WHERE id = :id"
+                        self._retry_with_ballast(statement, id=job_id)
         elif record.state in ("failed", "cancelled"):
             folder.remove()
         elif record.state == "succeeded":
@@ -232,13 +232,15 @@ class Store:
             folder.remove(SCRATCH)
 
     def _recover(self, folders: list[Folder]) -> None:
-        """Clear up after a crash: uploads that were never accepted, and deletions cut short."""
+        """Clear up after a crash: uploads never accepted, deletions cut short, and downloads."""
         disposable = {job_id for (job_id,) in self._query("SELECT id FROM disposable_folders")}
         for job_id in disposable | {folder.id for folder in folders}:
             self.tidy(job_id)
-            if job_id not in disposable and self.get(job_id) is None:
-                path = self.folder(job_id).path
-                log.warning("%s belongs to no job in the database, and is left as it is.", path)
+            folder = self.folder(job_id)
+            if self.get(job_id):
+                folder.remove(DOWNLOADS)
+            elif job_id not in disposable:
+                log.warning("%s belongs to no job in the database, and is left alone.", folder.path)
 
     def _select(self, condition: str, *values: object) -> list[Record]:
         rows = self._query(f"SELECT {', '.join(_COLUMNS)} FROM jobs WHERE {condition}", *values)

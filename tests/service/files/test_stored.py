@@ -1,17 +1,28 @@
 """Our ZIP writer and reader, against the standard library's."""
 
 import io
+import shutil
+import subprocess
 import zipfile
+import zlib
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from scipy.io import loadmat, savemat
 
 from invgft import InvalidInput
 from invgft_service.files import codec
-from invgft_service.files.codec._stored import Member, stream_zip
 
 ARRAYS = {"C": np.arange(24.0).reshape(2, 3, 4).T, "größe": np.array("é"), "no": np.empty((0, 3))}
+JAVA = """
+class List {
+    public static void main(String[] arguments) throws Exception {
+        var zip = new java.util.zip.ZipInputStream(System.in);
+        while (zip.getNextEntry() != null) System.out.println(zip.readAllBytes().length);
+    }
+}
+"""
 
 
 def test_numpy_reads_what_we_write_and_the_length_is_known():
@@ -20,6 +31,13 @@ def test_numpy_reads_what_we_write_and_the_length_is_known():
     for name, array in ARRAYS.items():
         assert_array_equal(np.load(io.BytesIO(data))[name], array, strict=True)
     assert np.shares_memory(codec.load_npz(data)["C"], np.frombuffer(data, np.uint8))
+
+
+@pytest.mark.skipif(not shutil.which("java"), reason="Java is not installed")
+def test_java_reads_what_we_write_as_a_stream(tmp_path):
+    (tmp_path / "List.java").write_text(JAVA)
+    listed = subprocess.check_output(["java", tmp_path / "List.java"], input=codec.dump_npz(ARRAYS))
+    assert list(map(int, listed.split())) == [len(codec.dump_npy(a)) for a in ARRAYS.values()]
 
 
 @pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
@@ -36,11 +54,24 @@ def test_damage_to_any_byte_is_refused_or_harmless(save):
         assert_array_equal(arrays.get("z", [0.5, 0.25]), [0.5, 0.25])
 
 
+@pytest.mark.parametrize(
+    ("batch", "item"), [((6,), (3, 3)), ((2, 3), (5,)), ((2, 3), ()), ((), (2, 4))]
+)
+def test_scipy_reads_a_mat_variable_that_is_written_in_slabs(batch, item, monkeypatch):
+    monkeypatch.setattr(codec._mat, "_SLAB_BYTES", 100)
+    array = np.random.default_rng(0).normal(size=batch + item)
+    pieces = codec.Pieces(array.shape, array.dtype, np.array_split(array.reshape(-1, *item), 4))
+    savemat(file := io.BytesIO(), {})
+    file.writelines(codec.stream_mat_variable("C", pieces))
+    assert_array_equal(loadmat(file)["C"], array, strict=True)
+
+
 def test_an_archive_may_pass_four_gigabytes(tmp_path):
     size = 5 << 30
-    members = [Member("hole", size, [b""]), Member("after", 3, [b"abc"])]
+    records = codec.ZipRecords()
     with (tmp_path / "sparse.zip").open("w+b") as file:
-        for piece in stream_zip(members):
-            file.write(piece) if piece else file.seek(size, io.SEEK_CUR)
+        file.write(records.header("hole", size, 0))
+        file.seek(size, io.SEEK_CUR)
+        file.write(records.header("after", 3, zlib.crc32(b"abc")) + b"abc" + records.end())
         with zipfile.ZipFile(file) as archive:
             assert (archive.getinfo("hole").file_size, archive.read("after")) == (size, b"abc")

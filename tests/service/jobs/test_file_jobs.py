@@ -1,3 +1,4 @@
+import gzip
 import io
 
 import numpy as np
@@ -6,6 +7,7 @@ import pytest
 from sklearn.datasets import load_wine
 
 import invgft
+from invgft_service.files import codec
 from invgft_service.job_models import LISTED_FAILURES
 from tests.service.jobs.calls import (
     SLOW,
@@ -91,12 +93,34 @@ def test_rolling_correlations_go_forward_and_back_with_their_labels_and_keys(ser
 
 
 def test_a_file_too_large_to_read_before_the_reply_is_read_afterwards(service):
-    z = np.tile(vectors(1, n=100), (260, 1))
+    z = np.tile(vectors(1, n=100), (330, 1))
     z[1:, 0] = np.nan  # which leaves little to solve
-    body = io.BytesIO(npy(z))
+    body = io.BytesIO(codec.dump_npz({"z": z}))
     job_id = submit(service, iter(lambda: body.read(1 << 16), b""), outputs="x")
-    assert finish(service, job_id)["failed"] == 259
+    assert finish(service, job_id)["failed"] == 329
     np.testing.assert_allclose(arrays(service, job_id)["x"][0], invgft.inverse(z[0]).x, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("arrange", "options"),
+    [
+        (lambda z: z.astype(">f4"), {}),
+        (np.asfortranarray, {}),
+        (lambda z: np.ascontiguousarray(z.T), {"batch_axis": "last"}),
+    ],
+    ids=["big-endian float32", "Fortran order", "batch last"],
+)
+def test_every_layout_of_an_npy_file_gives_the_same_items(service, arrange, options):
+    z = vectors(66, n=12).astype(np.float32).astype(float)  # square, so its shape tells nothing
+    fields = arrays(service, submit(service, arrange(z), **options, **SLOW))
+    np.testing.assert_allclose(fields["C"], invgft.inverse(z).C, atol=1e-11)
+
+
+def test_an_upload_may_be_compressed_and_name_its_charset(service):
+    table = ",цинк,шлюз\nцинк,1,0.5\nшлюз,0.5,1\n".encode("cp1251")
+    headers = {"Content-Type": "text/csv; charset=cp1251", "Content-Encoding": "gzip"}
+    reply = service.http.post("/jobs/forward", content=gzip.compress(table), headers=headers)
+    assert arrays(service, reply.json()["id"])["labels"].tolist() == ["цинк", "шлюз"]
 
 
 def test_the_accept_header_chooses_the_format(service):
@@ -104,6 +128,8 @@ def test_the_accept_header_chooses_the_format(service):
     finish(service, job_id)
     reply = service.http.get(f"/jobs/{job_id}/result", headers={"Accept": "application/json"})
     assert reply.json()["C"][0][0][1] == pytest.approx(np.tanh(0.5))
+    png = service.http.get(f"/jobs/{job_id}/result", headers={"Accept": "image/png"})
+    assert "application/x-npz" in refusal(png, 406)
     wrong = service.http.get(f"/jobs/{job_id}/result?format=nzp")
     assert "Did you mean 'np" in refusal(wrong, 422)
     assert "Only a benchmark" in refusal(service.http.get(f"/jobs/{job_id}/report"), 404)

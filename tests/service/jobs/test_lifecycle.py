@@ -72,6 +72,24 @@ def test_a_running_job_shows_progress_lets_requests_pass_and_can_be_cancelled(se
     assert service.metric("invgft_queue_depth", priority="job") == 0
 
 
+def test_wait_answers_when_the_job_ends_or_its_time_is_up(service):
+    job_id = submit(service, ENDLESS)
+
+    def state_after(seconds):
+        return service.http.get(f"/jobs/{job_id}", params={"wait": seconds})
+
+    brief = state_after(0.3)
+    assert brief.elapsed.total_seconds() > 0.25
+    assert brief.json()["finished_at"] is None
+    with ThreadPoolExecutor(1) as thread:
+        waiting = thread.submit(state_after, 1e6)
+        wait_for(lambda: service.metric("invgft_requests_in_progress") or waiting.done())
+        service.http.post(f"/jobs/{job_id}/cancel")
+        assert waiting.result().json()["state"] == "cancelled"
+    assert state_after(1e6).json()["state"] == "cancelled"
+    assert "wait" in refusal(state_after("nan"), 422)
+
+
 def test_cancelling_a_finished_job_keeps_its_result(service):
     job_id = submit(service, vectors(2, n=3))
     finish(service, job_id)

@@ -1,8 +1,11 @@
 """A service with tight limits, and with a small disk where one can be mounted."""
 
+import socket
 import subprocess
+from contextlib import ExitStack
 from pathlib import Path
 
+import httpx
 import numpy as np
 import pytest
 
@@ -15,6 +18,7 @@ from tests.service.jobs.calls import (
     npy,
     post,
     refusal,
+    result,
     submit,
     until,
     vectors,
@@ -78,6 +82,53 @@ def test_the_queue_is_bounded_in_bytes_and_in_count(tight, endless):
     assert too_many.headers["Retry-After"] == too_large.headers["Retry-After"] == "10"
     tight.http.post(f"/jobs/{second}/cancel")
     finish(tight, submit(tight, vectors(1, n=3)))
+
+
+def connect(service, request):
+    url = httpx.URL(service.url)
+    client = socket.create_connection((url.host, url.port))
+    client.sendall(request.encode())
+    return client
+
+
+def test_uploads_take_no_room_for_what_they_have_not_sent(tight):
+    head = "POST /jobs/inverse HTTP/1.1\r\nHost: localhost\r\nContent-Length: 1048000\r\n\r\n0"
+    with ExitStack() as stack:
+        for _ in range(4):
+            stack.enter_context(connect(tight, head))
+        wait_for(lambda: tight.metric("invgft_requests_in_progress") == 4, seconds=15)
+        finish(tight, submit(tight, vectors(1000, n=3)))
+
+
+def test_downloads_leave_the_disk_to_the_jobs(tight, disk):
+    z = vectors(DISK_BYTES // 3500, n=10)  # its result takes nearly a third of the disk
+    job_id = submit(tight, z)
+    finish(tight, job_id)
+    path = f"/jobs/{job_id}/result"
+    with ExitStack() as stack:
+        for _ in range(3):
+            client = stack.enter_context(
+                connect(tight, f"GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n")
+            )
+            assert client.recv(12) == b"HTTP/1.1 200"
+        assert "NPZ and NPY need" in refusal(tight.http.get(f"{path}?format=csv"), 507)
+        assert [each for each in disk.glob("jobs/*/downloads/**/*") if each.is_file()] == []
+        other = submit(tight, z)
+        finish(tight, other)
+    for each in (job_id, other):
+        tight.http.delete(f"/jobs/{each}")
+
+
+def test_a_full_disk_still_gives_up_its_results(tight, disk):
+    job_id = submit(tight, vectors(10, n=3))
+    finish(tight, job_id)
+    with pytest.raises(OSError, match="No space left"):
+        (disk / "filler").write_bytes(bytes(DISK_BYTES))
+    try:
+        assert arrays(tight, job_id)["converged"].all()
+        assert result(tight, job_id, format="json").json()["failed"] == 0
+    finally:
+        (disk / "filler").unlink()
 
 
 @pytest.mark.parametrize("chunked", [False, True])

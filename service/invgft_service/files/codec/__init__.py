@@ -12,7 +12,15 @@ from invgft_service.files.codec._json import (
     stream_json,
     unbox,
 )
-from invgft_service.files.codec._npy import dump_npy, load_npy
+from invgft_service.files.codec._mat import stream_mat_variable
+from invgft_service.files.codec._npy import (
+    Header,
+    bytes_as,
+    dump_npy,
+    header_for,
+    load_npy,
+    read_header,
+)
 from invgft_service.files.codec._npz import (
     Pieces,
     dump_npz,
@@ -20,27 +28,33 @@ from invgft_service.files.codec._npz import (
     npz_length,
     npz_pieces,
     stream_members,
-    stream_npz,
     whole,
 )
+from invgft_service.files.codec._stored import ZipRecords, stored_content
 
 __all__ = [
     "Buffer",
+    "Header",
     "Pieces",
     "Ragged",
     "TooLarge",
+    "ZipRecords",
+    "bytes_as",
     "dump_json",
     "dump_npy",
     "dump_npz",
+    "header_for",
     "json_floats",
     "load_json",
     "load_npy",
     "load_npz",
     "npz_length",
     "npz_pieces",
+    "read_header",
+    "stored_content",
     "stream_json",
+    "stream_mat_variable",
     "stream_members",
-    "stream_npz",
     "unbox",
     "whole",
 ]

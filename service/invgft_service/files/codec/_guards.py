@@ -30,7 +30,7 @@ def damage_reported(what: str) -> Iterator[None]:
     """
     try:
         yield
-    except Error:
+    except (Error, MemoryError):
         raise
     except Exception as error:
         cause = str(error).partition("\n")[0].rstrip(". ") or type(error).__name__

@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import IO, Any, Literal, NamedTuple
 
@@ -95,12 +95,14 @@ def header_for(shape: tuple[int, ...], dtype: np.dtype[Any]) -> bytes:
     return stream.getvalue()
 
 
-def bytes_of(array: NDArray[Any]) -> memoryview:
-    """The bytes of `array` in C order, without a copy if it has that order."""
-    return np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
+def bytes_as(array: NDArray[Any], dtype: np.dtype[Any]) -> Iterator[memoryview]:
+    """The bytes of `array` as `dtype` in C order, a megabyte at a time and if possible as views."""
+    flat, step = array.reshape(-1), max(1, PIECE // dtype.itemsize)
+    for start in range(0, len(flat), step):
+        yield np.ascontiguousarray(flat[start : start + step], dtype).view(np.uint8).data
 
 
 def dump_npy(values: ArrayLike) -> bytes:
     """`values` as the content of an NPY file."""
     array = np.asarray(values)
-    return header_for(array.shape, array.dtype) + bytes_of(array)
+    return b"".join([header_for(array.shape, array.dtype), *bytes_as(array, array.dtype)])

@@ -8,19 +8,20 @@ from typing import IO, Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from zlib_ng.zlib_ng import crc32
 
 from invgft import InvalidInput
 from invgft_service.files.codec._guards import Buffer, TooLarge, check_size, damage_reported
 from invgft_service.files.codec._npy import (
     PIECE,
     Header,
-    bytes_of,
+    bytes_as,
     header_for,
     load_npy,
     read_array,
     read_header,
 )
-from invgft_service.files.codec._stored import Member, stored_content, stream_zip, zip_length
+from invgft_service.files.codec._stored import ZipRecords, stored_content
 
 _MAX_DIRECTORY = 1 << 18  # bytes of an archive's table of contents: some 4,000 members
 
@@ -94,13 +95,16 @@ def load_npz(data: Buffer, max_bytes: int | None = None) -> dict[str, NDArray[An
         if member.compress_type != zipfile.ZIP_STORED:
             return read_array(*open_member(archive, member))
         with damage_reported("NPZ archive"):
-            return load_npy(stored_content(view, member))
+            return load_npy(view[stored_content(view, member)])
 
     return {name: load(member) for name, member in members.items()}
 
 
 class Pieces(NamedTuple):
-    """An array that is never whole in memory: consecutive pieces of it, in C order."""
+    """An array that is never whole in memory: consecutive pieces of it, in C order.
+
+    An NPZ file needs `pieces` twice, first for their checksum, so they cannot be an iterator there.
+    """
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
@@ -110,9 +114,12 @@ class Pieces(NamedTuple):
         """The content of its NPY file."""
         yield header_for(self.shape, self.dtype)
         for piece in self.pieces:
-            flat, step = piece.reshape(-1), max(1, PIECE // self.dtype.itemsize)
-            for start in range(0, len(flat), step):
-                yield bytes_of(flat[start : start + step].astype(self.dtype, copy=False))
+            yield from bytes_as(piece, self.dtype)
+
+    @property
+    def npy_length(self) -> int:
+        """The bytes that `npy` will give."""
+        return len(header_for(self.shape, self.dtype)) + math.prod(self.shape) * self.dtype.itemsize
 
 
 class Outbox(io.RawIOBase):
@@ -140,25 +147,36 @@ class Outbox(io.RawIOBase):
             yield b"".join(held)
 
 
-def _as_members(arrays: Iterable[tuple[str, Pieces]]) -> Iterator[Member]:
-    for name, array in arrays:
-        nbytes = math.prod(array.shape) * array.dtype.itemsize
-        yield Member(f"{name}.npy", len(header_for(array.shape, array.dtype)) + nbytes, array.npy())
-
-
 def npz_pieces(members: Iterable[tuple[str, Pieces]]) -> Iterator[Buffer]:
-    """The content of an NPZ file, in pieces of up to a megabyte that may be views of the arrays."""
-    return stream_zip(_as_members(members))
+    """The content of an NPZ file, in pieces of up to a megabyte that may be views of the arrays.
+
+    Each megabyte of a checksum gives an empty piece, so that no piece takes long to come.
+    """
+    records = ZipRecords()
+    for name, array in members:
+        if isinstance(array.pieces, Iterator):
+            raise TypeError(f"The pieces of {name} can be gone through only once.")
+        checksum = 0
+        for piece in array.npy():
+            checksum = crc32(piece, checksum)
+            if len(piece) > PIECE // 2:
+                yield b""
+        yield records.header(f"{name}.npy", array.npy_length, checksum)
+        yield from array.npy()
+    yield records.end()
 
 
 def npz_length(members: Iterable[tuple[str, Pieces]]) -> int:
     """The bytes that `npz_pieces` will give."""
-    return zip_length(_as_members(members))
+    records, length = ZipRecords(), 0
+    for name, array in members:
+        length += len(records.header(f"{name}.npy", array.npy_length, 0)) + array.npy_length
+    return length + len(records.end())
 
 
 def stream_members(members: Iterable[tuple[str, Pieces]]) -> Iterator[bytes]:
     """The content of an NPZ file, up to a megabyte at a time."""
-    return map(bytes, npz_pieces(members))
+    return map(bytes, filter(len, npz_pieces(members)))
 
 
 def whole(values: ArrayLike) -> Pieces:
@@ -167,11 +185,6 @@ def whole(values: ArrayLike) -> Pieces:
     return Pieces(array.shape, array.dtype, [array])
 
 
-def stream_npz(arrays: Mapping[str, ArrayLike]) -> Iterator[bytes]:
-    """The content of an NPZ file of `arrays`, a megabyte or so at a time."""
-    return stream_members((name, whole(values)) for name, values in arrays.items())
-
-
 def dump_npz(arrays: Mapping[str, ArrayLike]) -> bytes:
     """The content of an NPZ file of `arrays`."""
-    return b"".join(stream_npz(arrays))
+    return b"".join(npz_pieces((name, whole(values)) for name, values in arrays.items()))
