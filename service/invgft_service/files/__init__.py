@@ -1,10 +1,12 @@
 """Reading and writing vectors and matrices, for the command line, the routes and the jobs.
 
-A file is recognized by its content. It opens as a table (text, XLSX, Parquet, JSON records) or as
-named arrays (NPY, NPZ, MAT, JSON), and either gives Batches of float64 with their labels and keys.
+A file is recognized by its content. It opens as a grid of cells (text, XLSX, Parquet, JSON records)
+or as named arrays (NPY, NPZ, MAT, JSON). What the names in a grid mean is left to the solver's
+labelled model. Either gives Batches of float64 with their labels and keys.
 """
 
-from invgft_service.files._model import MEDIA_TYPES, READING_NAMES, Batch, Part, Reading
+from invgft._door.labels import Batch
+from invgft_service.files._model import MEDIA_TYPES, READING_NAMES, Part, Reading
 from invgft_service.files._reading import (
     read_matrices,
     read_vectors,

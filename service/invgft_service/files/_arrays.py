@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import repeat
 from typing import Any, NamedTuple, TypeAlias
 
@@ -11,11 +11,19 @@ from numpy.typing import NDArray
 
 from invgft import InvalidInput
 from invgft._door import Floats, as_floats, as_real, as_start, check_square, matrix_size
-from invgft_service.files._matrices import check_order
-from invgft_service.files._model import BATCH_NUMBERS, Batch, Labels, Reading, Texts, as_texts
-from invgft_service.files._pairs import size_for
-from invgft_service.files._table import cell_text
-from invgft_service.files._vectors import check_length, one_column_note
+from invgft._door.labels import (
+    Batch,
+    Labels,
+    Texts,
+    check_length,
+    check_order,
+    layout_remedy,
+    one_column_note,
+    size_for,
+    text_of,
+    unfold,
+)
+from invgft_service.files._model import BATCH_NUMBERS, Reading, as_texts
 from invgft_service.files.codec._guards import check_size
 
 KEY_PREFIX = "keys/"
@@ -109,7 +117,7 @@ def absent(usual: str, variable: str | None, names: list[str]) -> InvalidInput:
 
 def vectors_in(archive: Archive, reading: Reading, max_bytes: int | None) -> Iterator[Batch]:
     """The vectors of an archive."""
-    z, notes = archive.choose("z", reading.variable), []
+    z, notes = archive.choose("z", reading.variable or reading.column), []
     keyed = any(name.startswith(KEY_PREFIX) for name in archive.arrays)
     column = len(z.shape) == 2 and z.shape[0] > 1 and z.shape[1] == 1
     if z.shape == (0,):
@@ -132,7 +140,9 @@ def vectors_in(archive: Archive, reading: Reading, max_bytes: int | None) -> Ite
 
 def matrices_in(archive: Archive, reading: Reading, max_bytes: int | None) -> Iterator[Batch]:
     """The matrices of an archive."""
-    C = archive.choose("C", reading.variable)
+    C = archive.choose("C", reading.variable or reading.column)
+    if reading.layout:
+        return _unfolded(archive, C, reading, max_bytes)
     if C.shape == (0,):
         C = Stored.of(np.empty((0, *[_size_of_nothing(archive, reading)] * 2)))
     elif reading.batch_axis == "last" and len(C.shape) > 2:
@@ -142,9 +152,27 @@ def matrices_in(archive: Archive, reading: Reading, max_bytes: int | None) -> It
             f"C has shape {C.shape}, and is symmetric only with the batch last, as R and MATLAB "
             f"keep it, but shape (m, n, n) is expected. {_LAST}"
         )
-    check_square(C.shape, _LAST)
+    try:
+        check_square(C.shape, _LAST)
+    except InvalidInput as error:
+        raise InvalidInput(f"{error}{layout_remedy(C.shape[-1]) if C.shape else ''}") from None
     check_order(C.shape[-1], reading.n)
     return _batches(archive, C, C.shape[:-2], C.shape[-1], [], max_bytes)
+
+
+def _unfolded(
+    archive: Archive, C: Stored, reading: Reading, max_bytes: int | None
+) -> Iterator[Batch]:
+    """The matrices of an array that has one in each row, in the layout that was named."""
+    assert reading.layout
+    if not C.shape or (archive.matlab and 1 in C.shape):
+        C = C.arranged(np.ravel)
+    elif reading.batch_axis == "last":
+        C = C.arranged(lambda array: np.moveaxis(array, 0, -1))
+    n = unfold(np.empty((0, C.shape[-1])), reading.layout).shape[-1]
+    check_order(n, reading.n)
+    for batch in _batches(archive, C, C.shape[:-1], n, [], max_bytes):
+        yield replace(batch, values=unfold(batch.values, reading.layout), x0=None)
 
 
 def _size_of_nothing(archive: Archive, reading: Reading) -> int:
@@ -226,4 +254,4 @@ def _texts(array: Array) -> Texts:
         if ((points > 0x10FFFF) | (points >> 11 == 0xD800 >> 11)).any():
             raise InvalidInput("A label or key is not valid Unicode. Save the file again.")
     whole = array.dtype.kind == "f"  # MATLAB keeps identifiers as doubles
-    return as_texts([cell_text(value).removesuffix(".0" * whole) for value in array.tolist()])
+    return as_texts([text_of(value).removesuffix(".0" * whole) for value in array.tolist()])

@@ -3,8 +3,7 @@
 import math
 import re
 
-# What a cell holds, as one letter, so that a row or a column is a string.
-BLANK, GAP, TEXT, WHOLE, FRACTION = " ", "g", "t", "w", "f"
+from invgft._door.labels import BLANK, FRACTION, GAP, TEXT, WHOLE
 
 _GAPS = {"", ".", "-", "--", "na", "n/a", "n.a.", "<na>", "nan", "-nan", "null", "none", "missing"}
 _SPREADSHEET_ERROR = re.compile(r"#(n/a|nv|na|[\w/]+[!?])")
@@ -18,7 +17,6 @@ _NUMBER = re.compile(
     re.VERBOSE,
 )
 _USUAL = re.compile(r"-?\d+\.\d+")
-_DATE = re.compile(r"\d{1,4}[-/.: ]\w{1,9}[-/.: ]\d|\d{4}[- ]?[-/:qm]\d|[a-z]{3,9}[-. ]+\d\d", re.I)
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
@@ -50,17 +48,6 @@ def kind(cell: str, decimal: str) -> str:
 def count_numbers(kinds: str) -> int:
     """How many cells of a row or a column hold a number."""
     return kinds.count(WHOLE) + kinds.count(FRACTION)
-
-
-def is_date(cell: str) -> bool:
-    """Whether a cell begins like a date or a time. It is never interpreted."""
-    return _DATE.match(cell.strip()) is not None
-
-
-def is_counter(cells: list[str]) -> bool:
-    """Whether two or more cells count up from 0 or from 1."""
-    values = [number(cell, ".") for cell in cells]
-    return len(values) > 1 and any(values == list(range(i, i + len(values))) for i in (0, 1))
 
 
 def defused(name: str) -> str:

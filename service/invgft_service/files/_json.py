@@ -5,37 +5,38 @@ from typing import Any
 import numpy as np
 
 from invgft import InvalidInput
-from invgft._door import FORWARD_OPTION_NAMES, OPTION_NAMES, Floats, check_names
+from invgft._door import Floats, ForwardOptions, Options, check_names
+from invgft._door.labels import text_of
 from invgft_service.files._arrays import KEY_PREFIX, Archive, Stored, absent
+from invgft_service.files._grid import Grid, Row
 from invgft_service.files._model import Reading, as_texts
-from invgft_service.files._table import Row, Table, cell_text
 from invgft_service.files.codec import Ragged, json_floats, load_json, unbox
 from invgft_service.files.codec._guards import check_size
 
-_OPTIONS = {"z": OPTION_NAMES, "C": FORWARD_OPTION_NAMES}
+_OPTIONS = {"z": Options.names(), "C": ForwardOptions.names()}
 _COMPANIONS = {"z": ("x0", "labels", "keys"), "C": ("labels", "keys")}
 _NULL_BYTES = 1 << 26
 _ROW_NAMES = "_row"  # R's jsonlite
 
 
-class _Frame(Table):
+class _Frame(Grid):
     header = True
 
     def __init__(self, names: list[Any], rows: list[Any], index: list[Any] | None = None) -> None:
         if index is not None:
             self.index_columns = 1
             names, rows = ["", *names], [[key, *row] for key, row in zip(index, rows, strict=True)]
-        if not any(map(cell_text, names)):
+        if not any(map(text_of, names)):
             raise InvalidInput("The JSON holds no numbers.")
         cells = ([_cell(value) for value in row] for row in (names, *rows))
         super().__init__(Row(line, row) for line, row in enumerate(cells))
 
 
 def _cell(value: Any) -> str:
-    return "NaN" if value is None else cell_text(value)
+    return "NaN" if value is None else text_of(value)
 
 
-def open_json(data: bytes, usual: str, reading: Reading, max_bytes: int | None) -> Archive | Table:
+def open_json(data: bytes, usual: str, reading: Reading, max_bytes: int | None) -> Archive | Grid:
     """The content of a JSON file, in which the array to read is most likely called `usual`."""
     document = load_json(data, max_bytes)
     if not isinstance(document, dict):
@@ -99,10 +100,10 @@ def _floats(value: Any, name: str) -> Floats:
 
 def _names(values: Any) -> Stored:
     listed = values if isinstance(values, list) else [values]
-    return Stored.of(as_texts([cell_text(value) for value in listed]))
+    return Stored.of(as_texts([text_of(value) for value in listed]))
 
 
-def _frame(value: Any, max_bytes: int | None) -> Table | None:
+def _frame(value: Any, max_bytes: int | None) -> Grid | None:
     """The table in a list of records, in an object of columns, or in pandas' split form."""
     if isinstance(value, dict) and {"columns", "data"} <= value.keys():
         names, rows, index = value["columns"], value["data"], value.get("index")

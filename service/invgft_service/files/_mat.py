@@ -1,7 +1,7 @@
-"""MATLAB's files of versions 5 to 7, through SciPy.
+"""MATLAB's files: versions 4 to 7 through SciPy, and 7.3 through h5py.
 
-SciPy trusts the sizes and the type codes in a file, and can crash on wrong ones. So it is handed
-only the plain variables, inflated within the limit, once every tag in them has been checked.
+From version 5 on, SciPy trusts the sizes and the type codes in a file, and can crash on wrong ones.
+So it is handed only the plain variables, inflated within the limit, with every tag checked.
 """
 
 import io
@@ -16,9 +16,10 @@ from typing import IO, Any, cast
 import numpy as np
 
 from invgft import InvalidInput
+from invgft._door.labels import text_of
 from invgft_service.files._arrays import KEY_PREFIX, Archive, Array, Stored
+from invgft_service.files._extras import require
 from invgft_service.files._model import as_texts
-from invgft_service.files._table import cell_text
 from invgft_service.files.codec import Pieces
 from invgft_service.files.codec._guards import check_size, damage_reported
 
@@ -32,25 +33,65 @@ _LARGEST_VARIABLE = 2**31
 _KEY_PREFIX = "keys_"  # a variable's name can hold no slash
 
 
+def is_mat(head: bytes) -> bool:
+    """Whether a file begins as MAT does. Version 4 has no signature, only its first variable."""
+    if head.startswith(b"MATLAB"):
+        return b"\0" in head[:_HEADER]
+    for order in "<>" * (len(head) > 20):
+        kind, _, _, imaginary, length = struct.unpack_from(f"{order}5I", head)
+        if kind < 1100 and imaginary < 2 and re.fullmatch(rb"\w+\0", head[20 : 20 + length]):
+            return True
+    return False
+
+
 def open_mat(file: IO[bytes], max_bytes: int | None) -> Archive:
     """The numeric and text variables of a MAT file."""
-    from scipy.io import loadmat
-
     header = file.read(_HEADER)
-    if header.startswith(b"MATLAB 7.3"):
-        raise InvalidInput("This MAT file is of version 7.3, or HDF5. Save it with save -v7.")
+    load = _load_hdf5 if header.startswith(b"MATLAB 7.3") else _load
     with damage_reported("MAT file"), warnings.catch_warnings(action="error"):
-        checker = _Checker({b"IM": "<", b"MI": ">"}[header[-2:]], max_bytes)
-        plain = io.BytesIO(b"".join([header, *checker.variables(file)]))
-        variables = loadmat(cast(Any, plain))
-        for name in checker.logical & variables.keys():
-            variables[name] = variables[name].astype(bool)
         arrays = {
             re.sub(f"^{_KEY_PREFIX}", KEY_PREFIX, name): Stored.of(_plain(value))
-            for name, value in variables.items()
-            if not name.startswith("__")
+            for name, value in load(file, header, max_bytes).items()
+            if isinstance(value, np.ndarray) and not name.startswith("__")
         }
     return Archive(arrays, matlab=True)
+
+
+def _load(file: IO[bytes], header: bytes, max_bytes: int | None) -> dict[str, Any]:
+    from scipy.io import loadmat
+
+    if not header.startswith(b"MATLAB"):
+        check_size("the MAT file", file.seek(0, io.SEEK_END), max_bytes)
+        file.seek(0)
+        return loadmat(cast(Any, io.BytesIO(file.read())))
+    checker = _Checker({b"IM": "<", b"MI": ">"}[header[-2:]], max_bytes)
+    variables = loadmat(cast(Any, io.BytesIO(b"".join([header, *checker.variables(file)]))))
+    for name in checker.logical & variables.keys():
+        variables[name] = variables[name].astype(bool)
+    return variables
+
+
+def _load_hdf5(file: IO[bytes], _: bytes, max_bytes: int | None) -> dict[str, Any]:
+    """The variables of version 7.3, as SciPy gives those of the others."""
+    h5py, cost = require("h5py", "hdf5"), 0
+
+    def value(node: Any, top: bool) -> Array | None:
+        nonlocal cost
+        if not isinstance(node, h5py.Dataset) or node.external or node.is_virtual:
+            return None  # a struct, or the content of another file
+        kind = bytes(node.attrs.get("MATLAB_class", b""))
+        cost += _OBJECT_BYTES + node.size * (_OBJECT_BYTES if kind == b"cell" else 8)
+        check_size("the MAT file", cost, max_bytes)
+        array: Array = np.empty((0, 0)) if "MATLAB_empty" in node.attrs else node[()].T
+        if kind == b"char":
+            return np.array(["".join(map(chr, row)) for row in array], np.str_)
+        if kind == b"cell" and top:
+            return np.asarray(np.frompyfunc(lambda cell: value(root[cell], False), 1, 1)(array))
+        return array.astype(bool) if kind == b"logical" else array
+
+    with h5py.File(file, "r") as root:
+        own = [name for name in root if isinstance(root.get(name, getlink=True), h5py.HardLink)]
+        return {name: value(root[name], top=True) for name in own}
 
 
 class _Checker:
@@ -128,7 +169,10 @@ def _plain(value: Array) -> Array:
         return np.strings.rstrip(value)
     if value.dtype.kind != "O":
         return value
-    cells = [cell_text(cell.item()) if cell.size == 1 else "" for cell in value.ravel()]
+    cells = [
+        text_of(cell.item()) if np.size(cell) == 1 and cell is not None else ""
+        for cell in value.ravel()
+    ]
     return as_texts(cells).reshape(value.shape)
 
 

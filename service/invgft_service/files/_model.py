@@ -1,4 +1,4 @@
-"""What goes into the readers and the writers, and what comes out."""
+"""What goes into the readers and the writers."""
 
 import dataclasses
 import io
@@ -10,12 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgft import InvalidInput
-from invgft._door import Floats, check_choice, check_count, check_flag
+from invgft._door import check_choice, check_flag
+from invgft._door.labels import Hints, Texts
 
-BatchAxis: TypeAlias = Literal["first", "last"]
 Decimal: TypeAlias = Literal[".", ","]
-Labels: TypeAlias = tuple[str, ...] | None
-Texts: TypeAlias = NDArray[np.str_]
 
 MEDIA_TYPES = {
     "csv": "text/csv",
@@ -34,22 +32,15 @@ LONGEST_NAME = 256  # an array of strings gives every one of them the room of th
 
 
 @dataclass(frozen=True, kw_only=True)
-class Reading:
+class Reading(Hints):
     """How to read a file, where the file itself leaves a doubt. An instance is always valid."""
 
-    n: int | None = field(default=None, metadata={"help": "The number of variables."})
     variable: str | None = field(
         default=None,
         metadata={"help": "The array or the sheet to read, in a file that has several."},
     )
-    batch_axis: BatchAxis | None = field(
-        default=None, metadata={"help": "Where the items of a batch lie. R and MATLAB: last."}
-    )
     header: bool | None = field(
         default=None, metadata={"help": "Whether the first row of a table holds names."}
-    )
-    index_columns: int | None = field(
-        default=None, metadata={"help": "How many leading columns hold keys or labels."}
     )
     delimiter: str | None = field(
         default=None, metadata={"help": "The character between cells, or tab, or space."}
@@ -61,13 +52,11 @@ class Reading:
     )
 
     def __post_init__(self) -> None:
-        check_count("n", self.n, least=1)
-        check_count("index_columns", self.index_columns, least=0)
+        super().__post_init__()
         if self.header is not None:
             check_flag("header", self.header)
-        for name, choices in (("batch_axis", BatchAxis), ("decimal", Decimal)):
-            if getattr(self, name) is not None:
-                check_choice(name, getattr(self, name), get_args(choices))
+        if self.decimal is not None:
+            check_choice("decimal", self.decimal, get_args(Decimal))
         for name in ("variable", "delimiter", "encoding"):
             if not isinstance(value := getattr(self, name), str | None):
                 raise InvalidInput(f"{name} must be text, not {value!r:.60}.")
@@ -82,33 +71,6 @@ class Reading:
 
 
 READING_NAMES = tuple(option.name for option in dataclasses.fields(Reading))
-
-
-@dataclass(frozen=True)
-class Batch:
-    """Consecutive items of a file, and what the file says of all its items.
-
-    Attributes:
-        values: Vectors of shape (m, d), or matrices of shape (m, n, n).
-        shape: The batch axes of the whole file: () for one item, None if only its end will tell.
-        labels: The names of the n variables.
-        keys: Dates and other identifiers of these items, by the name of their column.
-        key_types: The Arrow type of each key that had one, by the same names.
-        faults: Why an item could not be read, by its row in `values`, where it is NaN.
-        notes: What the reader assumed or skipped so far, for the user to see.
-        x0: Starts for these items, of shape (m, n).
-        options: Options that the file itself sets. They are not checked yet.
-    """
-
-    values: Floats
-    shape: tuple[int, ...] | None
-    labels: Labels = None
-    keys: Mapping[str, Texts] = field(default_factory=dict)
-    key_types: Mapping[str, str] = field(default_factory=dict)
-    faults: Mapping[int, str] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
-    x0: Floats | None = None
-    options: Mapping[str, Any] = field(default_factory=dict)
 
 
 class Part(NamedTuple):
@@ -131,17 +93,3 @@ def check_name_length(length: int) -> None:
             f"A label or key has {length:,} characters, over the limit of {LONGEST_NAME}. "
             "Shorten it, or look for a quotation mark that is not closed."
         )
-
-
-def distinct(names: Sequence[str], taken: Sequence[str] = ()) -> list[str]:
-    """Names for key columns, none of them blank, repeated or `taken`."""
-    used, chosen = set(taken), []
-    for name in names:
-        stem = candidate = name or "index"
-        count = 1
-        while candidate in used:
-            count += 1
-            candidate = f"{stem}_{count}"
-        used.add(candidate)
-        chosen.append(candidate)
-    return chosen

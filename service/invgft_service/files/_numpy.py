@@ -36,7 +36,7 @@ def open_npz(archive: ZipFile, max_bytes: int | None) -> Archive:
     members = members_of(archive)
     if not all(member.filename.endswith(".npy") for member in members.values()):
         raise InvalidInput(
-            "This ZIP archive is neither NPZ nor XLSX. Save the table as CSV or XLSX."
+            "This ZIP archive is neither NPZ nor XLSX, and holds several files. Unpack it."
         )
     return Archive({name: _stored(archive, member, max_bytes) for name, member in members.items()})
 

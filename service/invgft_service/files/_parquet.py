@@ -6,12 +6,14 @@ from collections.abc import Iterator, Mapping
 from typing import IO, Any
 
 import numpy as np
+import pyarrow as arrow
+from pyarrow import parquet
 
 from invgft import InvalidInput
-from invgft_service.files._extras import require
+from invgft._door.labels import Block, text_of
+from invgft_service.files._grid import Grid, Row, Selection
 from invgft_service.files._model import BATCH_NUMBERS, LONGEST_NAME, as_texts
 from invgft_service.files._sheet import Sheet, Slab
-from invgft_service.files._table import Block, Layout, Row, Table, cell_text
 from invgft_service.files._thrift import Wanted, read_struct
 from invgft_service.files.codec._guards import check_size, damage_reported
 from invgft_service.files.codec._npz import Outbox
@@ -26,13 +28,12 @@ _GROUPS, _COLUMNS, _FACTS, _LENGTH, _DATA_AT, _DICTIONARY_AT = 4, 1, 3, 7, 9, 11
 _FOOTER: Wanted = {_GROUPS: {_COLUMNS: {_FACTS: {_LENGTH: {}, _DATA_AT: {}, _DICTIONARY_AT: {}}}}}
 
 
-class ParquetTable(Table):
+class ParquetGrid(Grid):
     """A Parquet file, with the index columns of pandas first."""
 
     header = True
 
     def __init__(self, file: IO[bytes], max_bytes: int | None) -> None:
-        self._arrow, parquet = require("pyarrow", "parquet"), require("pyarrow.parquet", "parquet")
         with damage_reported(_WHAT):
             file.seek(-8, io.SEEK_END)
             footer = int.from_bytes(file.read(4), "little")
@@ -42,9 +43,10 @@ class ParquetTable(Table):
             metadata = parquet.read_metadata(file)
             schema = metadata.schema.to_arrow_schema()
             for column in schema:
-                if self._arrow.types.is_nested(column.type):
+                if arrow.types.is_nested(column.type):
                     raise InvalidInput(
-                        f"The column {column.name!r:.60} is nested. Give each number a column."
+                        f"The column {column.name!r:.60} is nested. Give each number a column, "
+                        "or read the file as a dataset, with an output such as -o result/."
                     )
             _check_pages(file, footer, max_bytes)
             self._file = parquet.ParquetFile(
@@ -58,6 +60,7 @@ class ParquetTable(Table):
             self.index_columns = sum(name in index for name in schema.names)
             self._places = sorted(range(len(schema)), key=lambda j: schema.names[j] not in index)
         self._names = [schema.names[place] for place in self._places]
+        self.type_names = [_restorable(schema.types[place]) for place in self._places]
         if not any(map(str.strip, self._names)):
             raise InvalidInput("The file holds no numbers.")
         self._lines_read = 0
@@ -79,28 +82,28 @@ class ParquetTable(Table):
 
     def _texts(self, column: Any) -> list[str]:
         with damage_reported(_WHAT):
-            if not self._arrow.types.is_dictionary(column.type):
-                return [cell_text(value) for value in column.to_pylist()]
+            if not arrow.types.is_dictionary(column.type):
+                return [text_of(value) for value in column.to_pylist()]
             used = column.indices.unique().drop_null()
             # A key that is cut here is refused later, and no other text is kept.
             entries = column.dictionary.take(used).to_pylist()
-            values = [cell_text(entry)[: LONGEST_NAME + 1] for entry in entries]
-            text_of = dict(zip(used.to_pylist(), values, strict=True))
-            return [text_of.get(code, "") for code in column.indices.to_pylist()]
+            values = [text_of(entry)[: LONGEST_NAME + 1] for entry in entries]
+            by_code = dict(zip(used.to_pylist(), values, strict=True))
+            return [by_code.get(code, "") for code in column.indices.to_pylist()]
 
-    def _remainder(self, layout: Layout) -> Iterator[Block]:
-        types, done = self._arrow.types, 0
+    def _remainder(self, selection: Selection) -> Iterator[Block]:
+        types, done = arrow.types, 0
         for columns in self._batches(BATCH_NUMBERS):
             skip, done = max(0, self._lines_read - done), done + len(columns[0])
             columns = [column[skip:] for column in columns]
             lines = range(done - len(columns[0]) + 1, done + 1)
-            numbers = columns[layout.numbers.start : layout.numbers.stop]
+            numbers = [columns[place] for place in selection.numbers]
             if not all(types.is_floating(c.type) or types.is_integer(c.type) for c in numbers):
                 cells = zip(*map(self._texts, columns), strict=True)
-                yield from self._parse(map(Row, lines, map(list, cells)), layout, last=False)
+                yield from self._parse(map(Row, lines, map(list, cells)), selection, last=False)
             elif lines:
                 values = np.column_stack([c.to_numpy(zero_copy_only=False) for c in numbers])
-                keys = [as_texts(self._texts(columns[place])) for place in layout.keys]
+                keys = [as_texts(self._texts(columns[place])) for place in selection.keys]
                 yield Block(values.astype(np.float64, copy=False), keys, lines, {})
 
 
@@ -130,7 +133,6 @@ def _check_pages(file: IO[bytes], footer: int, max_bytes: int | None) -> None:
 
 def write_parquet(sheet: Sheet, key_types: Mapping[str, str]) -> Iterator[bytes]:
     """A Parquet file, a row group at a time."""
-    arrow, parquet = require("pyarrow", "parquet"), require("pyarrow.parquet", "parquet")
     if len(set(sheet.names)) < len(sheet.names):
         raise InvalidInput("Parquet needs distinct labels. Rename them, or choose another format.")
 
@@ -138,7 +140,7 @@ def write_parquet(sheet: Sheet, key_types: Mapping[str, str]) -> Iterator[bytes]
         columns = [column for slab in slabs for column in slab.T]
         for place, name in enumerate(sheet.keys):
             if name in key_types:
-                columns[place] = _typed(arrow, columns[place], key_types[name])
+                columns[place] = _typed(columns[place], key_types[name])
         return arrow.table(columns, names=sheet.names)
 
     tables = map(table_of, sheet.blocks)
@@ -156,7 +158,13 @@ def write_parquet(sheet: Sheet, key_types: Mapping[str, str]) -> Iterator[bytes]
     yield from outbox.take()
 
 
-def _typed(arrow: Any, texts: Slab, type_name: str) -> Any:
+def _restorable(key_type: Any) -> str:
+    """The name of a type that `_typed` can bring back from text, or else nothing."""
+    kinds = ("int", "uint", "float", "double", "bool", "date", "timestamp")
+    return str(key_type) if str(key_type).startswith(kinds) else ""
+
+
+def _typed(texts: Slab, type_name: str) -> Any:
     """Keys as the values that their texts were made from."""
     zoned = re.fullmatch(r"timestamp\[(\w+), tz=(.*)\]", type_name)
     key_type = arrow.timestamp(*zoned.groups()) if zoned else arrow.type_for_alias(type_name)

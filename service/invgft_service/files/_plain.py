@@ -12,19 +12,24 @@ import numpy as np
 import orjson
 
 from invgft._door import Floats
-from invgft_service.files._model import Texts, as_texts
-from invgft_service.files._table import Block, Layout
+from invgft._door.labels import Block, Texts
+from invgft_service.files._grid import Selection
+from invgft_service.files._model import as_texts
 
 _NOT_A_NUMBER = b'"[{tfn'  # how every other value of JSON begins
 _LINE_END = -7e300  # marks the ends of lines. Lines that hold this number go the slow way
 
 
 def plain_block(
-    lines: Sequence[bytes], first: int, layout: Layout, delimiter: str, decimal: str
+    lines: Sequence[bytes], first: int, selection: Selection, delimiter: str, decimal: str
 ) -> Block | None:
     """The Block of `lines`, in UTF-8 and numbered from `first`, or None unless all are plain."""
-    lead, width = len(layout.keys), len(layout.numbers)
-    if layout.span != range(lead + width) or layout.numbers.start != lead or delimiter == decimal:
+    lead, width = len(selection.keys), len(selection.numbers)
+    if (
+        selection.span != range(lead + width)
+        or selection.numbers[0] != lead
+        or delimiter == decimal
+    ):
         return None
     keys: list[Texts] = []
     if lead:

@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgft._door import Order, matrix_size
-from invgft_service.files._frame import STATUS
-from invgft_service.files._model import Labels, Part, distinct
-from invgft_service.files._pairs import pair_names
+from invgft._door.labels import Labels, pair_names, words
+from invgft_service.files._model import Part
+from invgft_service.files._outline import STATUS
 
 Slab = NDArray[Any]
 """Neighbouring columns of one type, as an array with two axes."""
@@ -57,8 +57,8 @@ def lay_out(parts: Iterable[Part], shape: tuple[int, ...], labels: Labels, order
     headed = not (fields == ["C"] and shape == () and not labels and not first.keys)
     numbered = stacked and shape != () and not first.keys
     keys = [*first.keys, *["item"] * numbered, *["variable"] * (stacked and headed)]
-    keys = distinct(keys, main)
-    names = keys + main + distinct(others, keys + main)
+    keys = words.distinct(keys, main)
+    names = keys + main + words.distinct(others, keys + main)
     repeats = n if stacked else 1
 
     def blocks() -> Iterator[list[Slab]]:

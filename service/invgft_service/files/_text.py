@@ -10,10 +10,11 @@ from itertools import chain, pairwise
 from typing import IO, NamedTuple
 
 from invgft import InvalidInput
+from invgft._door.labels import Block, words
 from invgft_service.files import _cells
+from invgft_service.files._grid import Grid, Row, Selection
 from invgft_service.files._model import DELIMITER_NAMES, Reading
 from invgft_service.files._plain import plain_block
-from invgft_service.files._table import Block, Layout, Row, Table
 from invgft_service.files.codec._guards import check_size
 
 HEAD_BYTES = 1 << 16
@@ -22,6 +23,8 @@ _CELL_BYTES = 100  # what a cell takes as Python objects
 _SNIFFED_LINES, _SNIFFED_CHARACTERS = 40, 400
 _DELIMITERS = "\t,;| "  # a tie goes to the first
 _SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
+_BARS = str.maketrans(dict.fromkeys("\u2502\u2503\u2506\u2551", "|"))
+_RULE = re.compile(r"(?=.*(---|===|[\u2500\u2501\u2550]))[-=+|:\s\u2500-\u257f]+")
 _COMMA_NUMBER = re.compile(r"([+-]?\d+)(,\d+)?([eE][+-]?\d+)?")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
@@ -42,6 +45,8 @@ class Dialect(NamedTuple):
 
     def rows(self, lines: Iterable[str], before: int = 0) -> Iterator[Row]:
         """The rows in `lines`, which come after `before` others."""
+        if self.delimiter in " |":
+            lines = map(_without_rules, lines)
         if self.delimiter == " ":
             for number, line in enumerate(lines, before + 1):
                 yield Row(number, _spaced_cells(line))
@@ -57,7 +62,13 @@ class Dialect(NamedTuple):
             ) from None
 
 
+def _without_rules(line: str) -> str:
+    """A line of a drawn table: nothing for a horizontal rule, and with one kind of bar."""
+    return "\n" if _RULE.fullmatch(line) else line if line.isascii() else line.translate(_BARS)
+
+
 def _spaced_cells(line: str) -> list[str]:
+    line = re.sub(r"(?<!\S)\|+(?!\S)", "", line) if "|" in line else line
     if '"' not in line:
         return line.split()
     return [bare or quoted.replace('""', '"') for quoted, bare in _SPACED_CELL.findall(line)]
@@ -68,7 +79,7 @@ def encoding_of(head: bytes) -> str:
     return json.detect_encoding(head[:4])
 
 
-class TextTable(Table):
+class TextGrid(Grid):
     """CSV, TSV, or columns between spaces."""
 
     def __init__(self, file: IO[bytes], reading: Reading, max_bytes: int | None) -> None:
@@ -125,15 +136,15 @@ class TextTable(Table):
             start = ""
             yield text if text.endswith("\n") else text + "\n"
 
-    def _remainder(self, layout: Layout) -> Iterator[Block]:
+    def _remainder(self, selection: Selection) -> Iterator[Block]:
         before = self._lines_read
         for text, following in pairwise(chain(self._stretches(), [""])):
             lines = io.BytesIO(text.encode(errors="replace")).readlines()  # str.split is slow
-            if block := plain_block(lines, before + 1, layout, *self._dialect):
+            if block := plain_block(lines, before + 1, selection, *self._dialect):
                 yield block
             else:
                 rows = self._dialect.rows(io.StringIO(text), before)
-                yield from self._parse(rows, layout, last=not following)
+                yield from self._parse(rows, selection, last=not following)
             before += len(lines)
 
 
@@ -147,12 +158,12 @@ def _is_utf8(head: bytes) -> bool:
 
 def _sniff(lines: list[str], reading: Reading) -> Dialect:
     """The dialect that leaves the fewest characters outside of numbers."""
-    lines = [line[:_SNIFFED_CHARACTERS] for line in lines if line.strip()]
+    lines = [_without_rules(line[:_SNIFFED_CHARACTERS]) for line in lines]
+    lines = [line for line in lines if line.strip()]
     given = DELIMITER_NAMES.get(reading.delimiter or "", reading.delimiter)
     if not given and not reading.decimal and _one_column_with_commas(lines):
         given = ";"
-    if not given and _tabs_throughout(lines):
-        given = "\t"
+    given = given or next((mark for mark in "\t|" if _throughout(mark, lines)), None)
     dialects = [
         Dialect(delimiter, decimal)
         for delimiter in given or _DELIMITERS
@@ -181,11 +192,12 @@ def _sniff(lines: list[str], reading: Reading) -> Dialect:
     return best
 
 
-def _tabs_throughout(lines: list[str]) -> bool:
-    """Whether the last lines have as many tabs as each other, and a lone cell after the last."""
-    rows = [line.strip().split("\t") for line in lines[-3:] if len(line) < _SNIFFED_CHARACTERS]
+def _throughout(mark: str, lines: list[str]) -> bool:
+    """Whether the last lines have equally many of `mark`, and after the first only lone cells."""
+    last = [line.strip().strip("|") for line in lines[-3:] if len(line) < _SNIFFED_CHARACTERS]
+    rows = [[cell.strip() for cell in line.split(mark)] for line in last]
     even = len({len(cells) for cells in rows}) == 1 and len(rows[0]) > 1
-    return even and not any(re.search(r"[;| ]|,$", "".join(cells[1:])) for cells in rows)
+    return even and not any(re.search(r"[;|\s]|,$", "".join(cells[1:])) for cells in rows)
 
 
 def _one_column_with_commas(lines: list[str]) -> bool:
@@ -196,4 +208,4 @@ def _one_column_with_commas(lines: list[str]) -> bool:
     if len(matches) != len(lines) or len(lines) in (0, 2) or not any(m[2] for m in matches):
         return False
     wholes = [match[1] for match in matches]
-    return not _cells.is_counter(wholes) and (len(lines) > 1 or wholes[0] in ("0", "-0"))
+    return not words.is_counter(wholes) and (len(lines) > 1 or wholes[0] in ("0", "-0"))

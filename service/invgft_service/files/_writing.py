@@ -18,12 +18,12 @@ from numpy.typing import NDArray
 
 from invgft import InvalidInput
 from invgft._door import Order, check_choice
+from invgft._door.labels import Labels
 from invgft_service.files import codec
 from invgft_service.files._arrays import KEY_PREFIX
 from invgft_service.files._cells import defused
 from invgft_service.files._mat import write_mat
-from invgft_service.files._model import MEDIA_TYPES, Labels, Part
-from invgft_service.files._parquet import write_parquet
+from invgft_service.files._model import MEDIA_TYPES, Part
 from invgft_service.files._sheet import Sheet, Slab, lay_out
 from invgft_service.files._xlsx import write_xlsx
 
@@ -62,6 +62,8 @@ def encode(
         elif file_format == "xlsx":
             yield from write_xlsx(sheet, scratch)
         else:
+            from invgft_service.files._parquet import write_parquet  # pyarrow is slow to load
+
             yield from write_parquet(sheet, key_types or {})
     elif file_format == "npy":
         yield from _write_npy(iter(parts), shape)

@@ -13,56 +13,84 @@ from zipfile import ZipFile
 
 from invgft import InvalidInput
 from invgft._door import check_choice
+from invgft._door.labels import FRACTION, TEXT, text_of, words
 from invgft_service.files import _cells
 from invgft_service.files._extras import require
+from invgft_service.files._grid import Grid, Row
 from invgft_service.files._sheet import Sheet
-from invgft_service.files._table import Row, Table, cell_text
 from invgft_service.files.codec._guards import check_size, damage_reported
 from invgft_service.files.codec._npy import PIECE
 
 WORKBOOK = "xl/workbook.xml"
+_WHAT = "XLSX workbook"
+_FORMULA = re.compile(rb"<(\w+:)?f[\s/>]")
 _MOST_ROWS, _MOST_COLUMNS = 1 << 20, 1 << 14
 _PARSED = 4  # openpyxl's objects take about this many times the bytes of their XML
 _CONTROL = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")  # XML cannot hold these
 
 
-def open_xlsx(file: IO[bytes], archive: ZipFile, name: str | None, max_bytes: int | None) -> Table:
+def open_xlsx(file: IO[bytes], archive: ZipFile, name: str | None, max_bytes: int | None) -> Grid:
     """The sheet of that `name`, or else the first visible one that holds numbers."""
     openpyxl = require("openpyxl", "xlsx")
     require("defusedxml", "xlsx")  # openpyxl then refuses XML entities, which expand without bound
     size = sum(member.file_size for member in archive.infolist())
     check_size("the workbook", _PARSED * size, max_bytes)
-    with damage_reported("XLSX workbook"), warnings.catch_warnings(action="ignore"):
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
-        sheets = {sheet.title: sheet for sheet in book.worksheets}
-    if name is not None:
-        check_choice("sheet", name, sheets)
-        return Table(_rows(sheets[name], max_bytes))
+
+    def sheets(results: bool) -> dict[str, Any]:
+        with damage_reported(_WHAT), warnings.catch_warnings(action="ignore"):
+            book = openpyxl.load_workbook(file, read_only=True, data_only=results, keep_links=False)
+            return {sheet.title: sheet for sheet in book.worksheets}
+
+    values, notes = sheets(results=True), []
+    if name is None:
+        name, *more = _filled(values, max_bytes)
+        notes += [f"Read the sheet {name!r}. For another one, set the option variable."] * len(more)
+    check_choice("sheet", name, values)
+    with damage_reported(_WHAT):
+        parts = (archive.read(part) for part in archive.namelist() if "worksheets/" in part)
+        formulas = any(map(_FORMULA.search, parts))
+        # XlsxWriter saves 0 as each result, and asks for a calculation when the file is opened.
+        unsure = (None, 0) if b'fullCalcOnLoad="1"' in archive.read(WORKBOOK) else (None,)
+    if formulas:
+        _check_calculated(values[name], sheets(results=False)[name], unsure)
+    return Grid(_rows(values[name], max_bytes), notes)
+
+
+def _filled(sheets: dict[str, Any], max_bytes: int | None) -> list[str]:
+    """The titles of the first two visible sheets that hold numbers."""
     visible = [title for title, sheet in sheets.items() if sheet.sheet_state == "visible"]
-    tables = ((title, Table(_rows(sheets[title], max_bytes))) for title in visible)
-    filled = list(
-        islice((pair for pair in tables if len(visible) == 1 or _has_numbers(pair[1])), 2)
-    )
-    if not filled:
+    numeric = (title for title in visible if _has_numbers(Grid(_rows(sheets[title], max_bytes))))
+    if not (titles := visible if len(visible) == 1 else list(islice(numeric, 2))):
         raise InvalidInput("No sheet of the workbook holds numbers.")
-    title, table = filled[0]
-    if len(filled) > 1:
-        table.note(f"Read the sheet {title!r}. For another one, set the option variable.")
-    return table
+    return titles
 
 
-def _has_numbers(table: Table) -> bool:
-    kinds = "".join(_cells.kind(cell, ".") for row in table.sample for cell in row.cells)
-    return _cells.count_numbers(kinds) > kinds.count(_cells.TEXT) / 4 + (
-        _cells.FRACTION not in kinds
-    )
+def _check_calculated(results: Any, formulas: Any, unsure: tuple[int | None, ...]) -> None:
+    """Refuse a formula without a result, unless it is in a row such as a total."""
+    for sheet in results, formulas:
+        sheet.reset_dimensions()
+    with damage_reported(_WHAT):
+        for saved, typed in islice(zip(results.rows, formulas.rows, strict=True), _MOST_ROWS):
+            if any(words.is_statistic(text_of(cell.value)) for cell in saved[:2]):
+                continue
+            for result, cell in zip(saved, typed, strict=True):
+                if cell.data_type == "f" and result.data_type == "n" and result.value in unsure:
+                    raise InvalidInput(
+                        f"Cell {cell.coordinate} holds a formula that was never calculated. "
+                        "Open the workbook in a spreadsheet program, and save it again."
+                    )
+
+
+def _has_numbers(grid: Grid) -> bool:
+    kinds = "".join(_cells.kind(cell, ".") for row in grid.sample for cell in row.cells)
+    return _cells.count_numbers(kinds) > kinds.count(TEXT) / 4 + (FRACTION not in kinds)
 
 
 def _rows(sheet: Any, max_bytes: int | None) -> Iterator[Row]:
     sheet.reset_dimensions()  # those that a sheet declares are often wrong
     rows, cells, widest = sheet.iter_rows(values_only=True), 0, 0
     for line in range(1, _MOST_ROWS + 1):
-        with damage_reported("XLSX workbook"):
+        with damage_reported(_WHAT):
             values = next(rows, None)
         if values is None:
             return
@@ -81,7 +109,7 @@ def _text(value: Any) -> str:
         r"\s*[-\u2212]?(0,\d+|\d+,(\d\d?|\d{4,}))\s*", value
     ):
         return value.replace(",", ".")
-    return cell_text(value)
+    return text_of(value)
 
 
 def write_xlsx(sheet: Sheet, scratch: Path | None) -> Iterator[bytes]:

@@ -1,4 +1,4 @@
-"""A table of cells from any format, read as blocks of numbers once its layout is known."""
+"""Rows of cells from any format, read as blocks of numbers once each column has its role."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from invgft._door import Floats
+from invgft._door.labels import TEXT, Block, words
 from invgft_service.files import _cells
-from invgft_service.files._model import Texts, as_texts
+from invgft_service.files._model import as_texts
 
 _SAMPLE_CELLS = 4_000  # enough to tell an index from a number
 _LONGEST_SAMPLE = 1_000_000  # cells, while no number has come or a triangle is still widening
@@ -29,35 +29,26 @@ class Row(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class Selection:
     """Which columns hold what.
 
     Attributes:
-        numbers: The columns to read as numbers.
-        keys: The columns to read as text.
+        numbers: The columns to read as numbers, from left to right.
+        keys: The columns to read as text, likewise.
         span: The columns that may hold anything at all.
         header: The cells of the header, or none.
         ragged: Whether a row may end early, as in a triangle.
     """
 
-    numbers: range
+    numbers: Sequence[int]
     keys: Sequence[int]
     span: range
     header: Sequence[str]
     ragged: bool = False
 
 
-class Block(NamedTuple):
-    """Consecutive rows. One that could not be read is NaN, and has a sentence in `faults`."""
-
-    numbers: Floats
-    keys: list[Texts]
-    lines: Sequence[int]
-    faults: dict[int, str]
-
-
-class Table:
-    """Rows of cells. The first ones are a sample from which to tell the layout.
+class Grid:
+    """Rows of cells. The first ones are a sample from which to tell the roles.
 
     A format overrides `_remainder` if it has a quicker way to the rest than cell by cell.
     """
@@ -66,6 +57,7 @@ class Table:
     spaced = False  # cells are set apart by white space, so a title falls into many
     header: bool | None = None  # what the format itself knows
     index_columns = 0
+    type_names: Sequence[str] = ()  # of the columns, in a format that has types
 
     def __init__(self, rows: Iterator[Row], notes: Iterable[str] = ()) -> None:
         self.notes = list(notes)
@@ -95,14 +87,14 @@ class Table:
         if sentence not in self.notes:
             self.notes.append(sentence)
 
-    def blocks(self, body: list[Row], layout: Layout) -> Iterator[Block]:
+    def blocks(self, body: list[Row], selection: Selection) -> Iterator[Block]:
         """The rows of `body`, which is the end of the sample, and then all the others."""
-        yield from self._parse(body, layout, last=self.complete)
+        yield from self._parse(body, selection, last=self.complete)
         if not self.complete:
-            yield from self._remainder(layout)
+            yield from self._remainder(selection)
 
-    def _remainder(self, layout: Layout) -> Iterator[Block]:
-        return self._parse(self._rows, layout, last=True)
+    def _remainder(self, selection: Selection) -> Iterator[Block]:
+        return self._parse(self._rows, selection, last=True)
 
     def _has_content(self, row: Row) -> bool:
         if any(map(str.strip, row.cells)):
@@ -111,57 +103,58 @@ class Table:
             self.note("Skipped rows of empty cells. Write NaN in a row that should count.")
         return False
 
-    def _parse(self, rows: Iterable[Row], layout: Layout, last: bool) -> Iterator[Block]:
+    def _parse(self, rows: Iterable[Row], selection: Selection, last: bool) -> Iterator[Block]:
         """Blocks from rows, cell by cell. If these are the `last` rows, they may end in remarks."""
-        size, held = max(1, _BLOCK_CELLS // max(1, len(layout.span))), list[Row]()
+        size, held = max(1, _BLOCK_CELLS // max(1, len(selection.span))), list[Row]()
         for row in rows:
             if not self._has_content(row) or row.is_comment:
                 continue
-            if row.cells == layout.header and not _cells.is_counter(row.cells):
+            if row.cells == selection.header and not words.is_counter(row.cells):
                 self.note("Skipped repetitions of the header.")
                 continue
             held.append(row)
             if len(held) >= size + 8:  # the last few wait, as they may be footnotes
-                yield self._block(held[:size], layout)
+                yield self._block(held[:size], selection)
                 del held[:size]
-        while last and held and self.is_remark(held[-1], layout.header):
+        while last and held and self.is_remark(held[-1], selection.header):
             line, cells = held.pop()
             self.note(f"Skipped the remark on line {line}, {' '.join(cells).strip()!r:.40}.")
         if held:
-            yield self._block(held, layout)
+            yield self._block(held, selection)
 
     def is_remark(self, row: Row, header: Sequence[str]) -> bool:
         """Whether a row is a phrase such as "Source: ...", and not a key without its numbers."""
-        words = [cell.strip() for cell in row.cells if cell.strip()]
-        if _cells.kind(words[0], self.decimal) != _cells.TEXT or _cells.is_date(words[0]):
+        filled = [cell.strip() for cell in row.cells if cell.strip()]
+        first = filled[0]
+        if _cells.kind(first, self.decimal) != TEXT or words.is_date(first):
             return False
-        if words[0] in map(str.strip, header) or words[0].lstrip("+-.")[:1].isdigit():
+        if first in map(str.strip, header) or first.lstrip("+-.")[:1].isdigit():
             return False
-        if self.spaced and words[0].endswith((":", "*")):
+        if self.spaced and first.endswith((":", "*")):
             return True
-        wordy = all(_cells.kind(word, self.decimal) == _cells.TEXT for word in words)
-        return wordy and " " in " ".join(words)
+        wordy = all(_cells.kind(cell, self.decimal) == TEXT for cell in filled)
+        return wordy and " " in " ".join(filled)
 
-    def _block(self, rows: list[Row], layout: Layout) -> Block:
-        numbers, faults = np.full((len(rows), len(layout.numbers)), math.nan), {}
+    def _block(self, rows: list[Row], selection: Selection) -> Block:
+        numbers, faults = np.full((len(rows), len(selection.numbers)), math.nan), {}
         for index, row in enumerate(rows):
-            values = self._numbers(row, layout)
+            values = self._numbers(row, selection)
             if isinstance(values, str):
                 faults[index] = values
             else:
                 numbers[index, : len(values)] = values
         keys = [
             as_texts([_cells.name_in(cells[j]) if j < len(cells) else "" for _, cells in rows])
-            for j in layout.keys
+            for j in selection.keys
         ]
         return Block(numbers, keys, [row.line for row in rows], faults)
 
-    def _numbers(self, row: Row, layout: Layout) -> list[float] | str:
+    def _numbers(self, row: Row, selection: Selection) -> list[float] | str:
         """The numbers of a row, or why it has none."""
-        span, wanted = layout.span, layout.numbers
-        cells = row.cells[wanted.start : wanted.stop]
+        span, wanted = selection.span, selection.numbers
+        cells = [row.cells[place] for place in wanted if place < len(row.cells)]
         outside = "".join(row.cells[: span.start] + row.cells[span.stop :]).strip()
-        if outside or (len(cells) < len(wanted) and not layout.ragged):
+        if outside or (len(cells) < len(wanted) and not selection.ragged):
             return (
                 f"Line {row.line} has {'more' if outside else 'fewer'} cells than the "
                 f"{len(span)} of the table. Give every row the same length."
@@ -173,18 +166,13 @@ class Table:
             except ValueError:
                 pass
         values = []
-        for column, cell in enumerate(cells, wanted.start + 1):
+        for column, cell in zip(wanted, cells, strict=False):
             if (value := _cells.number(cell, self.decimal)) is None:
                 other = _cells.number(cell, "." if self.decimal == "," else ",") is not None
                 remedy = (
                     "Use one decimal mark, or set the option decimal" if other else "Correct it"
                 )
-                place = f"Line {row.line}, column {column}"
+                place = f"Line {row.line}, column {column + 1}"
                 return f"{place} holds {cell.strip()!r:.40}, which is not a number. {remedy}."
             values.append(value)
         return values
-
-
-def cell_text(value: object) -> str:
-    """A value of a typed format as the cell of a table. Floats keep every digit."""
-    return "" if value is None else str(value).removesuffix(" 00:00:00")

@@ -1,0 +1,89 @@
+"""What one name or key says by itself."""
+
+import re
+from collections.abc import Sequence
+
+_DATE = re.compile(r"\d{1,4}[-/.: ]\w{1,9}[-/.: ]\d|\d{4}[- ]?[-/:qm]\d|[a-z]{3,9}[-. ]+\d\d", re.I)
+_KEY = re.compile(
+    r"(.*[ _.])?(id|index|idx|key|dates?|time|datetime|timestamp|year|quarter|month|week|day|period"
+    r"|obs|observation|subject|trial|item|row|rownames?|names?|labels?|variable|draw|sample|chain"
+    r"|iteration)|level_\d|t|#|no\.?",
+    re.I,
+)
+SUM = re.compile(r"(grand |sub-?)?(totals?|sum)\W*", re.I)
+MEAN = re.compile(r"(mean|average|avg)\W*", re.I)
+UNITS = re.compile(r"\W*units?\W*", re.I)
+_STATISTIC = re.compile(
+    rf"{SUM.pattern}|{MEAN.pattern}|{UNITS.pattern}|(m|n|count|n?obs|median|min(imum)?|max(imum)?"
+    r"|s\.?[de]|st(an)?d(ard)?[ ._]*(dev(iation)?|err(or)?)?|stdev|variance|vol(atility)?|weight"
+    r"|skew(ness)?|kurtosis|lower|upper|q\d\d?|[\d.]+%)\W*",
+    re.I,
+)
+CORRELATION = re.compile(r"corr?(elation)?|r|rho|c", re.I)
+
+
+def is_date(cell: str) -> bool:
+    """Whether a cell begins like a date or a time. It is never interpreted."""
+    return _DATE.match(cell.strip()) is not None
+
+
+def is_key_name(name: str) -> bool:
+    """Whether a name is one such as date, id or draw."""
+    return _KEY.fullmatch(name) is not None
+
+
+def is_statistic(name: str) -> bool:
+    """Whether a name is one such as Total, mean, sd or unit."""
+    return _STATISTIC.fullmatch(name) is not None
+
+
+def whole_number(cell: str) -> int | None:
+    """The whole number in a cell, if it holds one."""
+    try:
+        value = float(cell.replace(",", "."))
+    except ValueError:
+        return None
+    return int(value) if value.is_integer() else None
+
+
+def is_counter(cells: Sequence[str]) -> bool:
+    """Whether two or more cells count up from 0 or from 1."""
+    if len(cells) < 2 or (start := whole_number(cells[0])) not in (0, 1):
+        return False
+    return all(whole_number(cell) == count for count, cell in enumerate(cells, start))
+
+
+def bare(label: str) -> str:
+    """A label without what R's make.names or a typist would change in it."""
+    return re.sub(r"^x(?=[\W\d])|\W", "", label.casefold()) or label
+
+
+def listed(names: Sequence[str]) -> str:
+    """The first few names, for a message."""
+    return ", ".join(f"{name!r:.30}" for name in names[:5]) + ", ..." * (len(names) > 5)
+
+
+def distinct(names: Sequence[str], taken: Sequence[str] = ()) -> list[str]:
+    """Names for key columns, none of them blank, repeated or `taken`."""
+    used, chosen = set(taken), []
+    for name in names:
+        stem = candidate = name or "index"
+        count = 1
+        while candidate in used:
+            count += 1
+            candidate = f"{stem}_{count}"
+        used.add(candidate)
+        chosen.append(candidate)
+    return chosen
+
+
+def places_of(wanted: Sequence[str], found: Sequence[str]) -> list[int] | None:
+    """Where each of the labels `wanted` is among those `found`, or None if the two sets differ."""
+    for spell in (str, bare):
+        ours, theirs = list(map(spell, wanted)), list(map(spell, found))
+        if ours == theirs:
+            return list(range(len(ours)))
+        place = {label: index for index, label in enumerate(theirs)}
+        if len(ours) == len(theirs) == len(place) and place.keys() == set(ours):
+            return [place[label] for label in ours]
+    return None
