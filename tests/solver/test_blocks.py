@@ -1,5 +1,6 @@
 import pickle
 
+import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -73,6 +74,46 @@ def test_values_far_beyond_any_data_still_converge(scale, rng):
     assert blocks.residual.max() < 1e-13 * scale
     assert np.abs(blocks.values).max() <= 1
     assert not blocks.positive_definite.any()
+
+
+def true_residual(values, sizes, x):
+    with mpmath.workdps(50):
+        c, x, K = mpmath.matrix(values), mpmath.matrix(x.tolist()), len(sizes)
+        B = mpmath.matrix(
+            [[c[k, j] * mpmath.sqrt(sizes[k] * sizes[j]) for j in range(K)] for k in range(K)]
+        )
+        for k in range(K):
+            B[k, k] = x[k] + (sizes[k] - 1) * c[k, k]
+        lam, Q = mpmath.eigsy(B)
+        within = [(sizes[k] - 1) * mpmath.exp(x[k] - c[k, k]) for k in range(K)]
+        between = [sum(Q[k, j] ** 2 * mpmath.exp(lam[j]) for j in range(K)) for k in range(K)]
+        return float(max(abs((within[k] + between[k]) / sizes[k] - 1) for k in range(K)))
+
+
+@pytest.mark.parametrize(
+    ("values", "sizes"),
+    [
+        ([[13.27]], [10**6]),
+        ([[0.731]], [10**9]),
+        ([[911.3]], [3]),
+        ([[13.27, 0], [0, 5.1]], [10**6, 10**5]),
+        ([[0.3, 0.2], [0.2, 0.3]], [10**4, 10**4]),
+    ],
+    ids=str,
+)
+def test_the_residual_is_that_of_the_returned_x(values, sizes):
+    blocks = invgft.inverse_blocks(values, sizes)
+    # The elements of B between groups are rounded, and so is any residual computed from them.
+    noise = 2**-52 * (16 + 4 * np.abs(np.tril(values, -1) * sizes).max())
+    assert blocks.residual == pytest.approx(true_residual(values, sizes, blocks.x), abs=noise)
+    assert blocks.status == ("converged" if blocks.residual < 1e-13 else "rounding_floor")
+
+
+def test_more_groups_than_the_compiled_algebra_takes(rng):
+    sizes = rng.integers(1, 3, 103)
+    values = draw(sizes, rng, 0.2)
+    dense = invgft.inverse(invgft.vecl(expand(values, sizes)))
+    assert_allclose(invgft.inverse_blocks(values, sizes).dense(), dense.C, rtol=0, atol=1e-12)
 
 
 def test_the_value_within_a_group_of_one_is_ignored():

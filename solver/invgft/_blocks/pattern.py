@@ -1,6 +1,7 @@
-"""Checking group sizes and the K x K tables of values."""
+"""Checking groups, their sizes and the K x K tables of values."""
 
-from typing import TypeAlias
+from collections.abc import Sized
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -8,9 +9,11 @@ from numpy.typing import ArrayLike, NDArray
 from invgft._core.arrays import Floats, as_floats, as_real
 from invgft._core.errors import InvalidInput
 from invgft._core.options import MAX_COUNT
-from invgft._forward.checks import SYMMETRY_TOLERANCE
+from invgft._core.rules import MAX_Z
+from invgft._kernels.blocks.iteration import SYMMETRY_TOLERANCE
 
 Sizes: TypeAlias = NDArray[np.int64]
+Groups: TypeAlias = NDArray[np.int64]
 
 
 def as_sizes(sizes: ArrayLike) -> Sizes:
@@ -25,7 +28,24 @@ def as_sizes(sizes: ArrayLike) -> Sizes:
     return sizes.astype(np.int64)
 
 
-def as_tables(values: ArrayLike, sizes: Sizes) -> Floats:
+def as_groups(labels: ArrayLike) -> Groups:
+    """For each variable, the place of its label among the sorted labels."""
+    try:
+        array = np.atleast_1d(labels)
+        if array.ndim != 1 or not array.size:
+            raise InvalidInput(f"groups has shape {array.shape}. Pass one label for each variable.")
+        if (missing := array != array).any():
+            raise InvalidInput(f"groups[{missing.argmax()}] is missing. Give it a label.")
+        return np.unique(array, return_inverse=True)[1].astype(np.int64)
+    except InvalidInput:
+        raise
+    except (TypeError, ValueError):
+        raise InvalidInput(
+            "The labels in groups cannot be sorted. Pass numbers or texts, with none missing."
+        ) from None
+
+
+def as_tables(values: ArrayLike, sizes: Sized) -> Floats:
     """`values` as a float64 array of shape (..., K, K)."""
     values, K = as_floats(values, "values"), len(sizes)
     if values.shape[-2:] != (K, K):
@@ -36,27 +56,29 @@ def as_tables(values: ArrayLike, sizes: Sizes) -> Floats:
     return values
 
 
-def symmetrize(values: Floats, sizes: Sizes, limit: float) -> tuple[Floats, dict[int, str]]:
-    """The symmetric parts of m tables, and why each unusable one is so, by its index.
-
-    A group of one has no pair within it, so that value is ignored. It and bad tables become zero.
-    """
-    values = np.where(np.diag(sizes == 1), 0.0, values)
-    largest = np.abs(values).max(axis=(1, 2))
-    with np.errstate(all="ignore"):
-        skew = np.abs(values - values.mT)
-    usable = (largest <= limit) & (skew.max(axis=(1, 2)) <= SYMMETRY_TOLERANCE * largest)
-    faults = {i: _explain(values[i], skew[i], limit) for i in np.flatnonzero(~usable).tolist()}
-    values[~usable] = 0
-    return (values + values.mT) / 2, faults
-
-
-def _explain(table: Floats, skew: Floats, limit: float) -> str:
+def explain_table(table: Floats, sizes: NDArray[Any], limit: float = MAX_Z) -> str:
+    """Why one table cannot be used. Empty if it can."""
+    table = without_lone_values(table, sizes)
     if (outside := ~(np.abs(table) <= limit)).any():
         i, j = np.argwhere(outside)[0]
         return f"values[{i}, {j}] is {table[i, j]:g}. Pass numbers from {-limit:g} to {limit:g}."
-    i, j = np.argwhere(skew == skew.max())[0]
+    if usable(table, limit):
+        return ""
+    i, j = np.unravel_index(np.abs(table - table.T).argmax(), table.shape)
     return (
         f"values[{i}, {j}] is {table[i, j]:.8g}, but values[{j}, {i}] is {table[j, i]:.8g}. "
         "Pass a symmetric table."
     )
+
+
+def without_lone_values(values: Floats, sizes: NDArray[Any]) -> Floats:
+    """`values` with a zero for each group of one, which has no pair within it."""
+    return np.where(np.diag(sizes == 1), 0.0, values)
+
+
+def usable(values: Floats, limit: float) -> Any:
+    """Which tables are symmetric but for rounding, with no value beyond `limit`."""
+    largest = np.abs(values).max(axis=(-2, -1))
+    with np.errstate(all="ignore"):
+        skew = np.abs(values - values.mT).max(axis=(-2, -1))
+    return (largest <= limit) & (skew <= SYMMETRY_TOLERANCE * largest)

@@ -22,6 +22,7 @@ Kernel: TypeAlias = Literal["auto", "eigen", "squaring"]
 Preconditioner: TypeAlias = Literal["diagonal", "quadrature", "auto"]
 
 MAX_COUNT = 2**31 - 1  # counts are 32-bit integers
+LONG_RUN = 5000  # the paper's cap on the steps of a method that converges linearly
 
 
 def suggestion(name: object, known: Collection[str]) -> str:
@@ -47,6 +48,11 @@ def check_flag(name: str, value: object) -> None:
     """Refuse a value of the option `name` that is not a boolean."""
     if not isinstance(value, bool | np.bool_):
         raise InvalidInput(f"{name} must be true or false, not {value!r:.60}.")
+
+
+def is_number(value: object) -> bool:
+    """Whether `value` is one real number. A boolean is not."""
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
 def check_count(name: str, value: Any, least: int) -> None:
@@ -97,13 +103,37 @@ def _remembered(kind: Any, /, **given: Any) -> Any:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options(BaseOptions):
-    """How to solve each item."""
+class StoppingOptions(BaseOptions):
+    """When an iteration stops."""
 
     tol: float = option(1e-13, "Stop when max |diag(exp A[x]) - 1| is below this.")
     max_iter: int | None = option(
         None, "Cap on outer steps: 500, or 5,000 for fixed-point and anderson."
     )
+
+    def __post_init__(self) -> None:
+        if not (is_number(self.tol) and 0 < self.tol < math.inf):
+            raise InvalidInput(f"tol must be a positive number, not {self.tol!r:.60}.")
+        check_count("max_iter", self.max_iter, least=0)
+
+    @cached_property
+    def iteration_cap(self) -> int:
+        """`max_iter`, or the paper's cap for the method."""
+        return self._default_cap() if self.max_iter is None else int(self.max_iter)
+
+    @cached_property
+    def most_iterations(self) -> int:
+        """The most steps to allow for in estimates. GFT-FP+N stops long before a generous cap."""
+        return min(self.iteration_cap, LONG_RUN)
+
+    def _default_cap(self) -> int:
+        return 500
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(StoppingOptions):
+    """How to solve each item."""
+
     method: Method = option("fp+n", "GFT-FP+N, or one of the paper's comparators.")
     kernel: Kernel = option(
         "auto", "How fp+n evaluates a point: the fastest way, as published, or by products."
@@ -116,11 +146,7 @@ class Options(BaseOptions):
     variant: str = option("", "Switches from the paper's experiments. See docs/reproduction.md.")
 
     def __post_init__(self) -> None:
-        tol: Any = self.tol
-        real = isinstance(tol, numbers.Real) and not isinstance(tol, bool)
-        if not (real and 0 < tol < math.inf):
-            raise InvalidInput(f"tol must be a positive number, not {tol!r:.60}.")
-        check_count("max_iter", self.max_iter, least=0)
+        super().__post_init__()
         check_choice("method", self.method, get_args(Method))
         check_choice("kernel", self.kernel, get_args(Kernel))
         check_choice("preconditioner", self.preconditioner, get_args(Preconditioner))
@@ -139,11 +165,11 @@ class Options(BaseOptions):
         return self.kernel == "eigen" or self.method != "fp+n" or self.variant != ""
 
     @cached_property
-    def iteration_cap(self) -> int:
-        """`max_iter`, or the paper's cap for the method."""
-        if self.max_iter is not None:
-            return int(self.max_iter)
-        return 5000 if self.method in ("fixed-point", "anderson") else 500
+    def most_iterations(self) -> int:
+        return super().most_iterations if self.method == "fp+n" else self.iteration_cap
+
+    def _default_cap(self) -> int:
+        return LONG_RUN if self.method in ("fixed-point", "anderson") else super()._default_cap()
 
 
 class OptionKeywords(TypedDict, total=False):

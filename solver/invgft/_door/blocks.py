@@ -1,8 +1,7 @@
 """The operations on matrices with a block pattern."""
 
-import numpy as np
-
-from invgft._blocks.inverse import BlockOptions, block_seconds, solve_blocks
+from invgft._blocks.inverse import BlockOptions, solve_blocks
+from invgft._blocks.run import block_seconds
 from invgft._core.errors import InvalidInput
 from invgft._door.maps import DIAGNOSTICS
 from invgft._door.operation import Field, Fields, Input, Operation, same_rows
@@ -10,8 +9,7 @@ from invgft._door.operation import Field, Fields, Input, Operation, same_rows
 
 def _inverse(arrays: Fields, options: BlockOptions, threads: int | None = 1) -> Fields:
     values, x0 = same_rows(arrays, "values")
-    solution = solve_blocks(values, np.array(options.sizes), x0, options.solver, threads)
-    return solution._fields(INVERSE_BLOCKS.fields)
+    return solve_blocks(values, x0, options, threads)._fields(INVERSE_BLOCKS.fields)
 
 
 def _inverse_seconds(K: int, options: BlockOptions) -> float:

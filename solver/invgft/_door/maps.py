@@ -5,7 +5,7 @@ from enum import IntEnum
 import numpy as np
 
 from invgft._core import cost
-from invgft._core.options import Options
+from invgft._core.options import LONG_RUN, Options
 from invgft._core.report import COUNTS, KernelUsed, Start, Status
 from invgft._core.solution import FIELDS
 from invgft._door.operation import Field, Fields, Input, Operation, same_rows
@@ -13,8 +13,6 @@ from invgft._forward.options import ForwardOptions
 from invgft._forward.transform import seconds as forward_seconds
 from invgft._forward.transform import transform
 from invgft._inverse.solve import solve
-
-_LONG_RUN = 5000  # iterations that a comparator's estimate allows for
 
 
 def _choice(name: str, blank: IntEnum, last: IntEnum) -> Field:
@@ -45,9 +43,7 @@ def _inverse(arrays: Fields, options: Options, threads: int | None = 1) -> Field
 
 
 def _inverse_seconds(n: int, options: Options) -> float:
-    # Only fp+n is sure to stop long before a generous max_iter.
-    runs = 1 if options.method == "fp+n" else max(1, options.iteration_cap / _LONG_RUN)
-    return runs * cost.seconds(n, options)
+    return max(1, options.most_iterations / LONG_RUN) * cost.seconds(n, options)
 
 
 def _forward(arrays: Fields, options: ForwardOptions, threads: int | None = 1) -> Fields:

@@ -1,6 +1,5 @@
 """The options of `forward` that say what to compute."""
 
-import numbers
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias, get_args
 
@@ -10,6 +9,7 @@ from invgft._core.options import (
     Options,
     check_choice,
     check_flag,
+    is_number,
     option,
     same_option,
 )
@@ -38,15 +38,11 @@ class ForwardOptions(BaseOptions):
         check_choice("order", self.order, get_args(Order))
         check_flag("standardize", self.standardize)
         share: Any = self.shrinkage
-        if share is not None and not (_is_number(share) and 0 <= share <= 1):
+        if share is not None and not (is_number(share) and 0 <= share <= 1):
             raise InvalidInput(f"shrinkage must be a number from 0 to 1, not {share!r:.60}.")
         if self.repair is not None:
             check_choice("repair", self.repair, get_args(Repair))
-        if not (_is_number(self.floor) and 0 < self.floor < 1):
+        if not (is_number(self.floor) and 0 < self.floor < 1):
             raise InvalidInput(f"floor must be a number between 0 and 1, not {self.floor!r:.60}.")
         if self.repair is None and self.floor != FLOOR:
             raise InvalidInput("floor applies only to a repair. Set repair to 'nearest' as well.")
-
-
-def _is_number(value: object) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
