@@ -84,10 +84,16 @@ def _list(
 
 
 @jobs.command()
-def show(job_id: Id, server: Server = None) -> None:
+def show(
+    job_id: Id,
+    wait: Annotated[
+        float | None, Option(metavar="SECONDS", help="First wait up to so long for the job to end.")
+    ] = None,
+    server: Server = None,
+) -> None:
     """Print all that is known of a job, as JSON."""
     with _client(server) as client:
-        print(client.job(job_id).model_dump_json(indent=2))
+        print(client.job(job_id, wait=wait).model_dump_json(indent=2))
 
 
 @jobs.command()

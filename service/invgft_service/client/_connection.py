@@ -50,14 +50,11 @@ class Connection:
             timeout=httpx.Timeout(timeout, connect=min(timeout, CONNECT_SECONDS)),
             trust_env=not local,  # a proxy from the environment cannot reach this machine
         )
-        self._timeout, self._retries, self._has_answered = timeout, retries, False
+        self.timeout, self.retries, self._has_answered = timeout, retries, False
 
     async def send(self, request: Request) -> httpx.Response:
         """The successful reply to `request`. Anything else raises an `invgft.Error`."""
         for attempt in itertools.count():
-            if request.sink is not None:
-                request.sink.seek(0)
-                request.sink.truncate()
             pause = min(LONGEST_PAUSE, FIRST_PAUSE * 2 ** min(attempt, 30))
             try:
                 response = await self.transport.send(request)
@@ -72,14 +69,14 @@ class Connection:
                     request.repeatable and response.status_code == httpx.codes.BAD_GATEWAY
                 )
                 pause = _retry_after(response, default=pause)
-                if not (safe and attempt < self._retries and pause <= self._timeout):
+                if not (safe and attempt < self.retries and pause <= self.timeout):
                     raise refusal(response)
             # Clients that were turned away together should not come back together.
             await self.transport.sleep(pause * random.uniform(1, 1.25))
         return response
 
     def _may_retry(self, request: Request, error: httpx.RequestError, attempt: int) -> bool:
-        if attempt >= self._retries or (
+        if attempt >= self.retries or (
             attempt >= RETRIES_BEFORE_CONTACT and not self._has_answered
         ):
             return False
@@ -91,7 +88,7 @@ class Connection:
         url = self.url.copy_with(userinfo=b"")
         if isinstance(error, httpx.TimeoutException) and not isinstance(error, _NOTHING_SENT):
             return Unreachable(
-                f"{url} did not answer within {self._timeout:g} s. Raise timeout, or submit a job."
+                f"{url} did not answer within {self.timeout:g} s. Raise timeout, or submit a job."
             )
         cause = str(error).rstrip(".") or type(error).__name__
         return Unreachable(f"Cannot reach {url} ({cause}). Check that `invgft serve` runs there.")

@@ -1,5 +1,6 @@
 """The client's methods for jobs."""
 
+import io
 import math
 import os
 import shutil
@@ -13,11 +14,15 @@ from pathlib import Path
 from typing import IO, Any, Literal, TypeAlias
 from urllib.parse import quote
 
+import httpx
+
+from invgft import InvalidInput
 from invgft._door import check_choice
 from invgft_service import files, wire
 from invgft_service.client._batches import Progress
 from invgft_service.client._connection import Connection
-from invgft_service.client._errors import JobFailed, understanding
+from invgft_service.client._download import Download
+from invgft_service.client._errors import JobFailed, Unreachable, understanding
 from invgft_service.client._transport import Request
 from invgft_service.files import codec
 from invgft_service.job_models import Job, State
@@ -25,7 +30,8 @@ from invgft_service.job_models import Job, State
 File: TypeAlias = str | os.PathLike[str] | IO[bytes]
 
 PIECE_BYTES = 2**20
-FIRST_POLL, LONGEST_POLL = 0.05, 1.0  # seconds; a short job is noticed soon
+LONGEST_WAIT = 20.0  # seconds in one request, which proxies allow by default
+PROGRESS_SECONDS = 0.5  # between two reports of progress
 
 
 class JobMethods:
@@ -84,9 +90,24 @@ class JobMethods:
             "/jobs/benchmark", {"Content-Type": wire.JSON}, codec.dump_json(study)
         )
 
-    async def job(self, job: Job | str) -> Job:
-        """The present state of a job, given as a Job or by its id."""
-        return await self._ask(Request("GET", _path(job)))
+    async def job(self, job: Job | str, *, wait: float | None = None) -> Job:
+        """The state of a job, given as a Job or by its id.
+
+        With `wait`, the answer comes when the job ends, or after that many seconds.
+        """
+        if wait is not None and not wait >= 0:
+            raise InvalidInput(f"wait must be a number of seconds, not {wait!r}.")
+        deadline = time.monotonic() + (wait or 0)
+        while True:
+            asked = time.monotonic()
+            seconds = max(0, min(deadline - asked, LONGEST_WAIT, self._connection.timeout / 2))
+            query = f"?wait={seconds:.3f}" if seconds else ""
+            job = await self._ask(Request("GET", _path(job) + query))
+            if job.finished or time.monotonic() >= deadline:
+                return job
+            # A service that is stopping answers at once, and so does one that knows no `wait`.
+            early = asked + seconds - time.monotonic()
+            await self._connection.transport.sleep(max(0, min(early, PROGRESS_SECONDS)))
 
     async def jobs(
         self, *, state: State | None = None, limit: int | None = None, before: str | None = None
@@ -109,9 +130,9 @@ class JobMethods:
         Raises JobFailed if it failed or was cancelled, and TimeoutError after `timeout` seconds.
         """
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)
-        pause = FIRST_POLL
+        seconds = 0.0
         while True:
-            job = await self.job(job)
+            job = await self.job(job, wait=seconds)
             if progress:
                 progress(job)
             if job.state == "succeeded":
@@ -123,17 +144,20 @@ class JobMethods:
                 raise error
             if (left := deadline - time.monotonic()) <= 0:
                 raise TimeoutError(f"Job {job.id} is still {job.state} after {timeout:g} s.")
-            await self._connection.transport.sleep(min(pause, left))
-            pause = min(1.5 * pause, LONGEST_POLL)
+            seconds = min(left, PROGRESS_SECONDS) if progress else left
 
     async def result(self, job: Job | str, *, format: str | None = None) -> bytes:
-        """The result of a job that has succeeded: by default NPZ, or JSON for a benchmark."""
-        return (await self._connection.send(Request("GET", _result_path(job, format)))).content
+        """The result of a job that has succeeded: by default NPZ for a file, and else JSON."""
+        await self._fetch(job, format, content := io.BytesIO())
+        return content.getvalue()
 
     async def download(self, job: Job | str, file: File, *, format: str | None = None) -> None:
-        """Stream `result` to a path or a binary stream. It is written whole or not at all."""
+        """Stream `result` to a path or a binary stream. It is written whole or not at all.
+
+        If the connection breaks, the download goes on from where it was.
+        """
         with files.replacing(Path(file) if isinstance(file, str | os.PathLike) else file) as sink:
-            await self._connection.send(Request("GET", _result_path(job, format), sink=sink))
+            await self._fetch(job, format, sink)
 
     async def report(self, job: Job | str) -> str:
         """The HTML report of a benchmark that has succeeded."""
@@ -147,6 +171,22 @@ class JobMethods:
         """Remove a job and its result."""
         await self._connection.send(Request("DELETE", _path(job)))
 
+    async def _fetch(self, job: Job | str, format: str | None, file: IO[bytes]) -> None:
+        """Keep asking while each round of retries brings more, or the service still converts."""
+        download, timeouts = Download(file), 0
+        target = f"{_path(job)}/result?{wire.query({'format': format})}"
+        while True:
+            before = download.received
+            try:
+                await self._connection.send(Request("GET", target, download=download))
+                return
+            except Unreachable as error:
+                slow = isinstance(error.__cause__, httpx.ReadTimeout)
+                timeouts += slow
+                again = slow and timeouts <= self._connection.retries
+                if not (again or (self._connection.retries and download.received > before)):
+                    raise
+
     async def _start(self, target: str, headers: dict[str, str], body: Any) -> Job:
         key = {"Idempotency-Key": uuid.uuid4().hex}  # so that a retry starts no second job
         return await self._ask(Request("POST", target, headers | key, body))
@@ -159,10 +199,6 @@ class JobMethods:
 
 def _path(job: Job | str) -> str:
     return f"/jobs/{quote(job.id if isinstance(job, Job) else job, safe='')}"
-
-
-def _result_path(job: Job | str, format: str | None) -> str:
-    return f"{_path(job)}/result?{wire.query({'format': format})}"
 
 
 def _pieces(file: IO[bytes], start: int, size: int, progress: Progress | None) -> Iterator[bytes]:

@@ -8,9 +8,11 @@ import asyncio
 import time
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import IO, Any, Protocol
+from typing import Any, Protocol
 
 import httpx
+
+from invgft_service.client._download import Download
 
 
 @dataclass(frozen=True)
@@ -21,8 +23,12 @@ class Request:
     target: str
     headers: Mapping[str, str] = field(default_factory=dict)
     body: bytes | Callable[[], Iterable[bytes]] = b""
-    sink: IO[bytes] | None = None  # takes the body of a successful reply, which is then not kept
+    download: Download | None = None  # takes the body of a successful reply, which is then not kept
     repeatable: bool = True  # False if doing it twice differs from doing it once
+
+    def next_headers(self) -> Mapping[str, str]:
+        """The headers of the next attempt, which may ask for the rest of a download."""
+        return {**self.headers, **self.download.headers()} if self.download else self.headers
 
 
 class Transport(Protocol):
@@ -43,12 +49,14 @@ class BlockingTransport:
     async def send(self, request: Request) -> httpx.Response:
         body = request.body() if callable(request.body) else request.body
         with self._http.stream(
-            request.method, request.target, headers=request.headers, content=body
+            request.method, request.target, headers=request.next_headers(), content=body
         ) as response:
-            if request.sink is None or not response.is_success:
+            if request.download is None or not response.is_success:
                 response.read()
             else:
-                request.sink.writelines(response.iter_bytes())
+                request.download.begin(response)
+                for piece in response.iter_bytes():
+                    request.download.write(piece)
         return response
 
     async def sleep(self, seconds: float) -> None:
@@ -67,13 +75,14 @@ class AsyncTransport:
     async def send(self, request: Request) -> httpx.Response:
         body = _asynchronous(request.body()) if callable(request.body) else request.body
         async with self._http.stream(
-            request.method, request.target, headers=request.headers, content=body
+            request.method, request.target, headers=request.next_headers(), content=body
         ) as response:
-            if request.sink is None or not response.is_success:
+            if request.download is None or not response.is_success:
                 await response.aread()
             else:
+                request.download.begin(response)
                 async for piece in response.aiter_bytes():
-                    request.sink.write(piece)
+                    request.download.write(piece)
         return response
 
     async def sleep(self, seconds: float) -> None:

@@ -146,6 +146,26 @@ def test_a_broken_download_starts_again(scripted, pauses, tmp_path):
     assert (tmp_path / "result").read_bytes() == b"whole"
 
 
+def test_a_broken_download_goes_on_for_as_long_as_it_gets_further(scripted, pauses):
+    content = bytes(range(9))
+    scripted.replies = [(200, {"Content-Length": 9, "ETag": '"a"'}, content[:1])] + [
+        (206, {"Content-Length": 9 - at, "Content-Range": f"bytes {at}-8/9"}, content[at : at + 1])
+        for at in range(1, 9)
+    ]
+    assert scripted.client.result("1") == content
+    _, last, _ = scripted.seen[-1]
+    assert (last["Range"], last["If-Range"]) == ("bytes=8-", '"a"')
+
+
+def test_a_result_that_changed_between_attempts_is_not_spliced(scripted, pauses):
+    broken = (200, {"Content-Length": 99, "ETag": '"a"'}, b"the old one")
+    scripted.replies = [broken, (200, {"ETag": '"b"'}, b"new")]
+    assert scripted.client.result("1") == b"new"
+    scripted.replies = [broken, (206, {"Content-Range": "bytes 0-2/99"}, b"the")]
+    with pytest.raises(ServiceError, match="not the part"):
+        scripted.client.result("1")
+
+
 def test_a_server_that_is_not_there(pauses):
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))  # ours, and not listening

@@ -9,6 +9,7 @@ import httpx
 import numpy as np
 import pytest
 
+from invgft_service.client import Client
 from invgft_service.study import Study, run_unit, summarize
 from loadtest.harness import wait_for
 from tests.service.jobs.calls import (
@@ -88,6 +89,18 @@ def test_wait_answers_when_the_job_ends_or_its_time_is_up(service):
         assert waiting.result().json()["state"] == "cancelled"
     assert state_after(1e6).json()["state"] == "cancelled"
     assert "wait" in refusal(state_after("nan"), 422)
+
+
+def test_the_client_waits_without_polling(service):
+    def asked():
+        return service.metric("invgft_requests_total", route="/jobs/{id}", method="GET")
+
+    with Client(service.url) as client:
+        job, before = client.submit_benchmark(**ENDLESS), asked()
+        with pytest.raises(TimeoutError):
+            client.wait(job, timeout=1)
+        assert asked() - before <= 3
+        client.delete(job)
 
 
 def test_cancelling_a_finished_job_keeps_its_result(service):
