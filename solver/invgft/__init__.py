@@ -7,7 +7,7 @@ from invgft import designs
 from invgft._blocks.forward import forward_blocks
 from invgft._blocks.inverse import BlockSolution, inverse_blocks
 from invgft._calculus.derivatives import jacobian, jvp, log_det_jacobian, vjp
-from invgft._calculus.likelihood import Likelihood, loglik
+from invgft._calculus.likelihood import Likelihood, information, loglik, loglik_hvp
 from invgft._core.errors import ConvergenceWarning, Error, InvalidInput, RepairWarning
 from invgft._core.solution import Solution
 from invgft._core.vecl import unvecl, vecl
@@ -29,6 +29,7 @@ __all__ = [
     "designs",
     "forward",
     "forward_blocks",
+    "information",
     "inverse",
     "inverse_blocks",
     "inverse_path",
@@ -36,6 +37,7 @@ __all__ = [
     "jvp",
     "log_det_jacobian",
     "loglik",
+    "loglik_hvp",
     "unvecl",
     "vecl",
     "vjp",

@@ -3,110 +3,132 @@
 In an orthonormal basis the Jacobian is symmetric, so one operator serves both directions.
 """
 
+from collections.abc import Mapping
 from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from invgft._calculus.outcome import Outcome
-from invgft._calculus.solved import Indices, Solved, SolveKeywords
-from invgft._calculus.spectrum import Spectrum
+from invgft._calculus.pairing import Shape
+from invgft._calculus.solved import Operand, Solved, SolveKeywords
 from invgft._core.arrays import Floats
+from invgft._core.report import Status
+from invgft._core.result import Result, announce_failures, plain
 from invgft._core.solution import Solution
-from invgft._core.vecl import unvecl, vecl
-from invgft._inverse.inverse import announce_failures
+from invgft._kernels.eigenbasis import Task
+
+MOST_ENTRIES = 2**22  # in the unit vectors that are worked on at once
+
+
+class Derivative(Result):
+    """An array over the batch axes, with the status of each item."""
+
+    array: Floats
 
 
 def jvp(z: ArrayLike | Solution, dz: ArrayLike, **options: Unpack[SolveKeywords]) -> Floats:
-    """The derivative of C in the direction `dz`: symmetric, with a zero diagonal.
+    """The derivative of C in the direction `dz`.
 
-    `z`, of shape (..., d), and `dz`, of shape (..., d), broadcast. The result is (..., n, n).
-    `z` may be its Solution. Otherwise the options are those of `inverse`. An item without an
-    answer is NaN, and is announced as by `inverse`.
+    Args:
+        z: Shape (..., d), or the Solution that `inverse` gave for it.
+        dz: Shape (..., d). Its batch axes broadcast with those of `z`.
+        **options: Those of `inverse`. With a Solution, only `order` and `threads`.
+
+    Returns:
+        Shape (..., n, n): symmetric, with a zero diagonal.
+
+    Raises:
+        InvalidInput: For a wrong shape or option, or for a bad value in a single item. In a batch
+            an item without an answer is NaN, and a ConvergenceWarning says why.
     """
-    outcome = push_forward(Solved.parse(z, options), dz)
-    announce_failures(outcome)
-    return outcome.arrays["dC"]
+    return announced(push_forward(Solved.parse(z, options), dz))
 
 
 def vjp(z: ArrayLike | Solution, dC: ArrayLike, **options: Unpack[SolveKeywords]) -> Floats:
-    """The gradient in z of sum(dC * C). `dC` need not be symmetric.
+    """The gradient in z of sum(dC * C).
 
-    `z`, of shape (..., d), and `dC`, of shape (..., n, n), broadcast. The result is (..., d).
-    See `jvp` for Solutions, options and failures.
+    Args:
+        z: Shape (..., d), or the Solution that `inverse` gave for it.
+        dC: Shape (..., n, n), symmetric or not. Its batch axes broadcast with those of `z`.
+        **options: Those of `inverse`. With a Solution, only `order` and `threads`.
+
+    Returns:
+        Shape (..., d).
+
+    Raises:
+        InvalidInput: As for `jvp`, which also warns in the same way.
     """
-    outcome = pull_back(Solved.parse(z, options), dC)
-    announce_failures(outcome)
-    return outcome.arrays["dz"]
+    return announced(pull_back(Solved.parse(z, options), dC))
 
 
 def jacobian(z: ArrayLike | Solution, **options: Unpack[SolveKeywords]) -> Floats:
-    """d vecl(C) / dz', of shape (..., d, d). It is symmetric and positive definite.
+    """d vecl(C) / dz', which is symmetric and positive definite.
 
-    See `jvp` for Solutions, options and failures.
+    Args:
+        z: Shape (..., d), or the Solution that `inverse` gave for it.
+        **options: Those of `inverse`. With a Solution, only `order` and `threads`.
+
+    Returns:
+        Shape (..., d, d).
+
+    Raises:
+        InvalidInput: As for `jvp`, which also warns in the same way.
     """
     solved = Solved.parse(z, options)
-    announce_failures(solved.solution)
-    d, order = solved.d, solved.order
-    J = np.full((len(solved.rows[0]), d, d), np.nan)
-
-    def work(spectrum: Spectrum, rows: Indices, columns: slice) -> None:
-        directions = np.arange(d)[columns, None] == np.arange(d)
-        dC = spectrum.derivative(unvecl(directions.astype(float), order=order))
-        J[rows, columns] = vecl(dC, order=order)
-
-    solved.each_spectrum(work, d)
-    return np.reshape((J + J.mT) / 2, (*solved.batch, d, d))
+    return announced(along_each_axis(solved, Task.JACOBIAN, {"array": (solved.d,)}))
 
 
 def log_det_jacobian(z: ArrayLike | Solution, **options: Unpack[SolveKeywords]) -> Any:
     """log det `jacobian(z)`, in O(n^3) operations and without forming that matrix.
 
-    Add it to a log-density of vecl(C) to get the log-density of z. It is a float for one item.
-    See `jvp` for Solutions, options and failures.
+    Add it to a log-density of vecl(C) to get the log-density of z.
+
+    Args:
+        z: Shape (..., d), or the Solution that `inverse` gave for it.
+        **options: Those of `inverse`. With a Solution, only `order` and `threads`.
+
+    Returns:
+        A float for one item, and otherwise an array over the batch axes.
+
+    Raises:
+        InvalidInput: As for `jvp`, which also warns in the same way.
     """
     solved = Solved.parse(z, options)
-    announce_failures(solved.solution)
-    values = np.full(len(solved.rows[0]), np.nan)
-
-    def work(spectrum: Spectrum, rows: Indices, _: slice) -> None:
-        values[rows] = spectrum.log_det_derivative()[:, 0]
-
-    solved.each_spectrum(work)
-    return values.reshape(solved.batch) if solved.batch else values.item()
+    return plain(announced(solved.derive(Derivative, Task.LOG_DET, (), {"array": ()})))
 
 
-def push_forward(solved: Solved, dz: ArrayLike) -> Outcome:
-    """`jvp`, as the array `dC`. A failed item only gets its status."""
-    n, order = solved.n, solved.order
-    pairing = solved.pair(dz, "dz", (solved.d,))
-    dC = np.full((pairing.targets.size, n, n), np.nan)
-
-    def work(spectrum: Spectrum, rows: Indices, columns: slice) -> None:
-        E = unvecl(pairing.operands[pairing.sources[rows, columns]], order=order)
-        dC[pairing.targets[rows, columns]] = _hollow(spectrum.derivative(E)) / 2
-
-    solved.each_spectrum(work, pairing.targets.shape[1])
-    outcome = Outcome.of(solved, pairing.batch, dC=dC)
-    outcome.check_finite(pairing, "dz")
-    return outcome
+def announced(derivative: Derivative) -> Floats:
+    """The array as a public function returns it, with no silent failure."""
+    announce_failures(derivative, stacklevel=4)
+    return derivative.array
 
 
-def pull_back(solved: Solved, dC: ArrayLike) -> Outcome:
-    """`vjp`, as the array `dz`. A failed item only gets its status."""
-    pairing = solved.pair(dC, "dC", (solved.n, solved.n))
-    dz = np.full((pairing.targets.size, solved.d), np.nan)
-
-    def work(spectrum: Spectrum, rows: Indices, columns: slice) -> None:
-        E = _hollow(pairing.operands[pairing.sources[rows, columns]])
-        dz[pairing.targets[rows, columns]] = vecl(spectrum.derivative(E), order=solved.order)
-
-    solved.each_spectrum(work, pairing.targets.shape[1])
-    outcome = Outcome.of(solved, pairing.batch, dz=dz)
-    outcome.check_finite(pairing, "dC")
-    return outcome
+def push_forward(solved: Solved, dz: ArrayLike) -> Derivative:
+    """`jvp`. A failed item only gets its status."""
+    n, direction = solved.n, solved.operand(dz, "dz", (solved.d,))
+    return solved.derive(Derivative, Task.JVP, (direction,), {"array": (n, n)})
 
 
-def _hollow(M: Floats) -> Floats:
-    """M + M' with a zero diagonal."""
-    return np.where(np.eye(M.shape[-1], dtype=bool), 0, M + M.mT)
+def pull_back(solved: Solved, dC: ArrayLike) -> Derivative:
+    """`vjp`. A failed item only gets its status."""
+    n = solved.n
+    gradient = solved.operand(dC, "dC", (n, n))
+    return solved.derive(Derivative, Task.VJP, (gradient,), {"array": (solved.d,)})
+
+
+def along_each_axis(
+    solved: Solved, task: Task, shapes: Mapping[str, Shape | None], df: float | None = None
+) -> Derivative:
+    """`task` for each unit vector of z: d numbers, or the d rows of a symmetric matrix."""
+    batch, d, each = solved.batch, solved.d, shapes["array"] or ()
+    array = np.empty((*batch, d, *each))
+    whole, step = Derivative._after(solved.solution, batch), max(1, MOST_ENTRIES // max(d, 1))
+    for first in range(0, d, step):
+        units = np.eye(min(step, d - first), d, first)
+        directions = Operand("dz", (len(units), *(1 for _ in batch)), units)
+        part = solved.derive(Derivative, task, (directions,), shapes, df)
+        np.moveaxis(array, len(batch), 0)[first : first + step] = part.array
+        for status in () if part._surely_converged else (Status.OVERFLOW, Status.ILL_CONDITIONED):
+            whole._fail(np.asarray((part._report["status"] == status).any(axis=0)), status)
+    whole.array = 0.5 * array + 0.5 * array.mT if each else array
+    return whole

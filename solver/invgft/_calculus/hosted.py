@@ -57,4 +57,4 @@ class Host:
         report = np.zeros(x.shape[:-1], REPORT)
         report["status"] = np.where(np.isnan(x[..., 0]), Status.DIVERGED, Status.CONVERGED)
         solved = Solved(Solution(np.empty(0), x, report), z, order, self.threads)
-        return vecl(push_forward(solved, v).arrays["dC"], order=order)
+        return vecl(push_forward(solved, v).array, order=order)

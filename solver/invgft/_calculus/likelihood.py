@@ -1,39 +1,33 @@
-"""The log-density of an observation under C, and its gradient in z.
+"""The log-density of an observation under C, its derivatives, and Fisher's information.
 
-With A = log C, the density depends on z through tr A and q = y' exp(-A) y. So its gradient in A is
-(w K - I) / 2, where K is the Frechet derivative of exp at -A in the direction y y', and w is
-`Density.log_weight`'s. C is never inverted or factorized: the logarithm resolves eigenvalues
-that C itself has lost to rounding.
-
-The compiled kernels take what they can, in matrix products. An eigendecomposition takes the rest:
-a C that is near singular, and a z that is shared by many observations.
+`_kernels.spectral.likelihood` has the mathematics.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Literal, TypeAlias, Unpack
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from invgft._calculus.density import Density, check_df
-from invgft._calculus.outcome import Outcome, Record
-from invgft._calculus.solved import Indices, Pairing, Solved, SolveKeywords
-from invgft._calculus.spectrum import Spectrum
-from invgft._core import cost
+from invgft._calculus import products
+from invgft._calculus.density import check_df
+from invgft._calculus.derivatives import Derivative, along_each_axis, announced
+from invgft._calculus.pairing import Shape, summed_to
+from invgft._calculus.solved import Operand, Solved, SolveKeywords
 from invgft._core.arrays import Floats
-from invgft._core.options import check_flag
-from invgft._core.rules import EPS, SAFE_EIGENVALUE
+from invgft._core.errors import InvalidInput
+from invgft._core.options import check_choice, check_flag
+from invgft._core.report import REPORT, Status
+from invgft._core.result import Result, announce_failures, plain
 from invgft._core.solution import Solution
-from invgft._core.threads import over_rows
-from invgft._core.vecl import vecl
-from invgft._inverse.inverse import announce_failures
-from invgft._kernels.lazy import squaring
+from invgft._core.threads import one_blas_thread
+from invgft._kernels.eigenbasis import Task
 
-TRUSTED_ERROR = 1e-6  # beyond this estimated relative error an item is ill_conditioned
+Grad: TypeAlias = bool | Literal["all"]
 
 
 @dataclass(frozen=True)
-class Likelihood(Record):
+class Likelihood(Result):
     """Log-densities with their gradients. One item has Python scalars, and a batch has arrays."""
 
     value: Any
@@ -48,6 +42,10 @@ class Likelihood(Record):
     """Why the item has no reliable answer, with a remedy. Empty if it has one."""
     residual: Any
     """The residual of the inversion."""
+    grad_y: Floats | None = None
+    """With grad="all", the gradient in y, of shape (..., n)."""
+    grad_df: Any = None
+    """With grad="all", the derivative in df. It is 0 for the Gaussian."""
 
 
 def loglik(
@@ -55,138 +53,177 @@ def loglik(
     y: ArrayLike,
     *,
     df: float | None = None,
-    grad: bool = True,
+    grad: Grad = True,
+    reduce: Literal["sum"] | None = None,
     **options: Unpack[SolveKeywords],
 ) -> Likelihood:
-    """The log-density of the standardized observation `y`, and its gradient in z.
+    """The log-density of the standardized observation `y`, and its gradient.
 
-    The distribution has mean 0 and covariance C. It is Gaussian, or with `df` > 2 a Student t.
-    `z`, of shape (..., d), and `y`, of shape (..., n), broadcast, and nothing is summed.
-    `z` may be its Solution. Otherwise the options are those of `inverse`.
+    The distribution has mean 0 and covariance C.
 
-    An item that may have fewer than six correct digits is `ill_conditioned`, and is announced
-    like one that did not converge. That takes an eigenvalue of C below about 1e-14.
+    Args:
+        z: Shape (..., d), or the Solution that `inverse` gave for it.
+        y: Shape (..., n). Its batch axes broadcast with those of `z`.
+        df: The degrees of freedom of a Student t, above 2. None is the Gaussian.
+        grad: True for the gradient in z, "all" for those in y and df too, or False for none.
+        reduce: "sum" adds all items up. There is then one value and one status, and each gradient
+            has the shape of its argument. Many y that share a z cost one derivative together.
+        **options: Those of `inverse`. With a Solution, only `order` and `threads`.
+
+    Returns:
+        A Likelihood. An item that may have fewer than six correct digits is `ill_conditioned`,
+        which takes an eigenvalue of C below about 1e-14.
+
+    Raises:
+        InvalidInput: For a wrong shape or option, or for a bad value in a single item or in a sum.
+            Any other item without a reliable answer gets its status, and a ConvergenceWarning.
     """
-    check_df(df)
-    check_flag("grad", grad)
-    solved = Solved.parse(z, options, also=("df", "grad"))
-    result = Likelihood._from_fields(evaluate(solved, y, df, grad).fields)
+    degrees = check_df(df)
+    if not (isinstance(grad, bool | np.bool_) or (isinstance(grad, str) and grad == "all")):
+        raise InvalidInput(f"grad must be true or false, or 'all', not {grad!r:.60}.")
+    if reduce is not None:
+        check_choice("reduce", reduce, ("sum",))
+    solved = Solved.parse(z, options, also=("df", "grad", "reduce"))
+    result = (_summed if reduce else evaluate)(solved, y, degrees, grad)
     announce_failures(result)
     return result
 
 
-class Terms(NamedTuple):
-    """What the linear algebra yields, with one row for each item of the flattened batch."""
+def loglik_hvp(
+    z: ArrayLike | Solution,
+    y: ArrayLike,
+    dz: ArrayLike,
+    *,
+    df: float | None = None,
+    **options: Unpack[SolveKeywords],
+) -> Floats:
+    """The exact change of `loglik(z, y).grad` along `dz`: the Hessian in z times `dz`.
 
-    log_q: Floats
-    lowest: Floats  # the smallest eigenvalue of A, or 0 where that is known to be safe
-    grad: Floats | None
+    Args:
+        z: Shape (..., d), or the Solution that `inverse` gave for it.
+        y: Shape (..., n).
+        dz: Shape (..., d). The batch axes of all three broadcast.
+        df: The degrees of freedom of a Student t, above 2. None is the Gaussian.
+        **options: Those of `inverse`. With a Solution, only `order` and `threads`.
+
+    Returns:
+        Shape (..., d). With the identity for `dz`, that is the whole Hessian.
+
+    Raises:
+        InvalidInput: As for `loglik`, which also warns in the same way.
+    """
+    degrees, solved = check_df(df), Solved.parse(z, options, also=("df",))
+    operands = solved.operand(y, "y", (solved.n,)), solved.operand(dz, "dz", (solved.d,))
+    shapes = {"value": None, "array": (solved.d,)}
+    return announced(solved.derive(Derivative, Task.LOGLIK_HVP, operands, shapes, degrees))
+
+
+def information(
+    z: ArrayLike | Solution,
+    *,
+    df: float | None = None,
+    diagonal: bool = False,
+    **options: Unpack[SolveKeywords],
+) -> Floats:
+    """Fisher's information about z in one observation: the covariance of `loglik(z, y).grad`.
+
+    It takes O(n^3) operations for each of the d elements of z, for the diagonal too.
+
+    Args:
+        z: Shape (..., d), or the Solution that `inverse` gave for it.
+        df: The known degrees of freedom of a Student t, above 2. None is the Gaussian.
+        diagonal: Give only the diagonal.
+        **options: Those of `inverse`. With a Solution, only `order` and `threads`.
+
+    Returns:
+        Shape (..., d, d), or (..., d) for the diagonal.
+
+    Raises:
+        InvalidInput: As for `loglik`, which also warns in the same way.
+    """
+    degrees = check_df(df)
+    check_flag("diagonal", diagonal)
+    solved = Solved.parse(z, options, also=("df", "diagonal"))
+    shapes: dict[str, Shape | None] = {"column": None, "array": ()}
+    if not diagonal:
+        shapes = {"array": (solved.d,)}
+    return announced(along_each_axis(solved, Task.INFORMATION, shapes, degrees))
 
 
 def evaluate(
-    solved: Solved, y: ArrayLike, df: float | None, grad: bool, shared: bool = False
-) -> Outcome:
-    """`loglik`, as the arrays `value` and `grad`. A failed item only gets its status.
+    solved: Solved, y: ArrayLike, df: float, grad: Grad, shared: bool = False
+) -> Likelihood:
+    """`loglik` of each item. A failed item only gets its status.
 
     `shared` says that z meets more y than these, so that each chunk of them is treated alike.
     """
-    density, pairing = Density.parse(solved.n, df), solved.pair(y, "y", (solved.n,))
-    items = pairing.targets.size
-    terms = Terms(
-        np.full(items, np.nan), np.zeros(items), np.empty((items, solved.d)) if grad else None
-    )
+    n = solved.n
+    by_products = n >= products.FROM_SIZE and grad != "all" and not shared
+    shortcut = products.score if by_products else None
+    operands, shapes = (solved.operand(y, "y", (n,)),), _shapes(n, grad, solved.d)
+    result = solved.derive(Likelihood, Task.LOGLIK, operands, shapes, df, shortcut)
+    fields = vars(result)
+    fields.update(value=plain(result.value), grad_df=plain(result.grad_df))
+    fields.setdefault("grad", None)
+    return result
+
+
+def _shapes(n: int, grad: Grad, width: int) -> dict[str, Shape | None]:
+    if grad == "all":
+        return {"value": (), "grad": (width,), "grad_y": (n,), "grad_df": ()}
+    return {"value": (), "grad": (width,) if grad else None}
+
+
+def _summed(solved: Solved, y: ArrayLike, df: float, grad: Grad) -> Likelihood:
+    """`loglik` of all items together."""
+    operand, terms, gradient = solved.operand(y, "y", (solved.n,)), None, None
+    observations = operand.rows.reshape(*operand.batch, solved.n)
+    if grad and len(operand.rows) > 1 and operand.batch != solved.batch:
+        shapes = _shapes(solved.n, grad, solved.n)
+        terms = solved.derive(Likelihood, Task.LOGLIK_TERM, (operand,), shapes, df)
+        gradient = _gradient_of_terms(solved, terms, df)
+    if terms is None or gradient is None:
+        terms = evaluate(solved, observations, df, grad)
+        gradient = None if terms.grad is None else summed_to(terms.grad, solved.z.shape)
+
     with np.errstate(all="ignore"):
-        if pairing.targets.shape[1] == 1 and not shared:
-            _by_products(solved, pairing, density, terms)
-            left = ~(terms.log_q < np.inf)
-        else:
-            left = np.ones(len(pairing.targets), bool)
-        if np.count_nonzero(left):
-            _by_spectrum(solved, pairing, density, terms, left)
-
-        value = density.value(terms.log_q.reshape(pairing.batch), solved.solution.logdet)
-        arrays = {"value": np.ravel(value)}
-        if terms.grad is not None:
-            arrays["grad"] = terms.grad
-        outcome = Outcome.of(solved, pairing.batch, **arrays)
-        outcome.check_finite(pairing, "y")
-        outcome.fail(
-            _is_unreliable(outcome, pairing, density, terms),
-            "ill_conditioned",
-            "C is so near singular that the result may have fewer than six correct digits. "
-            "Use a z nearer to zero, or lower tol.",
-        )
-    return outcome
+        sums: dict[str, Any] = {"value": float(np.sum(terms.value)), "grad": gradient}
+        if terms.grad_y is not None:
+            sums["grad_y"] = summed_to(terms.grad_y, observations.shape)
+            sums["grad_df"] = float(np.sum(terms.grad_df))
+    return _as_one(terms, sums)
 
 
-def _by_products(solved: Solved, pairing: Pairing, density: Density, terms: Terms) -> None:
-    """Fill in what it can of `terms`, when each solution meets one y. The rest stays NaN."""
-    (z, x), q = solved.rows, terms.log_q
-    wanted, sources = np.ravel(solved.solution.converged), pairing.sources.ravel()
-    grad = np.empty((len(z), 0)) if terms.grad is None else terms.grad
-
-    def work(rows: slice) -> None:
-        given = z[rows], x[rows], wanted[rows], pairing.operands, sources[rows]
-        settings = *density.inverse_weight, solved.order == "row"
-        squaring.score(solved.n, not solved.batch, *given, q[rows], grad[rows], *settings)
-
-    over_rows(work, len(z), cost.by_products(solved.n), solved.threads)
-    np.log(q, out=q)
-
-
-def _by_spectrum(
-    solved: Solved, pairing: Pairing, density: Density, terms: Terms, only: NDArray[np.bool_]
-) -> None:
-    """Fill in `terms` for some solutions. Every factor that could overflow stays a logarithm."""
-    terms.log_q[pairing.targets[only]] = np.nan
-    if terms.grad is not None:
-        terms.grad[pairing.targets[only]] = np.nan
-
-    def work(spectrum: Spectrum, rows: Indices, columns: slice) -> None:
-        y, targets = (
-            pairing.operands[pairing.sources[rows, columns]],
-            pairing.targets[rows, columns],
-        )
-        lam, u = spectrum.lam, np.vecmat(y, spectrum.Q)
-        log_u = np.log(np.abs(u))
-        log_q = np.logaddexp.reduce(2 * log_u - lam, axis=-1)
-        terms.log_q[targets], terms.lowest[targets] = log_q, lam[..., 0]
-        if terms.grad is None:
-            return
-        half, sign = log_u + density.log_weight(log_q)[..., None] / 2, np.sign(u)
-        lower = np.minimum(lam[..., :, None], lam[..., None, :])
-        wK = np.exp(half[..., :, None] + half[..., None, :] - lower) * spectrum.mean_decay
-        wK *= sign[..., :, None] * sign[..., None, :]
-        terms.grad[targets] = vecl(spectrum.balance(wK - np.eye(solved.n)), order=solved.order)
-
-    solved.each_spectrum(work, pairing.targets.shape[1], only)
+def _gradient_of_terms(solved: Solved, terms: Likelihood, df: float) -> Floats | None:
+    """One derivative for each z, from the sum of w y y' over its terms. None if any has failed."""
+    roots, n = terms.grad, solved.n
+    if roots is None or not roots.size or not (terms._surely_converged or terms.converged.all()):
+        return None
+    own = (1,) * (roots.ndim - solved.z.ndim) + solved.batch
+    axes = sorted(range(len(own)), key=lambda axis: own[axis] == 1)
+    roots = roots.transpose(*axes, -1).reshape(np.prod(own), -1, n)
+    with one_blas_thread(), np.errstate(all="ignore"):
+        moments = roots.mT @ roots
+    operands = (
+        Operand("y", solved.batch, moments.reshape(-1, n * n)),
+        Operand("y", (), np.array([[roots.shape[1]]], float)),
+    )
+    found = solved.derive(Derivative, Task.SUMMED_GRADIENT, operands, {"array": (solved.d,)}, df)
+    return found.array if np.all(found.converged) else None
 
 
-def _is_unreliable(
-    outcome: Outcome, pairing: Pairing, density: Density, terms: Terms
-) -> NDArray[np.bool_]:
-    """Where the error may be more than TRUSTED_ERROR, or than half the digits of a loose `tol`.
-
-    Rounding and the residual turn the eigenvectors a little, which moves a share `blur` of y
-    into the direction that C^-1 stretches most. Errors count against 1 where results are smaller.
-    """
-    unreliable = terms.lowest < SAFE_EIGENVALUE
-    if not np.count_nonzero(unreliable):
-        return unreliable
-    suspects = np.flatnonzero(unreliable)
-    sources = np.empty(len(unreliable), np.intp)
-    sources[pairing.targets] = pairing.sources
-    log_y = np.log(np.hypot.reduce(pairing.operands[sources[suspects]], axis=-1))
-    log_q, lowest = terms.log_q[suspects], terms.lowest[suspects]
-    residual = outcome.residual.ravel()[suspects]
-    log_w, log_blur = density.log_weight(log_q), np.log(density.n * EPS + residual)
-
-    shift = log_blur + log_y - lowest / 2  # the logarithm of the error in sqrt(q)
-    log_error = log_w + shift + np.logaddexp(log_q / 2, shift)
-    excess = log_error - np.log(np.abs(outcome.arrays["value"].ravel()[suspects]).clip(min=1))
-    if terms.grad is not None:
-        log_error = log_w + log_blur + 2 * log_y - lowest - np.log(-lowest)
-        size = np.abs(terms.grad[suspects]).max(axis=-1, initial=1)
-        excess = np.maximum(excess, log_error - np.log(size))
-    unreliable[suspects] = np.exp(excess) > np.maximum(TRUSTED_ERROR, np.sqrt(residual))
-    return unreliable
+def _as_one(terms: Likelihood, sums: dict[str, Any]) -> Likelihood:
+    """The sums, with the largest residual and with the status of the first term that failed."""
+    statuses, report = terms._report["status"], np.zeros((), REPORT)
+    report["residual"] = terms._report["residual"].max(initial=0)
+    whole, worst = Likelihood._of(report, **sums), statuses.max(initial=0)
+    if worst > Status.ROUNDING_FLOOR:
+        first = tuple(np.argwhere(statuses > Status.ROUNDING_FLOOR)[0].tolist())
+        reason = np.asarray(terms.reason)[first]
+        named = f"Item {first[0] if len(first) == 1 else first}: {reason}" if first else str(reason)
+        whole._fail(np.array(True), Status(statuses[first]), named)
+    else:
+        report["status"] = worst
+        finite = all(np.isfinite(total).all() for total in sums.values() if total is not None)
+        whole._fail(np.array(not finite), Status.OVERFLOW)
+    return whole

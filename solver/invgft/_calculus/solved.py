@@ -1,27 +1,29 @@
-"""Solutions together with their z, and the operands that broadcast against them."""
+"""Solutions together with their z, and the one way in which anything is computed at them."""
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from invgft._calculus.spectrum import Spectrum
-from invgft._core.arrays import Floats, as_vectors, fingerprint
+from invgft._blocks.inverse import BlockSolution
+from invgft._calculus.pairing import Shape, common_batch, index_for
+from invgft._core.arrays import Floats, as_vectors
 from invgft._core.errors import InvalidInput
 from invgft._core.options import OptionKeywords, Options, check_count
-from invgft._core.solution import Solution
-from invgft._core.threads import one_blas_thread, over_rows
-from invgft._core.vecl import Order, unvecl, vecl
+from invgft._core.report import Status
+from invgft._core.result import Result
+from invgft._core.solution import Solution, source_of
+from invgft._core.vecl import Order
 from invgft._inverse.inverse import as_start
 from invgft._inverse.solve import solve
+from invgft._kernels import eigenbasis
+from invgft._kernels.eigenbasis import ALIGNED, UNUSED, Codes, Index, Task
 
-Indices: TypeAlias = NDArray[np.intp]
+Kind = TypeVar("Kind", bound=Result)
 
-WORKING_SET = 2**18  # elements in one stack of temporaries: enough to hide Python's overhead
+_NO_OPERANDS = (UNUSED,) * 4
 
 
 class SolveKeywords(OptionKeywords, total=False):
@@ -31,31 +33,15 @@ class SolveKeywords(OptionKeywords, total=False):
     threads: int | None
 
 
-class Pairing(NamedTuple):
-    """How m solutions meet the items of an operand, when each meets r of them."""
+class Operand(NamedTuple):
+    """An array that broadcasts against z."""
 
-    batch: tuple[int, ...]  # the shape that the two broadcast to
-    operands: Floats  # the operand's items, along one axis
-    sources: Indices  # (m, r): which of the operands each solution meets
-    targets: Indices  # (m, r): where in the flattened batch each result belongs
-
-
-def source_of(solution: Solution, order: Order | None) -> tuple[Floats, Order]:
-    """The z of a Solution, in `order` or else in the order that it came in, and that order."""
-    if solution._source is None or solution.x is None:
-        raise InvalidInput("This Solution does not hold its z and x. Pass z itself.")
-    z, own, witness = solution._source
-    if fingerprint(z) != witness:
-        raise InvalidInput(
-            "z was changed in place after this Solution was made. Pass z itself, or invert a copy."
-        )
-    if order is None or order == own:
-        return z, own
-    return vecl(unvecl(z, order=own), order=order), order
+    name: str
+    batch: Shape
+    rows: Floats  # each item flat, in a row of its own
 
 
-@dataclass(frozen=True)
-class Solved:
+class Solved(NamedTuple):
     """A Solution, the z that it solves, and the order in which the caller lists pairs."""
 
     solution: Solution
@@ -69,7 +55,7 @@ class Solved:
     ) -> Self:
         """Solve for arguments that are already checked."""
         solution = solve(z, x0, options, threads)
-        solution._C = np.empty(0)  # nothing here reads it, and the results can have its memory
+        solution._C = UNUSED  # nothing here reads it, and the results can have its memory
         return cls(solution, z, options.order, threads)
 
     @classmethod
@@ -83,6 +69,11 @@ class Solved:
         check_count("threads", threads, least=1)
         if options.history:
             raise InvalidInput("Only inverse records a history. Pass its Solution in place of z.")
+        if isinstance(z, BlockSolution):
+            raise InvalidInput(
+                "z is a BlockSolution, which holds one value for each pair of groups. Give those "
+                "values to loglik_blocks, or pass the z of the whole matrix."
+            )
         if not isinstance(z, Solution):
             z = as_vectors(z, "z")
             return cls.at(z, options, None if x0 is None else as_start(x0, z.shape), threads)
@@ -92,80 +83,102 @@ class Solved:
         return cls(z, *source_of(z, given.get("order")), threads)
 
     @property
-    def batch(self) -> tuple[int, ...]:
+    def batch(self) -> Shape:
         return self.z.shape[:-1]
 
     @property
     def n(self) -> int:
-        return int(self.solution.x.shape[-1])
+        return self.solution.x.shape[-1]
 
     @property
     def d(self) -> int:
-        return int(self.z.shape[-1])
+        return self.z.shape[-1]
 
-    @cached_property
-    def rows(self) -> tuple[Floats, Floats]:
-        """z and x with one row for each item."""
-        m = math.prod(self.batch)
-        return self.z.reshape(m, self.d), self.solution.x.reshape(m, self.n)
-
-    def pair(self, values: ArrayLike, name: str, shape: tuple[int, ...]) -> Pairing:
-        """Broadcast against `values`, of which one item has the given `shape`."""
+    def operand(self, values: ArrayLike, name: str, shape: Shape) -> Operand:
+        """Check `values`, of which one item must have the given `shape`."""
         values = as_vectors(values, name)
-        own = values.shape[: values.ndim - len(shape)]
         if values.shape[-len(shape) :] != shape:
             raise InvalidInput(
                 f"{name} has shape {values.shape}, but z has n = {self.n}. "
                 f"Pass shape {shape}, after any batch axes."
             )
-        operands, m = values.reshape(math.prod(own), *shape), math.prod(self.batch)
-        if own == self.batch:
-            places = np.arange(m)[:, None]
-            return Pairing(own, operands, places, places)
-        try:
-            batch = np.broadcast_shapes(self.batch, own)
-        except ValueError:
-            raise InvalidInput(
-                f"The batch axes of z, {self.batch}, and of {name}, {own}, do not broadcast. "
-                "Make them equal, or give one of them length 1."
-            ) from None
+        batch = values.shape[: -len(shape)]
+        return Operand(name, batch, values.reshape(math.prod(batch), math.prod(shape)))
 
-        # Move the axes along which z repeats to the back, so that each row has one solution.
-        padded = (1,) * (len(batch) - len(self.batch)) + self.batch
-        axes = sorted(range(len(batch)), key=lambda axis: padded[axis] == 1)
-        layout = m, math.prod(batch) // max(m, 1)
-
-        def numbered(shape: tuple[int, ...]) -> Indices:
-            numbers = np.arange(math.prod(shape)).reshape(shape)
-            numbers = numbers if shape == batch else np.broadcast_to(numbers, batch)
-            return numbers.transpose(axes).reshape(layout)
-
-        return Pairing(batch, operands, numbered(own), numbered(batch))
-
-    def each_spectrum(
+    def derive(
         self,
-        work: Callable[[Spectrum, Indices, slice], None],
-        operands_each: int = 1,
-        only: NDArray[np.bool_] | None = None,
-    ) -> None:
-        """Call `work(spectrum, rows, operands)` in pieces that cover every converged item.
+        kind: type[Kind],
+        task: Task,
+        operands: tuple[Operand, ...],
+        shapes: Mapping[str, Shape | None],
+        df: float | None = None,
+        shortcut: Callable[..., Index] | None = None,
+    ) -> Kind:
+        """Do `task` for every item of the broadcast batch. A failed item only gets its status.
 
-        Each item is decomposed once, however many operands it has.
+        Args:
+            kind: The class of the result.
+            task: What to compute.
+            operands: Its operands, in order.
+            shapes: For each of its results in order, the name and the shape of one item. The shape
+                is None for one that is not wanted.
+            df: For a task that has a density.
+            shortcut: Where each z has one item, this gets the kernel's `given` and `results` first.
+                It fills in what it can, and gives the index of the other items.
         """
-        (z, x), n = self.rows, self.n
-        converged = np.ravel(self.solution.converged)
-        wanted = np.flatnonzero(converged if only is None else converged & only)
-        if not wanted.size or not operands_each:
-            return
+        batch = own = self.z.shape[:-1]
+        index = ALIGNED
+        for operand in operands:
+            if operand.batch != own:
+                batch = common_batch({"z": own} | {each.name: each.batch for each in operands})
+                index = index_for(batch, own, *(each.batch for each in operands))
+                break
+        items, fields, results = math.prod(batch), {}, [UNUSED] * 4
+        for place, (name, shape) in enumerate(shapes.items()):
+            if shape is not None:
+                fields[name] = array = np.empty(batch + shape)
+                results[place] = array.reshape(items, math.prod(shape))
 
-        def decompose(chunk: slice) -> None:
-            rows = wanted[chunk]
-            A = unvecl(z[rows], order=self.order)
-            A[:, range(n), range(n)] = x[rows]
-            spectrum, step = Spectrum(A[:, None]), max(1, WORKING_SET // A.size)
-            with np.errstate(all="ignore"):  # results that are not finite are reported by item
-                for start in range(0, operands_each, step):
-                    work(spectrum, rows, slice(start, start + step))
+        given = (*self._tables(df), *[each.rows for each in operands], *_NO_OPERANDS)[:8]
+        marks, marked = np.zeros(items, np.uint8), False
+        if shortcut and index is ALIGNED and items == len(given[0]):
+            index = shortcut(self, given, results)
+        if index is ALIGNED or len(index):
+            settings = self.order == "row", not batch, self.threads, index
+            marked = eigenbasis.derive(task, given, tuple(results), marks, *settings)
 
-        with one_blas_thread():
-            over_rows(decompose, len(wanted), 1e-6 + 3e-7 * n**2 + 5e-10 * n**3, self.threads)
+        solution = self.solution
+        if marked or not solution._surely_converged:
+            result = kind._after(solution, batch, **fields)
+            _record_failures(result, fields, marks.reshape(batch), operands)
+            return result
+        report = solution._report if batch == own else np.broadcast_to(solution._report, batch)
+        return kind._of(report, _surely_converged=True, **fields)
+
+    def _tables(self, df: float | None) -> tuple[Floats, Floats, Floats, Floats]:
+        """z, x, the residual and df, with a row for each item. x is NaN for an unsolved one."""
+        solution, m = self.solution, math.prod(self.z.shape[:-1])
+        z, x = self.z.reshape(m, self.z.shape[-1]), solution.x.reshape(m, solution.x.shape[-1])
+        if not solution._surely_converged:
+            x = np.where(np.reshape(solution.converged, (m, 1)), np.ascontiguousarray(x), np.nan)
+        if df is None:
+            return z, x, UNUSED, UNUSED
+        return z, x, solution._report["residual"].reshape(m, 1).copy(), np.array([[df]])
+
+
+def _record_failures(
+    result: Result, arrays: Mapping[str, Floats], marks: Codes, operands: tuple[Operand, ...]
+) -> None:
+    """Turn the kernel's marks into statuses. Items without a solution or valid operands are NaN."""
+    for name, batch, rows in operands:
+        gaps = np.broadcast_to(~np.isfinite(rows).all(axis=1).reshape(batch), marks.shape)
+        result._fail(
+            gaps, Status.INVALID_INPUT, f"{name} holds NaN or infinity. Pass finite numbers."
+        )
+    lost = result._report["status"] > Status.ROUNDING_FLOOR
+    for array in arrays.values():
+        array[lost] = np.nan
+    smaller = " or ".join(["z", *(operand.name for operand in operands)])
+    too_large = f"The result is beyond the range of float64. Pass a smaller {smaller}."
+    result._fail(np.asarray(marks == Status.ILL_CONDITIONED), Status.ILL_CONDITIONED)
+    result._fail(np.asarray(marks > 0), Status.OVERFLOW, too_large)

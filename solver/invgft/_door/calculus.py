@@ -10,6 +10,7 @@ from invgft._calculus.solved import Solved
 from invgft._core.options import Options, check_flag, option
 from invgft._door.maps import DIAGNOSTICS, INVERSE, X0, Z
 from invgft._door.operation import Field, Fields, Input, Operation, same_rows
+from invgft._kernels.eigenbasis import Task, decomposition_seconds, operand_seconds
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,23 +51,26 @@ def _solved(arrays: Fields, options: Options, threads: int | None) -> Solved:
 
 def _loglik(arrays: Fields, options: LikelihoodOptions, threads: int | None = 1) -> Fields:
     solved, shared = _solved(arrays, options, threads), "z" in arrays.get("shared", ())
-    return evaluate(solved, arrays["y"], options.df, options.grad, shared).fields
+    result = evaluate(solved, arrays["y"], check_df(options.df), options.grad, shared)
+    return result._fields(("value", *["grad"] * bool(options.grad), *OUTCOME))
 
 
 def _jvp(arrays: Fields, options: Options, threads: int | None = 1) -> Fields:
-    return push_forward(_solved(arrays, options, threads), arrays["dz"]).fields
+    result = push_forward(_solved(arrays, options, threads), arrays["dz"])
+    return {"dC": result.array} | result._fields(OUTCOME)
 
 
 def _vjp(arrays: Fields, options: Options, threads: int | None = 1) -> Fields:
-    return pull_back(_solved(arrays, options, threads), arrays["dC"]).fields
+    result = pull_back(_solved(arrays, options, threads), arrays["dC"])
+    return {"dz": result.array} | result._fields(OUTCOME)
 
 
 def _derivative_seconds(n: int, options: Options) -> float:
-    return INVERSE.seconds(n, options) + 3 * _operand_seconds(n)
+    return INVERSE.seconds(n, options) + decomposition_seconds(n) + _operand_seconds(n)
 
 
 def _operand_seconds(n: int) -> float:
-    return 3e-7 + 5e-8 * n**2 + 3e-10 * n**3
+    return operand_seconds(n, Task.VJP)
 
 
 LOGLIK = Operation(

@@ -48,7 +48,8 @@ def operand_seconds(n: int, task: Task, gradient: bool = True) -> float:
     if task == Task.LOGLIK_TERM or (task == Task.LOGLIK and not gradient):
         return 3e-8 + 2e-10 * n**2
     products = 5e-8 + 2e-9 * n**2 + 1.2e-10 * n**3
-    return 8 * products if task in _SECOND_ORDER or task == Task.LOG_DET else products
+    by_quadrature = task in _SECOND_ORDER or (task == Task.LOG_DET and gradient)
+    return 8 * products if by_quadrature else products
 
 
 def derive(
@@ -66,13 +67,13 @@ def derive(
     `alone` asks for the layout that suits a single item. The layout depends on that and on n only,
     so no result depends on how a batch is cut.
     """
-    items, n = len(status), given[1].shape[1]
+    items, n = len(index) or len(status), given[1].shape[1]
     if items == 1:
         return _run(task, given, results, status, index, by_row, alone)
     if not items:
         return False
 
-    shared = items // len(given[0])
+    shared = max(1, items // len(given[0]))
     once, each = decomposition_seconds(n), operand_seconds(n, task, results[1].size > 0)
     if len(given[0]) * once + items * each < THREAD_SECONDS:
         return _run(task, given, results, status, index, by_row, alone)

@@ -7,15 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from invgft._core.arrays import Floats
 from invgft._core.options import Options
 from invgft._core.report import Move
 from invgft._core.rows import Rows
 from invgft._core.rules import LARGEST_IN_LANES
 from invgft._core.solution import Iterate
-from invgft._core.vecl import Order
 from invgft._kernels.compiled.lanes import iteration as lanes
-from invgft._kernels.compiled.lanes import jacobi, likelihood
 from invgft._kernels.compiled.memory import Bytes, Scratch
 from invgft._kernels.compiled.panels import problem
 from invgft._kernels.compiled.panels.iteration import solve_each
@@ -24,8 +21,7 @@ from invgft._kernels.compiled.panels.likelihood import score_each
 LONGEST_HISTORY = 100_000
 
 _NO_HISTORY = np.empty((0, 2))
-_LANES, _SCORES = Scratch(lanes.scratch_bytes), Scratch(likelihood.scratch_bytes)
-_ROTATIONS = Scratch(jacobi.scratch_bytes)
+_LANES = Scratch(lanes.scratch_bytes)
 _PANELS, _FACTOR = Scratch(problem.scratch_bytes), Scratch(problem.factor_bytes)
 
 
@@ -65,18 +61,6 @@ def blank_factor(n: int) -> Bytes:
     return np.zeros(problem.factor_bytes(n), np.uint8)
 
 
-def score(n: int, alone: bool, *arguments: Any) -> None:
+def score(n: int, *arguments: Any) -> None:
     """Write q and the gradient of likelihoods. See `equispaced.SIGNATURE` for the `arguments`."""
-    if n <= LARGEST_IN_LANES and not alone:
-        likelihood.score_together.run(*arguments, _SCORES.take(n))
-    else:
-        score_each.run(*arguments, _PANELS.take(n))
-
-
-def logarithms(C: Floats, order: Order) -> tuple[Floats, Floats, Floats, Floats]:
-    """`_logm.logarithm` for small matrices."""
-    m, n, _ = C.shape
-    z, x, extremes = np.empty((m, n * (n - 1) // 2)), np.empty((m, n)), np.empty((2, m))
-    C = np.ascontiguousarray(C, np.float64)
-    jacobi.logarithms.run(C, z, x, extremes, order == "row", _ROTATIONS.take(n))
-    return z, x, extremes[0], extremes[1]
+    score_each.run(*arguments, _PANELS.take(n))

@@ -3,8 +3,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import invgft
-from invgft._calculus.spectrum import Spectrum, exact_nodes
-from invgft._kernels.eigen.quadrature import rule
 from tests.solver.calculus.cases import every_family, size, slope
 
 
@@ -56,21 +54,6 @@ def test_two_variables_give_fishers_derivative(z):
 
 def test_the_jacobian_at_zero_is_the_identity():
     assert_allclose(invgft.jacobian(np.zeros(10)), np.eye(10), atol=1e-15)
-
-
-def test_the_quadrature_is_exact_at_every_spread():
-    for spread in np.geomspace(1e-6, 1e4, 150):
-        t, weights = rule(exact_nodes(spread))
-        error = weights @ np.exp(-t * spread) + np.expm1(-spread) / spread
-        assert abs(error) < len(t) * np.finfo(float).eps
-
-
-def test_the_hessian_is_the_daleckii_krein_formula(rng):
-    A = invgft.unvecl(rng.normal(size=(3, 1, 28)) * np.array([0.1, 1, 20])[:, None, None])
-    spectrum = Spectrum(A - np.linalg.eigvalsh(A)[..., -1:, None] * np.eye(8))
-    Q = spectrum.Q
-    exact = np.einsum("...ik,...jk,...kl,...il,...jl->...ij", Q, Q, spectrum.L, Q, Q)
-    assert_allclose(spectrum.H, exact, atol=5e-15)
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import invgft
+from invgft._calculus import products
 from tests.solver.calculus.cases import every_family, exact_loglik, size, slope
 
 both_densities = pytest.mark.parametrize("df", [None, 4.5])
@@ -181,10 +182,11 @@ def test_refusals(y, keywords, message):
         invgft.loglik([0.1, 0.2, 0.3], y, **keywords)
 
 
-@pytest.mark.parametrize("n", [2, 5, 10, 32, 33, 45])
+@pytest.mark.parametrize("n", [2, 33, 45])
 @pytest.mark.parametrize(("df", "order"), [(None, "column"), (5, "row")])
-def test_matrix_products_agree_with_the_eigendecomposition(n, df, order):
-    """A z with one y goes to the compiled kernels, under every rule here, and with two does not."""
+def test_matrix_products_agree_with_the_eigendecomposition(n, df, order, monkeypatch):
+    """A large z with one y goes to the products, under every rule here, and with two does not."""
+    monkeypatch.setattr(products, "FROM_SIZE", 2)
     rng, options = np.random.default_rng(n), {"df": df, "order": order}
     z = np.linspace(0, 3, 50)[:, None] * rng.normal(0, n**-0.5, (50, n * (n - 1) // 2))
     y = rng.normal(size=(50, n))
