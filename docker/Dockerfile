@@ -1,19 +1,22 @@
 # One image for the API, the head and the workers: Ray needs the same versions on every node.
-FROM python:3.11-slim AS build
+FROM python:3.11-slim-bookworm AS build
 ENV VIRTUAL_ENV=/opt/invgft
 WORKDIR /src
-COPY pyproject.toml README.md LICENSE ./
+COPY pyproject.toml README.md LICENSE requirements-dev.txt ./
+COPY docker/constraints.txt docker/
 COPY solver solver
 COPY workers workers
 COPY service service
 RUN python -m venv "$VIRTUAL_ENV" \
-    && "$VIRTUAL_ENV/bin/pip" install --no-cache-dir ".[plot,parquet,xlsx]"
+    && "$VIRTUAL_ENV/bin/pip" install --no-cache-dir ".[plot,xlsx,hdf5]" \
+        --constraint requirements-dev.txt --constraint docker/constraints.txt
 
-FROM python:3.11-slim
+FROM python:3.11-slim-bookworm
 RUN useradd --uid 10001 --create-home invgft \
-    && install -d -o invgft -g invgft /var/lib/invgft /var/cache/invgft
+    && install -d -o invgft -g invgft /var/lib/invgft /var/cache/invgft /datasets
 COPY --from=build /opt/invgft /opt/invgft
-# The kernels are compiled on first start, not here, because they fit the CPU that compiles them.
+# The kernels fit the processor that compiles them, so that is left to the first start, or to
+# `invgft compile` on the machine that will run them.
 ENV PATH=/opt/invgft/bin:$PATH \
     INVGFT_CACHE_DIR=/var/cache/invgft \
     INVGFT_DATA_DIR=/var/lib/invgft \

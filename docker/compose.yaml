@@ -2,9 +2,8 @@
 name: invgft
 
 x-node: &node
-  build:
-    context: ..
-    dockerfile: docker/Dockerfile
+  image: invgft # built once, for the head
+  pull_policy: never
   init: true
   restart: unless-stopped
   shm_size: 3gb # Ray's object store takes up to 2 GiB
@@ -20,6 +19,9 @@ x-ray-token: &ray-token
 services:
   head:
     <<: *node
+    build:
+      context: ..
+      dockerfile: docker/Dockerfile
     command: [node, --node-address, head, --cores, "0"]
     environment: *ray-token
 
@@ -27,7 +29,7 @@ services:
     <<: *node
     command: [node, --ray-address, "head:6379", --cores, "${WORKER_CORES:-1}"]
     environment: *ray-token
-    volumes: ["kernels:/var/cache/invgft"]
+    volumes: ["kernels:/var/cache/invgft", "${DATASETS:-datasets}:/datasets"]
     depends_on: [head]
     scale: 2
 
@@ -37,10 +39,11 @@ services:
     environment:
       <<: *ray-token
       INVGFT_TOKEN: ${INVGFT_TOKEN:?Set it to a long random secret, which clients will send}
+      INVGFT_STORAGE_ROOTS: /datasets
     healthcheck: {}
     networks: [ray, default]
     ports: ["${API_ADDRESS:-127.0.0.1:8000}:8000"]
-    volumes: ["data:/var/lib/invgft", "kernels:/var/cache/invgft"]
+    volumes: ["data:/var/lib/invgft", "kernels:/var/cache/invgft", "${DATASETS:-datasets}:/datasets"]
     depends_on: [head]
     stop_grace_period: 45s # longer than INVGFT_DRAIN_SECONDS
 
@@ -50,4 +53,5 @@ networks:
 
 volumes:
   data:
+  datasets:
   kernels:

@@ -12,8 +12,7 @@ from pathlib import Path
 
 import yaml
 
-import invgft
-from invgft._kernels.cache import cache_dir
+from invgft._door import cache_dir
 
 ROOT = Path(__file__).parents[2]
 COMPOSE_FILE = ROOT / "docker" / "compose.yaml"
@@ -42,8 +41,8 @@ def services():
 class Image:
     """The Dockerfile's build stage, carried out with `root` for the root of its file system.
 
-    Two things come from the environment of the tests, to save minutes: the dependencies, and the
-    solver's package, since Numba's cache goes by the path of the source.
+    The dependencies and the compiled kernels come from the environment of the tests, to save
+    minutes.
     """
 
     def __init__(self, root: Path):
@@ -51,9 +50,8 @@ class Image:
         build, final = stages()
         self._build(build)
         self._final = dict(final)
-        borrowed = [Path(invgft.__file__).parents[1], sysconfig.get_path("purelib")]
         self._variables = self._parse(self._final["ENV"]) | {
-            "PYTHONPATH": os.pathsep.join(map(str, borrowed)),
+            "PYTHONPATH": sysconfig.get_path("purelib"),
             "INVGFT_CACHE_DIR": str(cache_dir()),
         }
         self.health_check = ["sh", "-c", self._final["HEALTHCHECK"].partition("CMD ")[2]]
@@ -70,6 +68,7 @@ class Image:
             "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]),
             "PYTHONPATH": sysconfig.get_path("purelib"),
             "PIP_NO_INDEX": "1",
+            "PIP_NO_DEPS": "1",
             "PIP_NO_BUILD_ISOLATION": "0",  # which pip reads as "build_isolation = False"
             "PIP_DISABLE_PIP_VERSION_CHECK": "1",
         }
@@ -84,9 +83,11 @@ class Image:
                 case "COPY":
                     *sources, target = argument.split()
                     for source in (ROOT / name for name in sources):
-                        (shutil.copytree if source.is_dir() else shutil.copy)(
-                            source, folder / target
-                        )
+                        if source.is_dir():
+                            shutil.copytree(source, folder / target)
+                        else:
+                            (folder / target).mkdir(exist_ok=True)
+                            shutil.copy(source, folder / target)
                 case "RUN":
                     subprocess.run(argument, shell=True, check=True, cwd=folder, env=variables)
                 case _:

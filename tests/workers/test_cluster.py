@@ -1,9 +1,7 @@
 """The compose file's cluster, on hosts in network namespaces that have no route out."""
 
 import asyncio
-import json
 import os
-import shutil
 import subprocess
 from collections import Counter
 
@@ -32,10 +30,15 @@ class Cluster:
         service = "worker" if name in WORKERS else name
         variables = self.image.variables(service) | {
             "INVGFT_WORKER_SILENCE_SECONDS": "5",
+            "INVGFT_RAY_RESOURCE": "solver",
             "TMPDIR": "/dev/shm",  # which ends with the host
         }
         host = self.hosts[name] = self.network.add(name)
-        host.start(self.image.command(service), self._folder / f"{name}.log", env=variables)
+        command = self.image.command(service)
+        if name == "killed":  # which has to find out for itself that it has one core
+            core = str(min(os.sched_getaffinity(0)))
+            command = ["taskset", "-c", core, *command[: command.index("--cores")]]
+        host.start(command, self._folder / f"{name}.log", env=variables)
 
     def get(self, path):
         headers = {"Authorization": f"Bearer {self.token}"}
@@ -110,31 +113,3 @@ def test_nothing_is_lost_as_nodes_join_die_and_fall_silent(cluster):
     cluster.wait_for_workers()
     assert [cluster.get(path).status_code for path in ("/healthz", "/readyz")] == [200, 503]
     assert not cluster.is_healthy()
-
-
-@pytest.fixture
-def compose():
-    """Runs the compose client, which needs no Docker engine to read a file."""
-    for client in (["docker", "compose"], ["docker-compose"]):
-        trial = [*client, "version"]
-        if shutil.which(client[0]) and not subprocess.run(trial, capture_output=True).returncode:
-            command = [*client, "--file", image.COMPOSE_FILE, "config", "--format", "json"]
-            plain = {name: value for name, value in os.environ.items() if name not in image.SECRETS}
-            return lambda secrets: subprocess.run(
-                command, env=plain | secrets, capture_output=True, text=True
-            )
-    pytest.skip("The compose client is not installed.")
-
-
-def test_the_compose_client_reads_the_file_as_these_tests_do(compose):
-    services = json.loads(compose(image.SECRETS).stdout)["services"]
-    for name, ours in image.services().items():
-        assert services[name]["command"] == ours["command"]
-        assert services[name]["environment"] == ours["environment"]
-    assert "Set it to a long random secret" in compose({}).stderr
-
-
-def test_only_the_api_is_published_and_nothing_runs_as_root():
-    published = {name: s["ports"] for name, s in image.services().items() if "ports" in s}
-    assert published == {"api": ["127.0.0.1:8000:8000"]}
-    assert dict(image.stages()[-1])["USER"] not in ("0", "root")

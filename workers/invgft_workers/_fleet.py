@@ -24,7 +24,7 @@ logger = logging.getLogger("invgft.pool")
 _HEAD_PULSES = 15  # without an answer from Ray's head, until the pool gives up
 _REPORT_SECONDS = 0.2  # until Ray has reported that the core of an ended actor is free
 _PAUSE_AFTER_FAILED_START = 2.0
-_STRAGGLERS_GRACE = 30.0  # a worker on a node that has just gone silent may never start
+_STRAGGLERS_GRACE = 30.0  # after the latest worker: one on a silent node may never start
 
 
 @dataclass
@@ -59,6 +59,7 @@ class Fleet:
         self._demand = 0
         self._changed = asyncio.Event()
         self._settled = asyncio.Event()
+        self._grace: asyncio.TimerHandle | None = None
         self._start_error: Exception | None = None
         self.restarts = 0
 
@@ -192,9 +193,10 @@ class Fleet:
             return None
         finally:
             self._starting.pop(life, None)
-        if not self._settled.is_set():
-            grace = _STRAGGLERS_GRACE if self._starting else 0
-            asyncio.get_running_loop().call_later(grace, self._settled.set)
+        if self._grace:
+            self._grace.cancel()
+        seconds = _STRAGGLERS_GRACE if self._starting else 0
+        self._grace = asyncio.get_running_loop().call_later(seconds, self._settled.set)
         return Worker(handle, f"worker-{next(self._ids)}", node, pid, self._limits.silence)
 
     async def _work(self, worker: Worker) -> None:
