@@ -11,7 +11,6 @@ from starlette.types import Receive
 from zlib_ng import zlib_ng
 
 from invgft_service.api.budget import Claim
-from invgft_service.api.media import negotiate
 from invgft_service.operations.decoding import Body, json_object
 from invgft_service.problems import Problem
 
@@ -70,10 +69,6 @@ async def read_json(request: Request, example: Mapping[str, Any] = {}) -> dict[s
     return json_object(body, example) if body else {}
 
 
-def preferred(accept: str, offers: Any) -> str:
-    return negotiate(accept, tuple(offers))
-
-
 def _length(headers: Headers) -> int | None:
     declared = headers.get(b"content-length")
     return None if _is_gzip(headers) or declared is None else int(declared)
@@ -118,7 +113,7 @@ async def _expanded(pieces: AsyncIterator[bytes]) -> AsyncGenerator[bytes, None]
                 member = zlib_ng.decompressobj(_GZIP_WINDOW)
             try:
                 piece = member.decompress(data, _EXPANDED_BYTES)
-            except zlib_ng.error as error:
+            except zlib_ng.error as error:  # type: ignore[misc]
                 raise _bad_gzip(str(error).rpartition(": ")[2]) from None
             data = member.unused_data if member.eof else member.unconsumed_tail
             pending = bool(data) or (len(piece) == _EXPANDED_BYTES and not member.eof)

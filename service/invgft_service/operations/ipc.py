@@ -119,7 +119,8 @@ class _Collector:
 
     def take(self) -> Iterator[memoryview]:
         written, self._written = self._written, []
-        for view in map(memoryview, written):
+        for data in written:
+            view = memoryview(data)
             yield from (view[at : at + _PIECE_BYTES] for at in range(0, len(view), _PIECE_BYTES))
 
 
