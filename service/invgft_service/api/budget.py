@@ -26,10 +26,15 @@ class Budget:
 
     def __init__(self, settings: Settings) -> None:
         self.max_requests, self.max_bytes = settings.max_requests, settings.max_buffered_bytes
-        self.requests = self.nbytes = 0
+        self.requests = self.nbytes = self.peak = 0
         self.manageable = math.inf  # requests in progress, while the front end is the bottleneck
         metrics.REQUESTS_IN_PROGRESS.set_function(lambda: self.requests)
         metrics.BUFFERED_BYTES.set_function(lambda: self.nbytes)
+
+    def take_peak(self) -> int:
+        """The most bytes that were reserved at once since the last call."""
+        peak, self.peak = self.peak, self.nbytes
+        return peak
 
     async def keep_pace(self) -> None:
         """Admit fewer requests while the event loop is behind, until cancelled.
@@ -96,9 +101,11 @@ class Claim:
 
     def resize(self, nbytes: int) -> None:
         """Hold this much memory in all. Only growing can raise Overloaded."""
-        if nbytes > self.nbytes:
-            self.check(nbytes - self.nbytes)
-        self._budget.nbytes += nbytes - self.nbytes
+        budget, more = self._budget, nbytes - self.nbytes
+        if more > 0:
+            self.check(more)
+            budget.peak = max(budget.peak, budget.nbytes + more)
+        budget.nbytes += more
         self.nbytes = nbytes
 
     @contextmanager

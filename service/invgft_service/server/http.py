@@ -14,6 +14,7 @@ from invgft import Error
 from invgft_service.api.access import check_binding
 from invgft_service.api.connections import HttpConnection, StreamConnection
 from invgft_service.api.pace import CHECK_SECONDS
+from invgft_service.server.memory import Trimmer
 from invgft_service.settings import Settings
 
 # libuv accepts one connection from each listening socket in a turn of the loop. Under load the
@@ -43,7 +44,7 @@ class Server(uvicorn.Server):
             ws_ping_timeout=None,  # a stream that is held back does not read its pongs either
         )
         super().__init__(config)
-        self._draining = app.state.draining
+        self._draining, self._trimmer = app.state.draining, Trimmer(app.state.front.budget)
 
     async def serve_on(self, listener: socket.socket) -> None:
         """Serve until a signal comes or `should_exit` is set."""
@@ -54,6 +55,7 @@ class Server(uvicorn.Server):
         if counter % (CHECK_SECONDS * _TICKS_PER_SECOND) == 0:
             for connection in list(self.server_state.connections):
                 cast(HttpConnection | StreamConnection, connection).check()
+            self._trimmer.check()
         return await super().on_tick(counter)
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
