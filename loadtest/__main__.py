@@ -4,7 +4,17 @@ import os
 import subprocess
 import sys
 
-BENCHMARKS = ("kernels", "library", "reading", "service", "sessions", "jobs", "refusals", "mixed")
+BENCHMARKS = (
+    "kernels",
+    "library",
+    "reading",
+    "service",
+    "sessions",
+    "jobs",
+    "datasets",
+    "refusals",
+    "mixed",
+)
 
 
 def main(names: list[str]) -> None:

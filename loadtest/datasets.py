@@ -1,0 +1,182 @@
+"""Datasets: what a job costs each process, how many workers it can feed, and the command's memory.
+
+    python -m loadtest.datasets [shares] [feeding] [memory]
+
+It needs about 8 GB of temporary disk, and `feeding` 6 GB of memory.
+"""
+
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import psutil
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+import invgft
+from invgft import designs
+from invgft._door import OPERATIONS, Options
+from invgft_service.client import Client
+from invgft_service.datasets.parts import writer_settings
+from loadtest import sleeping
+from loadtest.harness import SERVE, Service
+
+FILES = 40
+ROUNDS = 3
+ACTORS, TASKS_EACH = 32, 40
+FIELDS = OPERATIONS["inverse"].select(Options(), ["C"])
+
+
+class Spent(NamedTuple):
+    """Seconds on the clock, and of processor time."""
+
+    clock: float
+    front_end: float
+    workers: float
+    everything: float
+
+
+def main(parts: list[str]) -> None:
+    """Run the named parts, or all of them."""
+    benchmarks = {"shares": shares, "feeding": feeding, "memory": memory}
+    for part in parts or benchmarks:
+        benchmarks[part]()
+
+
+def shares() -> None:
+    """A job on one worker and on two, and a plain loop, in turns."""
+    with (
+        _folder() as root,
+        Service(workers=1, storage_roots=root) as one,
+        Service(workers=2, storage_roots=root) as two,
+    ):
+        for n, items in ((10, 1_000_000), (100, 8000)):
+            source = root / f"n{n}"
+            _write(source, n, FILES, items // FILES)
+            rounds = [
+                (_plain_loop(source, root / "out"), _job(one, source), _job(two, source))
+                for _ in range(ROUNDS + 1)
+            ][1:]
+            figures = [
+                (b.clock, b.front_end / b.workers, b.everything / loop, a.clock / b.clock, loop)
+                for loop, a, b in rounds
+            ]
+            clock, share, overhead, gain, loop = map(statistics.median, zip(*figures, strict=True))
+            print(
+                f"{items:,} items of n = {n}: {clock:.1f} s on two workers, {gain:.2f} times as "
+                f"fast as on one. The front end uses {share:.1%} of the workers' processor time, "
+                f"and all processes {overhead:.2f} times the {loop:.1f} s of a plain loop."
+            )
+
+
+def feeding() -> None:
+    """Real actors that read and write, but sleep for the estimated time in place of solving."""
+    options = Options(kernel="eigen")
+    row_seconds = OPERATIONS["inverse"].seconds(3, options)
+    tasks, rows = ACTORS * TASKS_EACH, int(0.48 / row_seconds)
+    with (
+        _folder() as root,
+        Service(command=sleeping.SERVE, workers=ACTORS, storage_roots=root) as service,
+    ):
+        _write(root / "in", 3, tasks, rows)
+        _job(service, root / "in/0000[0-3]*", kernel="eigen")  # each worker imports pyarrow
+        spent = _job(service, root / "in", kernel="eigen")
+    each, asleep = spent.front_end / tasks, tasks * rows * row_seconds
+    print(
+        f"{ACTORS} workers slept for {asleep / (ACTORS * spent.clock):.1%} of a job of "
+        f"{spent.clock:.1f} s. A task of {asleep / tasks:.2f} s costs the front end "
+        f"{1e3 * each:.2f} ms, so one core of it could feed {asleep / tasks / each:,.0f} workers."
+    )
+
+
+def memory() -> None:
+    """The command's peak resident memory, for datasets of n = 10 that differ tenfold."""
+    for layout in ("files", "one file"):
+        peaks = []
+        for items in (400_000, 4_000_000):
+            with _folder() as root:
+                files = items // 25_000 if layout == "files" else 1
+                _write(root / "in", 10, files, items // files)
+                command = [*SERVE[:-1], "inverse", f"{root}/in", "-o", f"{root}/out/"]
+                peaks.append(f"{_peak_bytes(command) / 1e6:,.0f} MB for {items:,} items")
+        print(f"The command, on {layout}: {', '.join(peaks)}.")
+
+
+@contextmanager
+def _folder() -> Iterator[Path]:
+    with tempfile.TemporaryDirectory(prefix="datasets-") as name:
+        yield Path(name)
+
+
+def _write(folder: Path, n: int, files: int, rows: int) -> None:
+    """Files with pyarrow's usual row groups, of up to a million rows."""
+    rng = np.random.default_rng(0)
+    distinct = np.array([designs.one_factor(n, rng, low=0.3, high=0.9) for _ in range(50)])
+    folder.mkdir()
+    for file in range(files):
+        z = np.resize(distinct, (rows, distinct.shape[1]))
+        z *= rng.uniform(0.9, 1, (rows, 1))
+        table = pa.table({"id": np.arange(rows) + file * rows, "z": _lists(z)})
+        pq.write_table(table, folder / f"{file:06d}.parquet", use_dictionary=False)
+
+
+def _lists(values: np.ndarray) -> pa.Array:
+    return pa.FixedSizeListArray.from_arrays(values.ravel(), values[0].size)
+
+
+def _plain_loop(source: Path, out: Path) -> float:
+    """The processor time of what a user would write, with the same columns and settings."""
+    out.mkdir()
+    started = time.process_time()
+    for file in sorted(source.iterdir()):
+        table = pq.read_table(file, use_threads=False)
+        z = table["z"].combine_chunks().flatten().to_numpy().reshape(len(table), -1)
+        solution = invgft.inverse(z, threads=1)
+        columns = {name: getattr(solution, name) for name in FIELDS} | {"C": _lists(solution.C)}
+        result = pa.table({"id": table["id"], **columns})
+        pq.write_table(result, out / file.name, **writer_settings(result.schema, FIELDS))
+    seconds = time.process_time() - started
+    shutil.rmtree(out)
+    return seconds
+
+
+def _job(service: Service, source: Path, **options: str) -> Spent:
+    front_end = psutil.Process(service.pid)
+    workers = [psutil.Process(pid) for pid in service.worker_pids()]
+    groups = [front_end], workers, [front_end, *front_end.children(recursive=True)]
+
+    def now() -> np.ndarray:
+        used = (sum(sum(each.cpu_times()[:2]) for each in group) for group in groups)
+        return np.array([time.perf_counter(), *used])
+
+    out = next(each for each in source.parents if each.name.startswith("datasets-")) / "out"
+    with Client(service.url) as client:
+        before = now()
+        job = client.wait(client.submit_dataset("inverse", source, out, outputs=["C"], **options))
+        spent = Spent(*(now() - before))
+    assert job.done == job.total and not job.failed
+    shutil.rmtree(out)
+    return spent
+
+
+def _peak_bytes(command: list[str]) -> int:
+    """Sampled, since the kernel's own figure starts from the memory of this larger process."""
+    process, peak = psutil.Popen(command, stderr=subprocess.DEVNULL), 0
+    while process.poll() is None:
+        with suppress(psutil.NoSuchProcess):
+            peak = max(peak, process.memory_info().rss)
+        time.sleep(0.01)
+    assert process.wait() == 0
+    return peak
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
