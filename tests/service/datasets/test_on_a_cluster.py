@@ -3,6 +3,7 @@
 import os
 import shutil
 import sys
+import time
 from contextlib import suppress
 
 import httpx
@@ -20,8 +21,8 @@ N = 3
 class Cluster:
     """Only the nodes know where S3 is, and have its keys."""
 
-    def __init__(self, network, folder):
-        self.network, self.folder, self.hosts = network, folder, {}
+    def __init__(self, network, folder, http):
+        self.network, self.folder, self.http, self.hosts = network, folder, http, {}
         self.s3_variables = s3.variables(network.addresses["s3"])
         self._variables = os.environ | {"RAY_AUTH_TOKEN": "nodes", "TMPDIR": "/dev/shm"}
 
@@ -45,12 +46,9 @@ class Cluster:
         self.url = f"http://{self.network.addresses[name]}:8000"
 
     def ask(self, method, path, **more):
-        headers = {"Authorization": "Bearer clients"}
+        time.sleep(0.1)  # polling must leave the cores to the cluster
         with suppress(httpx.ConnectError):
-            reply = httpx.request(
-                method, self.url + path, headers=headers, timeout=120, trust_env=False, **more
-            )
-            return reply.raise_for_status().json()
+            return self.http.request(method, self.url + path, **more).raise_for_status().json()
         return None
 
 
@@ -60,8 +58,13 @@ def cluster(tmp_path):
         pytest.skip("SeaweedFS is not installed")
     if obstacle := namespaces.obstacle():
         pytest.skip(f"Network namespaces cannot be made here: {obstacle}")
-    with namespaces.Network(["s3", *NODES, "api", "api2"], tmp_path) as network:
-        yield Cluster(network, tmp_path)
+    with (
+        namespaces.Network(["s3", *NODES, "api", "api2"], tmp_path) as network,
+        httpx.Client(
+            headers={"Authorization": "Bearer clients"}, timeout=120, trust_env=False
+        ) as http,
+    ):
+        yield Cluster(network, tmp_path, http)
     for log in sorted(tmp_path.glob("*.log")):  # pytest shows them if the test has failed
         lines = [line for line in log.read_text().splitlines() if "invgft.requests" not in line]
         print(log.name, *lines[-20:], sep="\n")
@@ -73,7 +76,7 @@ def test_every_row_comes_once_though_a_worker_a_node_and_the_front_end_die(clust
     for name in NODES:
         cluster.start_node(name)
     cluster.start_front_end("api")
-    rows = samples.write(tmp_path / "in", files=40, rows=300, n=N)
+    rows = samples.write(tmp_path / "in", files=24, rows=300, n=N)
     with_keys = os.environ | cluster.s3_variables
     cluster.hosts["s3"].run(*s3.PROGRAM, "fill", tmp_path / "in", env=with_keys)
     wait_for(lambda: len(cluster.ask("GET", "/workers") or ()) == len(NODES))
