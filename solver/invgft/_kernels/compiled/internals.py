@@ -6,6 +6,7 @@ it turns machine code into bytes and back, and it links new code to machine code
 
 import pickle
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import llvmlite.binding
@@ -15,6 +16,7 @@ from numba.core import cgutils, serialize
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler, CompileResult
 from numba.core.compiler_lock import global_compiler_lock as compiler_lock
+from numba.core.imputils import user_function
 from numba.core.registry import CPUDispatcher, cpu_target
 from numba.core.runtime import rtsys
 from numba.core.typing.templates import AbstractTemplate, infer_global
@@ -77,7 +79,26 @@ class _InnerCompiler(Compiler):  # type: ignore[misc]
         target = self.state.targetctx  # a copy for this function alone
         self.state.library = _UnfinishedLibrary(target.codegen(), self.state.func_id.func_qualname)
         target.get_executable = lambda *_: object()  # callers use it only as a key
+        if not target.enable_nrt:
+            target.insert_user_function = partial(_insert_uncounted, target)
         return super().define_pipelines()
+
+
+def _insert_uncounted(target: Any, key: Any, description: Any, libraries: Any) -> None:
+    """Make a function that counts no references callable from those that do.
+
+    Such a caller will release each array in the result, so it must first take a reference.
+    """
+    call = user_function(description, libraries)
+
+    def counted(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        result = call(context, builder, signature, values)
+        if context.enable_nrt:
+            context.nrt.incref(builder, signature.return_type, result)
+        return result
+
+    vars(counted).update(vars(call))
+    target._defns[key].append(counted, call.signature)
 
 
 class InnerKernel(CPUDispatcher):  # type: ignore[misc]
