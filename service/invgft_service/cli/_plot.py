@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from invgft._door import Floats, Iterate, Order, check_choice, unvecl
+from invgft import unvecl
+from invgft._door import Floats, Iterate, Order, check_choice
 from invgft_service import files
 from invgft_service.cli._summary import item_name
 from invgft_service.cli._terminal import printable

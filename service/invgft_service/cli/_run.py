@@ -12,7 +12,7 @@ import numpy as np
 import typer
 
 from invgft import InvalidInput
-from invgft._door import FIELDS, check_choice, explain, solve, transform
+from invgft._door import check_choice
 from invgft_service import files, wire
 from invgft_service.cli._summary import Summary
 from invgft_service.cli._terminal import Update, note, progress
@@ -83,7 +83,8 @@ def run(
     wanted, summary = destination.fields(operation, options), Summary(name, batch, options)
 
     with ExitStack() as stack:
-        compute = _remote(name, server, stack) if server else partial(_LOCAL[name], threads)
+        here = partial(operation.compute, threads=threads)
+        compute = _remote(name, server, stack) if server else here
         with progress(name.title(), len(batch.values)) as update:
             parts = map(summary.add, _parts(operation, compute, batch, options, update))
             if destination.on_screen:
@@ -127,18 +128,6 @@ def _read(name: str, file: Path | None, reading: Reading, typed: Mapping[str, An
     return batch
 
 
-def _inverse_here(threads: int | None, inputs: Fields, options: Any) -> Fields:
-    solution = solve(inputs["z"], inputs.get("x0"), options, threads)
-    return {name: getattr(solution, name) for name in FIELDS}
-
-
-def _forward_here(threads: int | None, inputs: Fields, options: Any) -> Fields:
-    return transform(inputs["C"], options, threads=threads)._asdict()
-
-
-_LOCAL = {"inverse": _inverse_here, "forward": _forward_here}
-
-
 def _remote(name: str, server: str, stack: ExitStack) -> Compute:
     from invgft_service.client import Client
 
@@ -163,7 +152,7 @@ def _parts(
         rows = slice(start, start + size)
         computed = compute(_inputs(operation, batch, rows), options)
         fields = {field: computed[field] for field in operation.select(options)}
-        fields["reason"] = _reasons(fields["reason"], batch, start, options)
+        fields["reason"] = _reasons(operation, fields, batch, start, options)
         if batch.shape == () and fields["status"][0] == "invalid_input":
             raise InvalidInput(fields["reason"][0])
         if "history" in fields:
@@ -173,18 +162,18 @@ def _parts(
         update(min(total, rows.stop))
 
 
-def _reasons(reasons: Any, batch: Batch, start: int, options: Any) -> Any:
+def _reasons(operation: Operation, fields: Fields, batch: Batch, start: int, options: Any) -> Any:
     """The reasons of a chunk, with what only the reader knows: the labels, and its own faults."""
-    failed = np.flatnonzero(reasons != "").tolist()
-    if not failed:
-        return reasons
-    sentences = reasons.tolist()
-    for row in failed:
-        if start + row in batch.faults:
-            sentences[row] = batch.faults[start + row]
-        elif batch.labels and batch.values.ndim == 3:
-            sentences[row] = explain(batch.values[start + row], options, batch.labels)
-    return np.array(sentences)
+    refused = np.flatnonzero(fields["status"] == "invalid_input")
+    if not len(refused):
+        return fields["reason"]
+    sentences = fields["reason"].astype(object)
+    if batch.labels and operation.name == "forward":
+        again = {"C": batch.values[start + refused], "labels": batch.labels}
+        sentences[refused] = operation.compute(again, options)["reason"]
+    for row in refused.tolist():
+        sentences[row] = batch.faults.get(start + row, sentences[row])
+    return sentences.astype(str)
 
 
 def _write(
@@ -194,6 +183,13 @@ def _write(
     if to.format == "npy" and (batch.labels or batch.keys):
         note("NPY has no room for labels or keys. NPZ keeps them.")
     chosen = (Part({name: part.fields[name] for name in wanted}, part.keys) for part in parts)
-    content = files.encode(chosen, to.format, shape=batch.shape, labels=batch.labels, order=order)
+    content = files.encode(
+        chosen,
+        to.format,
+        shape=batch.shape,
+        labels=batch.labels,
+        order=order,
+        key_types=batch.key_types,
+    )
     with files.replacing(to.file or sys.stdout.buffer) as file:
         file.writelines(content)

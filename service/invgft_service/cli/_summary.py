@@ -1,11 +1,13 @@
 """What a person is told about a run of `inverse` or `forward`."""
 
 from collections import Counter
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from invgft._door import Floats, describe_repair, unvecl
+from invgft import unvecl
+from invgft._door import Floats, describe_repair
 from invgft_service.cli._terminal import Exit, note, printable
 from invgft_service.files import Batch, Part
 
@@ -29,6 +31,7 @@ class Summary:
         self._statuses = Counter[str]()
         self._failures: list[str] = []
         self._distances: list[Floats] = []
+        self._doubt = ""  # why the first z that is rounding noise is so
         self._failed = self._singular = 0
         self._residual = 0.0
 
@@ -38,11 +41,13 @@ class Summary:
         if start == 0 and len(fields["status"]):
             self._first = {name: values[0] for name, values in fields.items()}
         self._statuses.update(fields["status"].tolist())
-        failed = np.flatnonzero(fields["reason"] != "")
+        doubtful = fields["status"] == "ill_conditioned"
+        if doubtful.any() and not self._doubt:
+            self._doubt = self._told(start, int(doubtful.argmax()), fields)
+        failed = np.flatnonzero((fields["reason"] != "") & ~doubtful)
         self._failed += len(failed)
         for row in failed[: _LISTED_FAILURES - len(self._failures)].tolist():
-            place = f"Item {item_name(self._batch, start + row)}: " if self._batch.shape else ""
-            self._failures.append(place + fields["reason"].item(row))
+            self._failures.append(self._told(start, row, fields))
         if self._inverse:
             solved = fields["converged"]
             self._residual = fields["residual"][solved].max(initial=self._residual)
@@ -50,6 +55,10 @@ class Summary:
         else:
             self._distances.append(fields["distance"])
         return part
+
+    def _told(self, start: int, row: int, fields: Mapping[str, Any]) -> str:
+        place = f"Item {item_name(self._batch, start + row)}: " if self._batch.shape else ""
+        return f"{place}{fields['reason'].item(row)}"
 
     @property
     def exit_code(self) -> Exit:
@@ -110,6 +119,9 @@ class Summary:
         total = self._statuses.total()
         if self._statuses["repaired"]:
             note(describe_repair(np.concatenate(self._distances), self._options.floor))
+        if doubtful := self._statuses["ill_conditioned"]:
+            which = "z is" if total == 1 else f"{doubtful:,} of {total:,} items are"
+            note(f"Warning: {which} unreliable. {self._doubt}")
         if self._singular:
             which = "C is" if total == 1 else f"{self._singular:,} of {total:,} matrices are"
             note(f"{which} so near singular that a Cholesky factorization may fail.")

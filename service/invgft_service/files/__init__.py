@@ -6,6 +6,7 @@ labelled model. Either gives Batches of float64 with their labels and keys.
 """
 
 from invgft._door.labels import Batch
+from invgft_service.files._arrays import KEY_PREFIX
 from invgft_service.files._model import MEDIA_TYPES, READING_NAMES, Part, Reading
 from invgft_service.files._reading import (
     read_matrices,
@@ -16,6 +17,7 @@ from invgft_service.files._reading import (
 from invgft_service.files._writing import TABLE_FORMATS, encode, replacing
 
 __all__ = [
+    "KEY_PREFIX",
     "MEDIA_TYPES",
     "READING_NAMES",
     "TABLE_FORMATS",

@@ -20,7 +20,7 @@ from invgft._door.labels import text_of
 from invgft_service.files._arrays import KEY_PREFIX, Archive, Array, Stored
 from invgft_service.files._extras import require
 from invgft_service.files._model import as_texts
-from invgft_service.files.codec import Pieces
+from invgft_service.files.codec import Pieces, stream_mat_variable
 from invgft_service.files.codec._guards import check_size, damage_reported
 
 _HEADER = 128
@@ -183,11 +183,19 @@ def write_mat(arrays: Mapping[str, Pieces]) -> Iterator[bytes]:
     for name, pieces in arrays.items():
         if (size := math.prod(pieces.shape) * pieces.dtype.itemsize) >= _LARGEST_VARIABLE:
             raise InvalidInput(f"{name} takes {size:,} bytes, too many for MAT. Choose NPZ.")
-    for index, (name, pieces) in enumerate(arrays.items()):
-        array = np.concatenate([piece.ravel() for piece in pieces.pieces]).reshape(pieces.shape)
-        if name == "labels" or name.startswith(KEY_PREFIX):
-            array = array.astype(object)
-        name = re.sub(r"\W", "_", name, flags=re.ASCII)[:63]
+
+    def saved(variables: dict[str, Array], oned_as: Any) -> bytes:
         content: Any = io.BytesIO()
-        savemat(content, {name: array}, oned_as="row" if name in ("z", "x", "labels") else "column")
-        yield content.getvalue()[_HEADER if index else 0 :]
+        savemat(content, variables, oned_as=oned_as)
+        return bytes(content.getvalue())
+
+    yield saved({}, "row")  # the header
+    for title, pieces in arrays.items():
+        name = re.sub(r"\W", "_", title, flags=re.ASCII)[:63]
+        if pieces.dtype == np.float64 and len(pieces.shape) > 1 and 0 not in pieces.shape:
+            yield from stream_mat_variable(name, pieces)
+            continue
+        array = np.concatenate([piece.ravel() for piece in pieces.pieces]).reshape(pieces.shape)
+        if title == "labels" or title.startswith(KEY_PREFIX):
+            array = array.astype(object)
+        yield saved({name: array}, "row" if name in ("z", "x", "labels") else "column")[_HEADER:]

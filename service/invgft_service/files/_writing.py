@@ -1,12 +1,12 @@
 """Results in every format, as a stream of bytes that needs bounded memory."""
 
 import math
-import os
 import re
 import secrets
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from itertools import chain
 from pathlib import Path
@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from invgft import InvalidInput
 from invgft._door import Order, check_choice
 from invgft._door.labels import Labels
+from invgft_service.disk import sync_file
 from invgft_service.files import codec
 from invgft_service.files._arrays import KEY_PREFIX
 from invgft_service.files._cells import defused
@@ -46,12 +47,12 @@ def encode(
     """The content of a file of results.
 
     Args:
-        parts: At least one, each with the same fields and keys. They are gone through once.
+        parts: At least one, each with the same fields and keys. An iterator is gone through once.
         file_format: One of `MEDIA_TYPES`.
         shape: The batch axes. Tables list the items in C order.
         labels: The names of the variables.
         order: The order of z, which the file records.
-        scratch: A folder for temporary files. Only MAT needs a whole field in memory.
+        scratch: A folder for temporary files.
         key_types: Those of the Batch that the keys came from. Parquet restores them.
     """
     check_choice("format", file_format, MEDIA_TYPES)
@@ -115,24 +116,35 @@ def _write_npy(parts: Iterator[Part], shape: tuple[int, ...]) -> Iterator[bytes]
     return map(bytes, array.npy())
 
 
-class _Spool:
-    """The pieces of one field, parked in a file until its turn comes."""
+class _Field:
+    """The pieces of one field or key, which can be gone through again and again.
 
-    def __init__(self, file: IO[bytes]) -> None:
+    Those of a list of Parts are asked for each time. Others are parked in a file.
+    """
+
+    def __init__(self, file: IO[bytes] | None) -> None:
         self._file = file
-        self._pieces: list[tuple[tuple[int, ...], np.dtype[Any]]] = []
+        self._sources: list[tuple[Mapping[str, NDArray[Any]], str]] = []
+        self._forms: list[tuple[tuple[int, ...], np.dtype[Any]]] = []
 
-    def add(self, piece: NDArray[Any]) -> None:
-        self._pieces.append((piece.shape, piece.dtype))
-        self._file.write(piece.tobytes())
+    def add(self, source: Mapping[str, NDArray[Any]], name: str) -> None:
+        piece = source[name]
+        self._forms.append((piece.shape, piece.dtype))
+        if self._file:
+            self._file.write(piece.tobytes())
+        else:
+            self._sources.append((source, name))
 
     def array(self, batch: tuple[int, ...]) -> codec.Pieces:
-        dtype = np.result_type(*{dtype for _, dtype in self._pieces})  # strings differ in width
-        return codec.Pieces(batch + self._pieces[0][0][1:], dtype, self)
+        dtype = np.result_type(*{dtype for _, dtype in self._forms})  # strings differ in width
+        return codec.Pieces(batch + self._forms[0][0][1:], dtype, self)
 
     def __iter__(self) -> Iterator[NDArray[Any]]:
+        if not self._file:
+            yield from (source[name] for source, name in self._sources)
+            return
         self._file.seek(0)
-        for shape, dtype in self._pieces:
+        for shape, dtype in self._forms:
             yield np.ndarray(shape, dtype, self._file.read(math.prod(shape) * dtype.itemsize))
 
 
@@ -140,20 +152,26 @@ def _by_field(
     parts: Iterable[Part], shape: tuple[int, ...], stack: ExitStack, scratch: Path | None
 ) -> tuple[dict[str, codec.Pieces], int | None]:
     """Each field and key over the whole batch, and how many items failed, if the fields tell."""
-    spools: dict[str, _Spool] = {}
-    failed, folder = None, None if scratch is None else str(scratch)
+
+    def new_field() -> _Field:
+        if isinstance(parts, Sequence):
+            return _Field(None)
+        folder = None if scratch is None else str(scratch)
+        return _Field(
+            stack.enter_context(tempfile.SpooledTemporaryFile(_SPOOLED_BYTES, dir=folder))
+        )
+
+    found, failed = defaultdict[str, _Field](new_field), None
     for fields, keys in parts:
-        for name, piece in {**fields, **{KEY_PREFIX + key: keys[key] for key in keys}}.items():
-            if name not in spools:
-                file = tempfile.SpooledTemporaryFile(_SPOOLED_BYTES, dir=folder)  # noqa: SIM115
-                spools[name] = _Spool(stack.enter_context(file))
-            spools[name].add(piece)
+        for prefix, source in (("", fields), (KEY_PREFIX, keys)):
+            for name in source:
+                found[prefix + name].add(source, name)
         if "reason" in fields:
             failed = (failed or 0) + int(np.count_nonzero(fields["reason"] != ""))
     flat = (math.prod(shape),)
     return {
-        name: spool.array(flat if name.startswith(KEY_PREFIX) else shape)
-        for name, spool in spools.items()
+        name: field.array(flat if name.startswith(KEY_PREFIX) else shape)
+        for name, field in found.items()
     }, failed
 
 
@@ -202,8 +220,7 @@ def replacing(path: Path | IO[bytes]) -> Iterator[IO[bytes]]:
     try:
         with draft.open("x+b") as file:
             yield file
-            file.flush()
-            os.fsync(file.fileno())
+            sync_file(file)
         if target.exists():
             shutil.copymode(target, draft)
         draft.replace(target)

@@ -8,6 +8,7 @@ from invgft._labels.arguments import (
     over_pairs,
     over_variables,
     read_blocks,
+    read_groups,
     read_matrices,
     read_z,
 )
@@ -59,6 +60,7 @@ __all__ = [
     "over_variables",
     "pair_names",
     "read_blocks",
+    "read_groups",
     "read_matrices",
     "read_z",
     "size_for",

@@ -13,11 +13,11 @@ from invgft._core.arrays import as_real
 from invgft._core.errors import InvalidInput
 from invgft._core.vecl import Order
 from invgft._labels import words
-from invgft._labels.frames import FrameTable, is_frame, is_pandas, last_axis, text_of
+from invgft._labels.frames import FrameTable, has_text, is_frame, is_pandas, last_axis, text_of
 from invgft._labels.long import Long
 from invgft._labels.matrices import matrix_roles
 from invgft._labels.stacks import Stack, stacked_in
-from invgft._labels.table import TEXT, Block, Hints, Labels
+from invgft._labels.table import TEXT, Block, Hints, Labels, names_of
 from invgft._labels.vectors import is_in_place, vector_roles, with_gaps_named
 
 
@@ -68,6 +68,17 @@ def read_matrices(C: Any, name: str = "C") -> tuple[Any, Labels]:
     return batch.values[0] if len(C) <= C.shape[1] else batch.values, batch.labels
 
 
+def read_observations(y: Any) -> tuple[Any, Labels]:
+    """`y` without its columns of dates or names, and the labels of its last axis."""
+    if type(y) is np.ndarray or not is_frame(y):
+        return y, None
+    if len(y.shape) == 2 and has_text(y):
+        table = FrameTable(y)
+        if numbers := [c for c in table.columns[table.index_columns :] if c.kind != TEXT]:
+            return table.numbers(numbers), names_of(numbers)
+    return y, last_axis(y)
+
+
 def _way_out(function: str, name: str) -> str:
     return (
         f"invgft.pandas.{function} goes by the names, and keeps them. "
@@ -83,11 +94,8 @@ def over_variables(values: Any, names: Names | None, name: str, move: bool = Tru
     if type(values) is np.ndarray or not is_frame(values):
         return values
     _check_rows(values, names, name)
-    labels = last_axis(values)
-    if names and names.variables and len(values.shape) == 2 and len(labels) > len(names.variables):
-        table = FrameTable(values)  # which may have dates among its columns
-        numbers = [c for c in table.columns[table.index_columns :] if c.kind != TEXT]
-        values, labels = table.numbers(numbers), tuple(column.name or "" for column in numbers)
+    values, labels = read_observations(values)
+    assert labels is not None
     places = _places(names, labels, name, move)
     return values if places is None else as_real(values, name)[..., places]
 
@@ -122,6 +130,18 @@ def read_blocks(values: Any, sizes: Any) -> tuple[Any, Any, Names | None]:
         labels = last_axis(sizes)
     names = Names(labels) if labels else None
     return values, over_variables(sizes, names, "sizes"), names
+
+
+def read_groups(values: Any, y: Any, groups: Any) -> tuple[Any, Any, Any]:
+    """A table of blocks in the order of the sorted groups, `y`, and the group of each column."""
+    y, variables = read_observations(y)
+    if is_pandas(groups) and groups.ndim == 1:
+        places = _places(Names(variables), last_axis(groups), "groups", move=True)
+        groups = groups.iloc[places] if places else groups
+    if is_frame(values):  # whose gradient will follow the sorted groups
+        names = Names(tuple(map(text_of, np.unique(np.asarray(groups)))))
+        values = over_both_axes(values, names, "values", move=False)
+    return values, y, groups
 
 
 def _places(names: Names | None, found: tuple[str, ...], name: str, move: bool) -> list[int] | None:

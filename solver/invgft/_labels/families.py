@@ -132,7 +132,7 @@ Family: TypeAlias = Pairs | Indexed
 @lru_cache(maxsize=4)  # a loop over the rows of a DataFrame brings the same names each time
 def families(names: tuple[str, ...]) -> tuple[Family, ...]:
     """The families among `names`. No name is in two of them."""
-    free = {place: name for place, name in enumerate(names) if name and not _is_moment(name)}
+    free = {place: name for place, name in enumerate(names) if name}
     found = []
     for family in _readings(free):
         found.append(family)
@@ -142,15 +142,18 @@ def families(names: tuple[str, ...]) -> tuple[Family, ...]:
 
 
 def _is_moment(name: str) -> bool:
-    """Whether a name is a date or a time, and not a pair of numbers such as 10107:14593."""
-    return _TIME.fullmatch(name) is not None or (
-        name[0].isdigit() and name.count(JOINT) != 1 and words.is_date(name)
-    )
+    return _TIME.fullmatch(name) is not None or (name[0].isdigit() and words.is_date(name))
 
 
-def _readings(free: Mapping[int, str]) -> Iterator[Family]:
+def _readings(free: dict[int, str]) -> Iterator[Family]:
     """Families, the surest kind first. The caller takes the members of each out of `free`."""
-    yield from _joined(free, (JOINT,))
+    for family in _joined(free, (JOINT,)):
+        # Names such as 10:11 and 0005.HK:0700.HK are times and dates, unless they fit exactly.
+        moments = all(_is_moment(free[place]) for place in family.members.tolist())
+        if not (moments and (len(family.diagonal) or family.missing())):
+            yield family
+    for place in [place for place, name in free.items() if _is_moment(name)]:
+        del free[place]
     yield from _subscripted({p: name for p, name in free.items() if JOINT not in name}, _SUBSCRIPTS)
     yield from _joined(free, _OTHER_JOINTS)
     yield from _indexed(free)

@@ -41,6 +41,11 @@ def last_axis(frame: Any) -> tuple[str, ...]:
     return tuple(map(text_of, frame.columns if len(frame.shape) == 2 else frame.index))
 
 
+def has_text(frame: Any) -> bool:
+    """Whether a DataFrame has a column of anything but numbers."""
+    return TEXT in map(_kind, frame.dtypes)
+
+
 class FrameTable(Table):
     """The levels of the index, and then the columns. A Series is one row."""
 

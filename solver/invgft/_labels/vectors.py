@@ -112,12 +112,12 @@ def one_column_note(length: int) -> str:
 
 
 def with_gaps_named(items: Block, labels: Labels, order: Order) -> Block:
-    """`items`, with a fault that names the pair for each z that lacks a number."""
+    """`items`, with a fault that names the pair for each z that lacks some of its numbers."""
     if labels is None or (finite := np.isfinite(items.numbers)).all():
         return items
     rows, columns = pairs(len(labels), order)
     faults = {}
-    for item in np.flatnonzero(~finite.all(axis=1)).tolist():
+    for item in np.flatnonzero(~finite.all(axis=1) & ~np.isnan(items.numbers).all(axis=1)).tolist():
         element = finite[item].argmin()
         state = "missing" if np.isnan(items.numbers[item, element]) else "infinite"
         pair = f"{labels[columns[element]]}:{labels[rows[element]]}"

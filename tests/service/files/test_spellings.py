@@ -335,7 +335,7 @@ def test_a_second_sheet_and_another_code_page_are_mentioned():
         (vectors, "[true]", "boolean"),
         (vectors, saved(scipy.io.savemat, {"z": np.array([True])}), "boolean"),
         (vectors, b"\x1f\x8b\x08\x00", "gzip"),
-        (vectors, b"MATLAB 7.3 MAT-file".ljust(128, b"\0"), "save -v7"),
+        (vectors, b"MATLAB 7.3 MAT-file".ljust(128, b"\0"), "not a valid MAT file"),
         (vectors, bytes(range(256)), "no known format"),
         (matrices, "1;0,5;0,1\n0.5;1;0,2\n0,1;0,2;1", "decimal mark"),
         (matrices, "1,.5,.1\n.5,1,.2", "2 rows of 3"),
