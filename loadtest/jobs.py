@@ -1,10 +1,11 @@
 """Jobs: how they scale with workers, and what they cost the front end and small requests.
 
-    python -m loadtest.jobs [scaling] [latency] [file]
+    python -m loadtest.jobs [scaling] [latency] [transfer] [formats] [file]
 
 The last part needs about 12 GB of temporary disk.
 """
 
+import io
 import statistics
 import sys
 import tempfile
@@ -12,7 +13,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -21,17 +22,32 @@ import psutil
 import invgft
 from invgft import designs
 from invgft_service.client import Client, Job
-from loadtest.harness import Service
+from invgft_service.files import codec
+from loadtest.harness import SERVE, Service
 
 N = 100
 FILE_BYTES = 2 << 30
 ROUNDS = 3
+# A service whose workers get the bytes of each chunk and send them back, as those of a cluster do.
+AS_ON_A_CLUSTER = (
+    sys.executable,
+    "-c",
+    "from invgft_service import cli; from invgft_service.jobs import filejob; "
+    "filejob.workers_see_data_folder = lambda _: False; cli.main()",
+    "serve",
+)
 STUDY = {"designs": ["wishart", "one-factor"], "replications": 20}  # Table 1's methods, n = 100
 
 
 def main(parts: list[str] | None = None) -> None:
     """Run the named parts, or all of them."""
-    benchmarks = {"scaling": scaling, "latency": latency, "file": large_file}
+    benchmarks = {
+        "scaling": scaling,
+        "latency": latency,
+        "transfer": transfer,
+        "formats": formats,
+        "file": large_file,
+    }
     for part in parts or benchmarks:
         benchmarks[part]()
 
@@ -55,6 +71,56 @@ def latency() -> None:
         with _small_requests(service, f"beside a benchmark job of n = {N}"):
             for _ in range(ROUNDS):
                 _run_study(service)
+
+
+def transfer() -> None:
+    """Processor time for an NPY file of a million items of n = 10, with both transfers."""
+    z = _small_vectors(1_000_000)
+    with tempfile.TemporaryDirectory() as folder:
+        upload, result = Path(folder, "z.npy"), Path(folder, "result.npz")
+        np.save(upload, z)
+        for place, command in (("one machine", SERVE), ("as on a cluster", AS_ON_A_CLUSTER)):
+            with Service(command=command) as service, Client(service.url) as client:
+                client.result(client.wait(client.submit("inverse", _npy(z[:100_000]))))
+                workers = [psutil.Process(pid) for pid in service.worker_pids()]
+                before, start = _processor_seconds(service, workers), time.monotonic()
+                job = client.wait(client.submit("inverse", upload))
+                client.download(job, result)
+                seconds = time.monotonic() - start
+                own, converters, solving = _processor_seconds(service, workers) - before
+            print(
+                f"{place}: {seconds:.1f} s in all, {_seconds(job):.1f} s of them the job. The front "
+                f"end used {own:.2f} s, its converters {converters:.2f} s and the workers "
+                f"{solving:.2f} s: a share of {(own + converters) / solving:.2f}."
+            )
+            with np.load(result) as fields:
+                assert fields["converged"].sum() == len(z)
+                np.testing.assert_allclose(fields["x"][-9:], invgft.inverse(z[-9:]).x, atol=1e-11)
+            result.unlink()
+
+
+def formats() -> None:
+    """The memory and the disk that downloading a result of 400 MB takes."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Service() as service,
+        Client(service.url) as client,
+    ):
+        job = client.wait(client.submit("inverse", _npy(_small_vectors(400_000))))
+        front_end, downloads = psutil.Process(service.pid), service.data_dir / "jobs" / job.id
+        for file_format in ("npz", "mat"):
+            before, start = front_end.memory_info().rss, time.monotonic()
+            with (
+                _sampling(lambda: front_end.memory_info().rss) as own,
+                _sampling(lambda: _converter_bytes(front_end)) as converters,
+            ):
+                client.download(job, Path(folder, "result"), format=file_format)
+            kept = sum(path.stat().st_size for path in downloads.glob("downloads/*/*"))
+            print(
+                f"{file_format}: {time.monotonic() - start:.1f} s. The front end grew by "
+                f"{(max(own) - before) / 1e6:.0f} MB, a converter held {max(converters) / 1e6:.0f} "
+                f"MB, and the disk keeps {kept / 1e6:.0f} MB for a while."
+            )
 
 
 def large_file() -> None:
@@ -85,6 +151,35 @@ def large_file() -> None:
             f"for {_seconds(job):.0f} s.\n"
             f"The front end grew by {(max(memory) - before) / 1e6:.0f} MB at its peak."
         )
+
+
+def _small_vectors(count: int) -> np.ndarray:
+    return np.resize([designs.wishart(10, seed) for seed in range(1000)], (count, 45))
+
+
+def _npy(array: np.ndarray) -> io.BytesIO:
+    return io.BytesIO(codec.dump_npy(array))
+
+
+def _converters(front_end: psutil.Process) -> list[psutil.Process]:
+    return [each for each in front_end.children() if "converters" in each.cmdline()[-1]]
+
+
+def _converter_bytes(front_end: psutil.Process) -> int:
+    with suppress(psutil.NoSuchProcess, IndexError):  # one has just ended
+        return sum(each.memory_info().rss for each in _converters(front_end))
+    return 0
+
+
+def _processor_seconds(service: Service, workers: list[psutil.Process]) -> np.ndarray:
+    """Of the front end, of its converters, be they running or ended, and of the workers."""
+
+    def used(processes: list[psutil.Process]) -> float:
+        return sum(sum(each.cpu_times()[:2]) for each in processes)
+
+    front_end = psutil.Process(service.pid)
+    ended = sum(front_end.cpu_times()[2:4])
+    return np.array([used([front_end]), ended + used(_converters(front_end)), used(workers)])
 
 
 def _run_study(service: Service) -> float:

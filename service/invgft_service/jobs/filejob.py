@@ -29,6 +29,11 @@ from invgft_workers import Cost, Pool, Priority, WorkerLost, join
 _NAMES_BYTES = 4096  # about what travels when a worker reads and writes the folder itself
 
 
+def workers_see_data_folder(settings: Settings) -> bool:
+    """The workers of a private Ray are on this machine. Nothing is assumed of a cluster's."""
+    return settings.ray_address is None
+
+
 class FileJob:
     """The computation of an inverse or a forward job."""
 
@@ -42,8 +47,7 @@ class FileJob:
         self._operation = OPERATIONS[record.kind]
         self._plan = cast(Plan, record.plan)
         self._cost = Cost(0, 0)  # of the largest chunk
-        # The workers of a private Ray are on this machine. Nothing is assumed of a cluster's.
-        self._shared_disk = settings.ray_address is None
+        self._shared_disk = workers_see_data_folder(settings)
 
     async def plan(self) -> Chunks:
         if not self._plan:
