@@ -89,8 +89,8 @@ def transfer() -> None:
                 seconds = time.monotonic() - start
                 own, converters, solving = _processor_seconds(service, workers) - before
             print(
-                f"{place}: {seconds:.1f} s in all, {_seconds(job):.1f} s of them the job. The front "
-                f"end used {own:.2f} s, its converters {converters:.2f} s and the workers "
+                f"{place}: {seconds:.1f} s in all, {_seconds(job):.1f} s of them the job. The "
+                f"front end used {own:.2f} s, its converters {converters:.2f} s and the workers "
                 f"{solving:.2f} s: a share of {(own + converters) / solving:.2f}."
             )
             with np.load(result) as fields:

@@ -6,15 +6,18 @@ from contextlib import AsyncExitStack
 
 from starlette.datastructures import Headers
 from starlette.responses import Response
-from starlette.types import Receive, Scope, Send
+from starlette.types import Message, Receive, Scope, Send
 
 from invgft_service.api.budget import Claim
+from invgft_service.api.sendfile import SEND_FILE, SendFile
 from invgft_service.api.watch import while_connected
-from invgft_service.jobs.content import Content
+from invgft_service.jobs.content import Content, Extent
+from invgft_service.jobs.errors import Damaged
 from invgft_service.jobs.threads import in_thread
 from invgft_service.problems import Problem
 
 _PIECE_BYTES = 1 << 20
+_LONG_BYTES = 1 << 18  # shorter stretches of files are quicker to copy together than to send singly
 _HELD_PIECES = 3  # one just read, one in the socket's buffer, and the result's own headers
 _RANGE = re.compile(r"bytes=\s*(\d{0,18})-(\d{0,18})\s*", re.IGNORECASE | re.ASCII)
 
@@ -46,12 +49,34 @@ class ResultResponse(Response):
         async with self.resources:
             start = {"status": self.status_code, "headers": self.raw_headers}
             await send({"type": "http.response.start", **start})
+            await send(_more(b""))  # a reply to HEAD ends here
+            send_file: SendFile | None = scope.get("state", {}).get(SEND_FILE)
             with while_connected(receive):
-                for offset in self._part[::_PIECE_BYTES]:
-                    stop = min(offset + _PIECE_BYTES, self._part.stop)
-                    piece = await in_thread(self._content.read, offset, stop)
-                    await send({"type": "http.response.body", "body": piece, "more_body": True})
+                unread = self._part.start
+                for start, segment in self._content.within(self._part):
+                    if send_file and isinstance(segment, Extent) and segment.size >= _LONG_BYTES:
+                        await self._send_copy(range(unread, start), send)
+                        await self._send_extent(segment, send_file)
+                        unread = start + segment.size
+                await self._send_copy(range(unread, self._part.stop), send)
             await send({"type": "http.response.body"})
+
+    async def _send_copy(self, part: range, send: Send) -> None:
+        for start in range(0, len(part), _PIECE_BYTES):
+            piece = part[start : start + _PIECE_BYTES]
+            await send(_more(await in_thread(self._content.read, piece)))
+
+    async def _send_extent(self, extent: Extent, send_file: SendFile) -> None:
+        folder = self._content.folder
+        with await in_thread(folder.open, extent.name) as file:
+            if not await send_file(
+                file.fileno(), range(extent.offset, extent.offset + extent.size)
+            ):
+                raise Damaged.file(folder.id, extent.name, "it is cut short")
+
+
+def _more(body: bytes) -> Message:
+    return {"type": "http.response.body", "body": body, "more_body": True}
 
 
 def _requested(header: str, size: int) -> range | None:

@@ -6,7 +6,7 @@ length of every segment is known, any range of the result can be read without th
 
 import bisect
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Self, TypeAlias
 
@@ -62,18 +62,25 @@ class Content:
         """Its length in bytes."""
         return self.starts[-1]
 
-    def read(self, start: int, stop: int) -> bytes | memoryview:
-        """The bytes from `start` up to `stop`. Waits for the disk, and raises Damaged."""
-        pieces: list[bytes | memoryview] = []
-        index = bisect.bisect_right(self.starts, start) - 1
-        while start < stop:
-            skip, count = start - self.starts[index], min(stop, self.starts[index + 1]) - start
+    def within(self, part: range) -> Iterator[tuple[int, Segment]]:
+        """The segments that make up `part`, cut to it, each with the place where it starts."""
+        start, index = part.start, bisect.bisect_right(self.starts, part.start) - 1
+        while start < part.stop:
+            skip, count = start - self.starts[index], min(part.stop, self.starts[index + 1]) - start
             match self.segments[index]:
                 case Extent(name, offset):
-                    pieces.append(self.folder.read(name, offset + skip, count).data)
+                    yield start, Extent(name, offset + skip, count)
                 case Zeros():
-                    pieces.append(bytes(count))
+                    yield start, Zeros(count)
                 case bytes(data):
-                    pieces.append(data[skip : skip + count])
+                    yield start, data[skip : skip + count]
             start, index = start + count, index + 1
-        return pieces[0] if len(pieces) == 1 else b"".join(pieces)
+
+    def read(self, part: range) -> bytes:
+        """The bytes of `part`. Waits for the disk, and raises Damaged."""
+        return b"".join(self._load(segment) for _, segment in self.within(part))
+
+    def _load(self, segment: Segment) -> bytes | memoryview:
+        if isinstance(segment, Extent):
+            return self.folder.read(*segment).data
+        return bytes(segment.size) if isinstance(segment, Zeros) else segment

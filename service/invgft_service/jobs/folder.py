@@ -5,6 +5,7 @@ a crash has cut short is never read, and is simply written again.
 """
 
 import errno
+import io
 import os
 import re
 import secrets
@@ -119,18 +120,18 @@ class Folder:
                 sync_file(file)
             sync_folder((self.path / draft).replace(self.path / name).parent)
 
+    def open(self, name: str) -> io.BufferedReader:
+        """The file `name`, to be read. Raises Damaged if it is missing."""
+        with self._loss_reported(name):
+            return (self.path / name).open("rb")
+
     def read(self, name: str, offset: int = 0, size: int | None = None) -> NDArray[np.uint8]:
         """`size` bytes of the file `name`, or by default all. Raises Damaged if it lacks them."""
-        try:
-            with (self.path / name).open("rb") as file:
-                content = np.empty(file.seek(0, os.SEEK_END) if size is None else size, np.uint8)
-                file.seek(offset)
-                if file.readinto(content.data) < len(content):
-                    raise Damaged.file(self.id, name, "it is cut short")
-        except OSError as error:
-            if error.errno in _LOST:
-                raise Damaged.file(self.id, name, error) from error
-            raise
+        with self.open(name) as file, self._loss_reported(name):
+            content = np.empty(file.seek(0, os.SEEK_END) if size is None else size, np.uint8)
+            file.seek(offset)
+            if file.readinto(content.data) < len(content):
+                raise Damaged.file(self.id, name, "it is cut short")
         return content
 
     def read_json(self, name: str) -> Any:
@@ -149,6 +150,15 @@ class Folder:
             shutil.rmtree(target, ignore_errors=True)
             if not target.exists():
                 break
+
+    @contextmanager
+    def _loss_reported(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            if error.errno in _LOST:
+                raise Damaged.file(self.id, name, error) from error
+            raise
 
     def _put(self, name: str, mode: str, pieces: Sequence[Buffer], sync: bool) -> None:
         self.require(sum(map(len, pieces)))

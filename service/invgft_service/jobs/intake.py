@@ -2,17 +2,17 @@
 
 import asyncio
 import dataclasses
-import hashlib
-import json
 import secrets
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import asynccontextmanager
+from functools import partial
 from typing import Any
 
 from invgft_service import dispatch
 from invgft_service.job_models import Kind
 from invgft_service.jobs import dataset, staging
-from invgft_service.jobs.errors import KeyReused, QueueFull, StudyTooLarge, UploadTooLarge
+from invgft_service.jobs.errors import QueueFull, StudyTooLarge, UploadTooLarge
+from invgft_service.jobs.fingerprint import Fingerprint
 from invgft_service.jobs.folder import UPLOAD, Folder
 from invgft_service.jobs.runner import Runner
 from invgft_service.jobs.store import Record
@@ -48,20 +48,13 @@ class Intake:
         have come take room in the queue, so a client cannot hold more room than it fills.
         """
         parameters = staging.parse(OPERATIONS[kind], query).parameters
-        digest = _digest(kind, parameters)
         self._check_upload(length or 0)
-
-        def take(pieces: list[bytes], folder: Folder | None, last: bool) -> None:
-            if folder:
-                folder.append(UPLOAD, pieces, sync=last)
-            if key is not None:
-                for piece in pieces:
-                    digest.update(piece)
-
-        if earlier := await in_thread(self._store.with_key, key):
-            async for pieces, _, last in self._gathered(body):
-                await in_thread(take, pieces, None, last)
-            return _repeated(earlier, digest.hexdigest())
+        earlier = await in_thread(self._store.with_key, key)
+        fingerprint = Fingerprint(kind, parameters, earlier)
+        if earlier:
+            async for _ in self._gathered(body, fingerprint):
+                pass
+            return fingerprint.confirm(earlier)
 
         async with self._arrival() as job_id:
             folder = self._store.folder(job_id)
@@ -69,13 +62,13 @@ class Intake:
             await self._runner.require_room(folder, length or 0)
             await in_thread(self._store.announce, job_id)
             await in_thread(folder.make)
-            async for pieces, size, last in self._gathered(body):
+            async for pieces, size, last in self._gathered(body, fingerprint):
                 self._check_queue(job_id, size)
                 self._arriving[job_id] = size
-                await in_thread(take, pieces, folder, last)
+                await in_thread(partial(folder.append, UPLOAD, pieces, sync=last))
             record = Record(id=job_id, kind=kind, parameters=parameters, upload_bytes=size)
             record = await self._look_inside(record, folder)
-            return await self._accept(record, key, digest.hexdigest())
+            return await self._accept(record, key, fingerprint)
 
     async def submit_benchmark(self, study: Study, key: str | None) -> Record:
         """Store a study as a job."""
@@ -113,9 +106,10 @@ class Intake:
 
         `prepare` raises to refuse the job, or returns its record, perhaps with a total or a plan.
         """
-        fingerprint = _digest(kind, parameters).hexdigest()
-        if earlier := await in_thread(self._store.with_key, key):
-            return _repeated(earlier, fingerprint)
+        earlier = await in_thread(self._store.with_key, key)
+        fingerprint = Fingerprint(kind, parameters, earlier)
+        if earlier:
+            return fingerprint.confirm(earlier)
         async with self._arrival() as job_id:
             record = await prepare(Record(id=job_id, kind=kind, parameters=parameters))
             return await self._accept(record, key, fingerprint)
@@ -148,7 +142,7 @@ class Intake:
             )
 
     async def _gathered(
-        self, body: AsyncIterator[bytes]
+        self, body: AsyncIterator[bytes], fingerprint: Fingerprint
     ) -> AsyncIterator[tuple[list[bytes], int, bool]]:
         """The body in lots worth a write: each, the size so far, and whether it is the last."""
         held: list[bytes] = []
@@ -157,6 +151,7 @@ class Intake:
             held.append(piece)
             size += len(piece)
             self._check_upload(size)
+            fingerprint.update(piece)
             if size - passed >= WRITE_BYTES:
                 yield held, size, False
                 held, passed = [], size
@@ -170,30 +165,16 @@ class Intake:
             )
         return dataclasses.replace(record, total=total, plan=dict(plan or {}))
 
-    async def _accept(self, record: Record, key: str | None, fingerprint: str) -> Record:
+    async def _accept(self, record: Record, key: str | None, fingerprint: Fingerprint) -> Record:
         if key is not None:
-            record = dataclasses.replace(record, idempotency_key=key, fingerprint=fingerprint)
+            record = dataclasses.replace(record, idempotency_key=key, fingerprint=str(fingerprint))
         async with self._admission:  # or two jobs could both take the last place
             if twin := await in_thread(self._store.with_key, key):  # it arrived at the same time
-                return _repeated(twin, fingerprint)
+                return fingerprint.confirm(twin)
             self._check_queue(record.id, record.upload_bytes)
             await in_thread(self._store.add, record)
             self._runner.launch(record)
         return record
-
-
-def _digest(kind: Kind, parameters: Mapping[str, Any]) -> "hashlib._Hash":
-    """The start of a request's fingerprint. The bytes of its file follow."""
-    return hashlib.sha256(json.dumps([kind, parameters], sort_keys=True).encode())
-
-
-def _repeated(earlier: Record, fingerprint: str) -> Record:
-    if fingerprint != earlier.fingerprint:
-        raise KeyReused(
-            f"This Idempotency-Key belongs to job {earlier.id}, which has another file or other "
-            "options. Use a new key for a new job."
-        )
-    return earlier
 
 
 def _queue_full(limit: str) -> QueueFull:

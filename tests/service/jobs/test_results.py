@@ -4,9 +4,11 @@ import io
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import psutil
 import pytest
 from scipy.io import loadmat
 
+import invgft
 from invgft_service import files
 from loadtest.harness import wait_for
 from tests.service.jobs.calls import SLOW, arrays, finish, refusal, result, submit, vectors
@@ -78,6 +80,22 @@ def test_a_range_that_cannot_be_met(service, job_id):
     for headers in [*ignored, {"Range": "bytes=1-", "If_Range": '"another result"'}]:
         reply = get(service, job_id, **headers)
         assert (reply.status_code, len(reply.content)) == (200, size)
+
+
+def test_a_large_result_comes_whole_in_ranges_and_on_a_connection_that_is_used_again(service):
+    z = vectors(30_000, n=10)
+    job_id = submit(service, z)
+    np.testing.assert_allclose(arrays(service, job_id)["C"], invgft.inverse(z).C, atol=1e-12)
+    whole = get(service, job_id).content
+    assert get(service, job_id, method="HEAD").headers["Content-Length"] == str(len(whole))
+    part = get(service, job_id, Range="bytes=1000001-25000000")
+    assert part.content == whole[1_000_001:25_000_001]
+
+    with service.http.stream("GET", f"/jobs/{job_id}/result") as abandoned:
+        next(abandoned.iter_bytes())
+    wait_for(lambda: not service.metric("invgft_requests_in_progress"))
+    assert not [each for each in psutil.Process(service.pid).open_files() if job_id in each.path]
+    service.http.delete(f"/jobs/{job_id}")
 
 
 def test_a_large_conversion_is_shared_and_goes_with_its_job(service):
