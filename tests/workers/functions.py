@@ -6,6 +6,7 @@ import os
 import signal
 import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from threadpoolctl import threadpool_info
@@ -89,6 +90,19 @@ def blas_threads():
     import scipy.linalg  # noqa: F401 (brings a second BLAS)
 
     return {library["num_threads"] for library in threadpool_info()}
+
+
+def use_new_kernel(cache: Path):
+    """Its result, and how many of the compiler's passes this process has run for it."""
+    import numba
+
+    from tests.workers.kernel import double
+
+    with (
+        mock.patch.dict(os.environ, INVGFT_CACHE_DIR=str(cache)),
+        numba.core.event.install_recorder("numba:run_pass") as passes,
+    ):
+        return double.run(3.0), len(passes.buffer)
 
 
 def unpicklable():

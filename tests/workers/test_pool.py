@@ -114,6 +114,11 @@ async def test_each_worker_has_one_blas_thread(pool):
     assert await pool.call(functions.blas_threads, cost=TINY) == {1}
 
 
+async def test_a_worker_leaves_compiling_to_a_child_and_so_keeps_none_of_its_memory(pool, tmp_path):
+    assert await pool.call(functions.use_new_kernel, tmp_path, cost=TINY) == (6.0, 0)
+    assert list(tmp_path.rglob("double"))
+
+
 async def test_waiting_requests_are_merged_only_with_their_like(pool, tmp_path):
     async with occupied(pool, tmp_path / "gate"):
         calls = pool.stats().calls

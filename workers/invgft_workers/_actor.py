@@ -111,9 +111,9 @@ class Actor:
                 self._drop(key)  # it may be half changed
             return None, self._state_bytes
 
-    def run_pickled(self, number: int, invocations: bytes) -> bytes:
+    def run_pickled(self, arguments: bytes) -> bytes:
         """`run` for small calls. Ray passes bytes as they are, and serializes the rest slowly."""
-        return pickled(self.run(number, pickle.loads(invocations)))
+        return pickled(self.run(*pickle.loads(arguments)))
 
     def _invoke(self, invocation: Invocation) -> Any:
         function, args, key = invocation

@@ -105,7 +105,7 @@ class Handle:
         inline = nbytes < _INLINE_BYTES
         try:
             if inline:
-                reference = run_pickled.remote(number, pickled(invocations))
+                reference = run_pickled.remote(pickled((number, invocations)))
             elif nbytes < _THREAD_BYTES:
                 reference = run.remote(number, invocations)
             else:
