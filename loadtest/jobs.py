@@ -1,10 +1,11 @@
 """Jobs: how they scale with workers, and what they cost the front end and small requests.
 
-    python -m loadtest.jobs [scaling] [latency] [transfer] [formats] [file]
+    python -m loadtest.jobs [scaling] [latency] [transfer] [formats] [bookkeeping] [file]
 
 The last part needs about 12 GB of temporary disk.
 """
 
+import asyncio
 import io
 import statistics
 import sys
@@ -15,6 +16,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
@@ -23,6 +25,10 @@ import invgft
 from invgft import designs
 from invgft_service.client import Client, Job
 from invgft_service.files import codec
+from invgft_service.jobs.computation import Chunks
+from invgft_service.jobs.runner import Runner
+from invgft_service.jobs.store import Record, Store, Tally
+from invgft_service.settings import Settings
 from loadtest.harness import SERVE, Service
 
 N = 100
@@ -46,6 +52,7 @@ def main(parts: list[str] | None = None) -> None:
         "latency": latency,
         "transfer": transfer,
         "formats": formats,
+        "bookkeeping": bookkeeping,
         "file": large_file,
     }
     for part in parts or benchmarks:
@@ -121,6 +128,37 @@ def formats() -> None:
                 f"{(max(own) - before) / 1e6:.0f} MB, a converter held {max(converters) / 1e6:.0f} "
                 f"MB, and the disk keeps {kept / 1e6:.0f} MB for a while."
             )
+
+
+def bookkeeping() -> None:
+    """The runner's own cost for a chunk, with its durable record, as if 500 workers ran them."""
+
+    class Sleeping:
+        total = 25_000
+
+        async def plan(self) -> Chunks:
+            return Chunks([1.0] * self.total)
+
+        async def run(self, chunk: int) -> Tally:
+            await asyncio.sleep(0.1 + 0.6 * (chunk * 0.618 % 1))  # half of it in the pool's queue
+            return Tally(1)
+
+        async def conclude(self) -> None:
+            pass
+
+    async def measure(store: Store) -> None:
+        async with Runner(store, SimpleNamespace(capacity=500), Settings()) as runner:
+            runner._computation_for = lambda _: Sleeping()
+            store.add(record := Record(id="0" * 32, kind="benchmark", parameters={}))
+            start = time.process_time()
+            runner.launch(record)
+            await runner.wait(record.id, 600)
+            seconds = time.process_time() - start
+        assert store.get(record.id).done == Sleeping.total
+        print(f"A finished chunk costs the runner {1e6 * seconds / Sleeping.total:.0f} us.")
+
+    with tempfile.TemporaryDirectory() as folder, Store(Path(folder)) as store:
+        asyncio.run(measure(store))
 
 
 def large_file() -> None:

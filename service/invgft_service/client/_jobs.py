@@ -46,9 +46,17 @@ class JobMethods:
         progress: Progress | None = None,
         **options: Any,
     ) -> Job:
-        """Upload a file, by its path or as a binary stream, and start a job on it.
+        """Upload a file, and start a job on it.
 
-        The options are those of the operation and of reading files. `progress` counts bytes.
+        Args:
+            kind: The operation to apply to each item of the file.
+            file: A path or a binary stream, in any format that invgft reads.
+            progress: Called with the bytes sent so far, and the bytes in all.
+            options: Those of the operation and of reading files, and `outputs`.
+
+        Raises:
+            InvalidInput: The file or an option is bad, or the file is over a limit.
+            ServiceError: The queue stayed full, or the service's disk is full.
         """
         check_choice("kind", kind, ("inverse", "forward"))
         with ExitStack() as stack:
@@ -85,7 +93,10 @@ class JobMethods:
         return await self._start("/jobs/dataset", {"Content-Type": wire.JSON}, body)
 
     async def submit_benchmark(self, /, **study: Any) -> Job:
-        """Start a benchmark, from a `preset` or from `designs`, `methods` and so on."""
+        """Start a benchmark, from a `preset` or from `designs`, `methods`, `replications`, `seed`.
+
+        Raises InvalidInput if the study is bad or too large.
+        """
         return await self._start(
             "/jobs/benchmark", {"Content-Type": wire.JSON}, codec.dump_json(study)
         )
@@ -93,7 +104,8 @@ class JobMethods:
     async def job(self, job: Job | str, *, wait: float | None = None) -> Job:
         """The state of a job, given as a Job or by its id.
 
-        With `wait`, the answer comes when the job ends, or after that many seconds.
+        With `wait`, the answer comes when the job ends, or after that many seconds. Raises
+        ServiceError if there is no such job.
         """
         if wait is not None and not wait >= 0:
             raise InvalidInput(f"wait must be a number of seconds, not {wait!r}.")
@@ -112,7 +124,10 @@ class JobMethods:
     async def jobs(
         self, *, state: State | None = None, limit: int | None = None, before: str | None = None
     ) -> list[Job]:
-        """Jobs, newest first. For the next page, pass the last one's id as `before`."""
+        """Up to `limit` jobs, newest first, and only those in `state` if that is given.
+
+        For the next page, pass the last one's id as `before`.
+        """
         query = wire.query({"state": state, "limit": limit, "before": before})
         response = await self._connection.send(Request("GET", f"/jobs?{query}"))
         with understanding(response):
@@ -147,7 +162,11 @@ class JobMethods:
             seconds = min(left, PROGRESS_SECONDS) if progress else left
 
     async def result(self, job: Job | str, *, format: str | None = None) -> bytes:
-        """The result of a job that has succeeded: by default NPZ for a file, and else JSON."""
+        """The result of a job that has succeeded: by default NPZ for a file, and else JSON.
+
+        `format` is the ending of another, such as "csv". Raises InvalidInput if that cannot hold
+        the result, and ServiceError if there is no result or it is damaged.
+        """
         await self._fetch(job, format, content := io.BytesIO())
         return content.getvalue()
 

@@ -24,7 +24,6 @@ from invgft_service.jobs.outputs import OutputChunk, open_outputs
 
 ASSEMBLED = ("npz", "npy")
 
-_KEY_PREFIX = "keys/"
 _MEMORY_BYTES = 1 << 20  # of new bytes need no disk, so a full one still gives up its results
 _LEAST_ZEROS = 4096  # that are worth a segment of their own
 
@@ -168,7 +167,7 @@ def _assemble_npz(whole: _Stretch, chunks: list[OutputChunk], request: Request) 
     batch, flat = tuple(plan["shape"]), (math.prod(plan["shape"]),)
     members = {name: _array(spill, chunks, name, batch) for name in plan["fields"]}
     for name, stored_name in key_arrays(plan).items():
-        members[_KEY_PREFIX + name] = _array(spill, chunks, stored_name, flat)
+        members[files.KEY_PREFIX + name] = _array(spill, chunks, stored_name, flat)
     facts: dict[str, Any] = {"labels": plan["labels"]} if plan["labels"] else {}
     for name, value in (
         facts | {"order": plan["options"]["order"], "failed": request.failed}
@@ -184,7 +183,7 @@ def _encoded(chunks: list[OutputChunk], request: Request) -> Iterator[bytes]:
     plan = request.plan
     fields, keys = {name: name for name in plan["fields"]}, key_arrays(plan)
     stored_bytes = sum(array.extent.size for chunk in chunks for array in chunk.arrays.values())
-    if stored_bytes > _MEMORY_BYTES:  # some encoders keep about as much in temporary files
+    if stored_bytes > _MEMORY_BYTES:  # the result will be about as large, so refuse it now
         request.folder.require(request.reserved + 2 * stored_bytes)
     return files.encode(
         [files.Part(chunk.lazy(fields), chunk.lazy(keys)) for chunk in chunks],

@@ -22,7 +22,7 @@ from invgft_service.study import Study
 
 WRITE_BYTES = 2 << 20  # of an upload, gathered for one write
 _CHECKED_BYTES = 4 << 20  # of arrays read before the reply, so that a bad file gets a refusal
-_CHECKS_AT_ONCE = 2
+_CHECKS_AT_ONCE, _CHECK_SECONDS = 2, 30.0
 
 
 class Intake:
@@ -158,11 +158,17 @@ class Intake:
         yield held, size, True
 
     async def _look_inside(self, record: Record, folder: Folder) -> Record:
-        """Stage the start of an upload. If that is all it takes, the record gets a plan."""
-        async with self._checks:
-            total, plan = await self._runner.converters.run(
-                staging.stage, record, folder, self._settings, _CHECKED_BYTES
-            )
+        """Stage the start of an upload. If that is all it takes, the record gets a plan.
+
+        A file that takes long is accepted unseen. Its job then reads it, and can be cancelled.
+        """
+        try:
+            async with asyncio.timeout(_CHECK_SECONDS), self._checks:
+                total, plan = await self._runner.converters.run(
+                    staging.stage, record, folder, self._settings, _CHECKED_BYTES
+                )
+        except TimeoutError:
+            return record
         return dataclasses.replace(record, total=total, plan=dict(plan or {}))
 
     async def _accept(self, record: Record, key: str | None, fingerprint: Fingerprint) -> Record:

@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 _CHUNKS_PER_WORKER = 2  # one is computed while another is read or stored
 _BYTES_IN_FLIGHT = 512 << 20  # of one job, however large the cluster
 _GROWTH_SECONDS = 0.25  # how soon a job notices new workers while none of its chunks ends
-# A converter may take this much for its libraries, and some times the most that it reads whole.
+# A converter's memory: so much for its libraries, and so many copies of a file that is read whole.
 _CONVERTER_BYTES, _CONVERTER_COPIES = 1 << 30, 4
 _SWEEP_SECONDS = 60.0
 _DISK_RETRY_SECONDS = 5.0
@@ -128,6 +128,7 @@ class Runner:
     async def _forget(self, job_id: str) -> None:
         await in_thread(self.store.delete, job_id)
         await self.downloads.forget(job_id)
+        await in_thread(self.store.tidy, job_id)  # of what a converter wrote in the meantime
 
     def _promised(self) -> int:
         return sum(active.growth for active in self._active.values())

@@ -5,7 +5,6 @@ import signal
 import sqlite3
 import subprocess
 import sys
-import tarfile
 from contextlib import closing
 from types import SimpleNamespace
 
@@ -45,9 +44,7 @@ def crash(tmp_path_factory):
 
     The successor also finds the jobs of the stored data folder.
     """
-    data_dir = tmp_path_factory.mktemp("data")
-    with tarfile.open(stored.ARCHIVE) as archive:
-        archive.extractall(data_dir, filter="data")
+    data_dir = stored.unpack(1, tmp_path_factory.mktemp("data"))
     settings = {"data_dir": data_dir, "job_retention_seconds": 1e12}
     with Service(max_running_jobs=2, **settings) as doomed:
         file, study = submit(doomed, Z, key="before the crash", **SLOW), submit(doomed, STUDY)

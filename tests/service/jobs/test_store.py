@@ -3,7 +3,6 @@
 import fcntl
 import sqlite3
 import sys
-import tarfile
 from contextlib import closing
 
 import pytest
@@ -20,9 +19,7 @@ ID = "0" * 32
 
 @pytest.fixture
 def data_dir(tmp_path):
-    with tarfile.open(stored.ARCHIVE) as archive:
-        archive.extractall(tmp_path, filter="data")
-    return tmp_path
+    return stored.unpack(1, tmp_path)
 
 
 def contents(folder):
