@@ -6,10 +6,14 @@ This is the only file that relies on uvicorn's internals.
 
 import asyncio
 import logging
+import os
+import weakref
 from contextlib import suppress
+from functools import partial
 from typing import Any, cast
 
 import httptools
+from starlette.requests import ClientDisconnect
 from uvicorn.protocols.http.httptools_impl import (
     STATUS_LINE,
     HttpToolsProtocol,
@@ -22,6 +26,7 @@ from invgft_service.api.budget import Budget, Claim
 from invgft_service.api.errors import explain, problem_response
 from invgft_service.api.gate import new_request_id
 from invgft_service.api.pace import CHECK_SECONDS, MeteredTransport, Pace
+from invgft_service.api.sendfile import SEND_FILE
 from invgft_service.api.stream import CLIENT_LEFT, close_code
 from invgft_service.problems import Problem
 from invgft_service.settings import Settings
@@ -52,6 +57,8 @@ class HttpConnection(HttpToolsProtocol):
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         self._meter = MeteredTransport(transport, self._settings)
         super().connection_made(cast(asyncio.Transport, self._meter))
+        if hasattr(os, "sendfile"):
+            self.app_state = self.app_state | {SEND_FILE: partial(_send_file, weakref.ref(self))}
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._abandon_requests()
@@ -298,6 +305,14 @@ class StreamConnection(WebSocketsSansIOProtocol):
         self.queue.put_nowait({"type": "websocket.disconnect", "code": 1006})
         self._claim.release()
         self._left.set()
+
+
+async def _send_file(connection: weakref.ref[HttpConnection], file: int, part: range) -> bool:
+    """A SendFile. Every request's state holds it, so a strong reference would make a cycle."""
+    if (alive := connection()) is None or (cycle := alive._answering) is None:
+        raise ClientDisconnect
+    cycle.expected_content_length -= len(part)
+    return await alive._meter.send_file(file, part)
 
 
 def _head_too_large() -> Problem:

@@ -7,6 +7,7 @@ import sys
 from contextlib import suppress
 from typing import Any
 
+from invgft_service.api.sendfile import send_file
 from invgft_service.settings import Settings
 
 CHECK_SECONDS = 1
@@ -43,6 +44,7 @@ class MeteredTransport:
 
     def __init__(self, transport: asyncio.Transport, settings: Settings) -> None:
         self._transport, self._pace, self._written = transport, Pace(settings), 0
+        self._sending_file = False
         self.is_closing = transport.is_closing  # too frequent for __getattr__
 
     def __getattr__(self, name: str) -> Any:
@@ -52,19 +54,30 @@ class MeteredTransport:
         self._written += len(data)
         self._transport.write(data)
 
+    async def send_file(self, file: int, part: range) -> bool:
+        """See `sendfile.send_file`. Its bytes are held to the same minimum rate."""
+        self._sending_file = True
+        try:
+            return await send_file(self._transport, file, part, self._count)
+        finally:
+            self._sending_file = False
+
     def abort(self) -> None:
         """End the connection. If a reply is stuck, the system drops its share of that too."""
-        if self._transport.get_write_buffer_size():
+        if self._sending_file or self._transport.get_write_buffer_size():
             with suppress(OSError):
                 self._socket().setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _NO_LINGERING)
         self._transport.abort()
 
     def stalled(self) -> bool:
         """Whether the client reads too slowly. To be called at each check."""
-        if buffered := self._transport.get_write_buffer_size():
+        if (buffered := self._transport.get_write_buffer_size()) or self._sending_file:
             return self._pace.stalled(self._written - buffered - self._held_by_system())
         self._pace.reset()
         return False
+
+    def _count(self, nbytes: int) -> None:
+        self._written += nbytes
 
     def _held_by_system(self) -> int:
         """Linux buffers megabytes and refills in large lumps, which would look like stalls."""
