@@ -1,5 +1,7 @@
 """The HTTP front end.
 
-A direct request passes `gate`, is read by `bodies`, becomes a Call in `decoding`, runs on the pool
-through `dispatch` and leaves through `encoding`; `direct` ties these together.
+Every request comes in through `connections`, which bounds what a client can hold, and passes the
+`gate`. For an operation, `direct` then reads it (`bodies`, `media`) within the `budget`, has
+`dispatch` run it on the pool, and replies through `encoding`; `tables` does that for Arrow. The
+other routes are in `sessions`, `stream`, `jobs` and `status`, and `schema` describes them all.
 """

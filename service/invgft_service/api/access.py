@@ -44,9 +44,9 @@ def _check_token(authorization: bytes, token: str) -> None:
 
 
 def _check_browser(headers: Mapping[bytes, bytes], allowed_hosts: frozenset[str]) -> None:
-    """A browser sends any page's requests to a local port, but says in two headers whose they are.
+    """Refuse the requests of other sites' pages, which a browser would send even to localhost.
 
-    Origin names the page. Host shows a page that has pointed its own domain at this address.
+    Origin names the page's site. Host reveals DNS rebinding: a site whose name now leads here.
     """
     host = headers.get(b"host", b"localhost").lower()
     if not _is_ours(host, allowed_hosts):
@@ -70,7 +70,7 @@ def _is_ours(host: bytes, allowed_hosts: frozenset[str]) -> bool:
     text = host.decode("latin-1")
     name = text[1:].partition("]")[0] if text.startswith("[") else text.partition(":")[0]
     try:
-        ipaddress.ip_address(name)  # which nobody can point elsewhere
+        ipaddress.ip_address(name)  # unlike a name, an address cannot be rebound in DNS
     except ValueError:
         return name == "localhost" or name in allowed_hosts
     return True

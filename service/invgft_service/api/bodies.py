@@ -19,7 +19,7 @@ Headers = Mapping[bytes, bytes]
 _MAX_OPTIONS_BYTES = 1 << 20
 _EXPANDED_BYTES = 1 << 18  # at a time, which holds the event loop for under a millisecond
 _GZIP_WINDOW = 16 + zlib_ng.MAX_WBITS  # zlib's way to ask for the gzip format
-_EARNEST = 8  # room for a whole body is taken once this part of it has come
+_ALLOCATE_AT = 1 / 8  # of its declared length, a body gets one buffer for all of it
 
 
 def declared_length(request: Request) -> int | None:
@@ -48,7 +48,7 @@ async def read_body(headers: Headers, receive: Receive, limit: int, claim: Claim
             claim.add(len(piece))
             if len(piece) == length:
                 return piece
-            if length and isinstance(body, bytearray) and filled * _EARNEST >= length:
+            if length and isinstance(body, bytearray) and filled >= _ALLOCATE_AT * length:
                 # NumPy asks the system for huge pages, which are much quicker to fill.
                 start, body = body, np.empty(length, np.uint8).data
                 body[:filled] = start

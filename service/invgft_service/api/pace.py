@@ -86,7 +86,10 @@ class MeteredTransport:
         import fcntl
         import termios
 
-        answer = fcntl.ioctl(self._socket().fileno(), termios.TIOCOUTQ, bytes(4))
+        try:
+            answer = fcntl.ioctl(self._socket().fileno(), termios.TIOCOUTQ, bytes(4))
+        except (OSError, ValueError):  # the socket has just been closed
+            return 0
         return int.from_bytes(answer, sys.byteorder)
 
     def _socket(self) -> Any:

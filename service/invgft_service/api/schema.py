@@ -98,7 +98,7 @@ def _describe(operation: Route, tag: str = "Operations", more: Schema | None = N
         "title": f"{title}Request",
         "type": "object",
         "properties": inputs | options,
-        "required": list(operation.example),  # which has nothing that could be left out
+        "required": list(operation.example),  # an example has only what is required
         "additionalProperties": False,
     }
     fields = {name: _field(field) for name, field in operation.fields.items()}

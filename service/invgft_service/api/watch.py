@@ -1,7 +1,6 @@
 """Ending the work of a request whose client has left."""
 
 import asyncio
-from types import TracebackType
 from typing import Any, cast
 
 from starlette.requests import ClientDisconnect
@@ -24,7 +23,7 @@ class while_connected:
         self._task = cast(asyncio.Task[Any], asyncio.current_task())
         self._pending = asyncio.get_running_loop().call_later(_QUICK_SECONDS, self._start)
 
-    def __exit__(self, kind: type | None, _: object, __: TracebackType | None) -> None:
+    def __exit__(self, kind: type | None, *_: object) -> None:
         self._pending.cancel()
         del self._pending  # which refers to this
         if self._left and not self._task.uncancel() and kind is asyncio.CancelledError:

@@ -1,5 +1,6 @@
 """The listening socket, and the HTTP server on it."""
 
+import logging
 import signal
 import socket
 from collections.abc import Iterator
@@ -16,6 +17,8 @@ from invgft_service.api.connections import HttpConnection, StreamConnection
 from invgft_service.api.pace import CHECK_SECONDS
 from invgft_service.server.memory import Trimmer
 from invgft_service.settings import Settings
+
+_log = logging.getLogger("invgft.server")
 
 # libuv accepts one connection from each listening socket in a turn of the loop. Under load the
 # turns are long, and clients would wait in the kernel's queue, where they cannot even be refused.
@@ -54,7 +57,7 @@ class Server(uvicorn.Server):
         """Have each connection check on its client, which is cheaper than a timer for each."""
         if counter % (CHECK_SECONDS * _TICKS_PER_SECOND) == 0:
             for connection in list(self.server_state.connections):
-                cast(HttpConnection | StreamConnection, connection).check()
+                _check(cast(HttpConnection | StreamConnection, connection))
             self._trimmer.check()
         return await super().on_tick(counter)
 
@@ -69,6 +72,13 @@ class Server(uvicorn.Server):
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, self.handle_exit)
         yield
+
+
+def _check(connection: HttpConnection | StreamConnection) -> None:
+    try:
+        connection.check()
+    except Exception:  # which would otherwise end the server's main loop
+        _log.exception("The check of a connection failed.")
 
 
 def raise_file_limit() -> None:
