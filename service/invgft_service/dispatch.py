@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from invgft import InvalidInput
+from invgft._door import Extents
 from invgft_service import metrics
 from invgft_service.operations import Fields, Operation, Shared, item_shape, run
 from invgft_service.operations.calls import Call, Group
@@ -18,7 +19,8 @@ from invgft_workers import Cost, Pool, Priority
 
 _JSON_BYTES = 21  # of a float64 with its comma, on average
 _DIAGNOSTIC_BYTES = 10  # on average, in either format
-_HISTORY_BYTES = 1000
+_POINT_BYTES = 42  # of one point of a history in JSON, at most
+_CHARACTER_BYTES = 4  # in NPZ, which holds the histories as that JSON
 _SOLVED_FOR = frozenset({"z", "x0"})  # if all items share these, a chunk solves only once
 _GROUPS_AT_ONCE = 8  # so that a batch of many sizes does not fill the queue by itself
 _LOST = "A worker died each time that it was given this item. It may need more memory."
@@ -42,10 +44,13 @@ class _Size(NamedTuple):
     seconds: float
     numbers_in: int
     numbers_out: int
-    other_bytes: int
+    diagnostics: int
+    points: int  # of its history, if it takes all the steps that it may
 
     def reply_bytes(self, binary: bool) -> int:
-        return self.numbers_out * (8 if binary else _JSON_BYTES) + self.other_bytes
+        number, character = (8, _CHARACTER_BYTES) if binary else (_JSON_BYTES, 1)
+        history = self.points * _POINT_BYTES * character
+        return self.numbers_out * number + self.diagnostics * _DIAGNOSTIC_BYTES + history
 
 
 def admit(operation: Operation, call: Call, settings: Settings, binary: bool, limit: str) -> int:
@@ -60,11 +65,13 @@ def admit(operation: Operation, call: Call, settings: Settings, binary: bool, li
         nbytes += group.count * size.reply_bytes(binary)
     count, max_bytes = math.prod(call.shape), getattr(settings, limit)
     if nbytes > max_bytes:
+        remedy = f"Ask for fewer outputs, split the batch, {_USE_JOBS}"
+        if "history" in call.wanted:
+            remedy = "Each history counts at its longest, so lower max_iter, or split the batch."
         raise Problem(
             413,
             f"The reply would take about {nbytes:,} bytes, over the limit of "
-            f"{max_bytes:,} ({limit}). Ask for fewer outputs, split the "
-            f"batch, {_USE_JOBS}",
+            f"{max_bytes:,} ({limit}). {remedy}",
             "reply-too-large",
             max_items=count * max_bytes // nbytes,
         )
@@ -143,7 +150,7 @@ def with_faults(answer: Answer, call: Call) -> Answer:
 async def _solve_group(
     pool: Pool, operation: Operation, call: Call, group: Group, priority: Priority
 ) -> list[Fields]:
-    blanks = partial(operation.blanks, call.wanted, group.n)
+    blanks = partial(operation.blanks, call.wanted, group.n, extents=group.extents)
     if group.fault or not group.count:
         return [blanks(group.count, group.fault)]
     return await pool.map(
@@ -173,7 +180,9 @@ def _restore_order(call: Call, results: list[list[Fields]]) -> Fields:
 
 
 def _size(operation: Operation, call: Call, group: Group) -> _Size:
-    size = _size_for(operation, call.options, call.wanted, group.n, tuple(group.columns))
+    size = _size_for(
+        operation, call.options, call.wanted, group.n, group.extents, tuple(group.columns)
+    )
     if operation.operand_seconds and group.count and _SOLVED_FOR.isdisjoint(group.columns):
         seconds = operation.operand_seconds(group.n) + size.seconds / group.count
         return size._replace(seconds=seconds)
@@ -182,13 +191,24 @@ def _size(operation: Operation, call: Call, group: Group) -> _Size:
 
 @lru_cache(maxsize=1024)
 def _size_for(
-    operation: Operation, options: Any, wanted: tuple[str, ...], n: int, columns: tuple[str, ...]
+    operation: Operation,
+    options: Any,
+    wanted: tuple[str, ...],
+    n: int,
+    extents: Extents,
+    columns: tuple[str, ...],
 ) -> _Size:
+    def numbers(axes: str) -> int:
+        return math.prod(item_shape(axes, n, extents))
+
     outputs = [operation.fields[name].axes for name in wanted if name in operation.outputs]
-    inputs = [operation.inputs[name].axes for name in columns]
+    seconds = operation.seconds(n, options)
+    if operation.seconds_per_length:
+        seconds += numbers("L") * operation.seconds_per_length(n, options)
     return _Size(
-        operation.seconds(n, options),
-        sum(math.prod(item_shape(axes, n)) for axes in inputs),
-        sum(math.prod(item_shape(axes, n)) for axes in outputs),
-        _DIAGNOSTIC_BYTES * (len(wanted) - len(outputs)) + _HISTORY_BYTES * ("history" in wanted),
+        seconds,
+        sum(numbers(operation.inputs[name].axes) for name in columns),
+        sum(map(numbers, outputs)),
+        len(wanted) - len(outputs),
+        options.most_iterations + 1 if "history" in wanted else 0,
     )

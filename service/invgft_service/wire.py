@@ -88,18 +88,21 @@ def _plain(name: str, value: Any, annotation: Any) -> Any:
     return value
 
 
-def to_array(value: Any, name: str) -> NDArray[Any]:
-    """An input as real numbers. A lone number is a vector of one, as MATLAB and R send that."""
+def to_array(value: Any, name: str, ndim: int = 1) -> NDArray[Any]:
+    """An input as real numbers.
+
+    Unless `ndim` is 0, a lone number is a vector of one, as MATLAB and R send that.
+    """
     if isinstance(value, np.ndarray):
         array = as_real(value, name)
     else:
         array = codec.json_floats(_split(value) if isinstance(value, str) else value, name)
-    return array if array.ndim else array.reshape(1)
+    return array if array.ndim >= ndim else array.reshape(1)
 
 
-def _split(text: str) -> list[float] | str:
-    """The numbers of a vector in a query string."""
+def _split(text: str) -> list[float] | float | str:
+    """The number, or the numbers of a vector, in a query string."""
     try:
-        return [float(number) for number in text.split(",")]
+        return [float(number) for number in text.split(",")] if "," in text else float(text)
     except ValueError:
         return text

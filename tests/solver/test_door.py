@@ -18,7 +18,8 @@ every_operation = pytest.mark.parametrize("operation", OPERATIONS.values(), ids=
 def example(operation, rows):
     given = dict(operation.example)
     names = [name for name in operation.inputs if name in given]
-    arrays = {name: np.array([given.pop(name)] * rows, float) for name in names}
+    counts = {name: 1 if operation.inputs[name].groups else rows for name in names}
+    arrays = {name: np.array([given.pop(name)] * counts[name], float) for name in names}
     return arrays, operation.options(**given)
 
 

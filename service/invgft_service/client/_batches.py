@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from invgft import InvalidInput
-from invgft._door import Iterate, as_real, check_count, check_names
+from invgft._door import Iterate, as_groups, as_real, check_count, check_names
 from invgft_service import wire
 from invgft_service.client._errors import OverLimit, understanding
 from invgft_service.client._transport import Request
@@ -60,7 +60,8 @@ class Batch:
         arrays = {}
         for name, spec in operation.inputs.items():
             if (values := inputs.get(name)) is not None:
-                arrays[name] = np.atleast_1d(as_real(values, name))
+                array = as_groups(values) if spec.groups else as_real(values, name)
+                arrays[name] = array if spec.coefficient else np.atleast_1d(array)
             elif spec.required:
                 raise InvalidInput(f"{operation.name} needs {name}.")
         return cls(*align(operation, arrays, sys.maxsize))
@@ -75,12 +76,13 @@ class Batch:
         total, columns = self.rows.count, self.rows.columns
         row_bytes = sum(column[:1].nbytes for column in columns.values())
         size, done = max(1, REQUEST_BYTES // max(1, row_bytes)), 0
+        shared = {name: row[0] for name, row in self.rows.shared.items()}
         replies: list[Reply] = []
         while done < total or not replies:
             count = min(size, total - done)
             part = {name: column[done : done + count] for name, column in columns.items()}
             try:
-                replies.append(await send({**part, **self.rows.shared}))
+                replies.append(await send(part | shared))
             except OverLimit as error:
                 size = _fewer(count, row_bytes, error.problem)
                 if size == 0:

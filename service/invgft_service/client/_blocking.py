@@ -91,6 +91,7 @@ class Client:
     jvp = _blocking(AsyncClient.jvp)
     vjp = _blocking(AsyncClient.vjp)
     inverse_blocks = _blocking(AsyncClient.inverse_blocks)
+    loglik_blocks = _blocking(AsyncClient.loglik_blocks)
     submit = _blocking(AsyncClient.submit)
     submit_dataset = _blocking(AsyncClient.submit_dataset)
     submit_benchmark = _blocking(AsyncClient.submit_benchmark)

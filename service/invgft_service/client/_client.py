@@ -16,6 +16,7 @@ from invgft._door import (
     announce_failures,
     as_sizes,
     as_tables,
+    check_block_arguments,
     check_choice,
     check_errors,
     labelled,
@@ -154,6 +155,16 @@ class AsyncClient(JobMethods):
         solution = BlockSolution._from_fields(fields | {"sizes": sizes})
         announce_failures(solution, self._connection.transport.stacklevel)
         return solution
+
+    async def loglik_blocks(
+        self, /, values: ArrayLike, y: ArrayLike, groups: ArrayLike, **options: Any
+    ) -> Likelihood:
+        """`invgft.loglik_blocks`."""
+        values, y, groups = check_block_arguments(values, y, groups)
+        inputs = {"values": values, "y": y, "groups": groups}
+        likelihood = Likelihood._from_fields(await self.call("loglik_blocks", inputs, options))
+        announce_failures(likelihood, self._connection.transport.stacklevel)
+        return likelihood
 
     def session(
         self,

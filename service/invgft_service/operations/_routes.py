@@ -14,6 +14,7 @@ _PATHS = {
     "jvp": "/jvp",
     "vjp": "/vjp",
     "inverse_blocks": "/inverse/blocks",
+    "loglik_blocks": "/loglik/blocks",
 }
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgft import InvalidInput
+from invgft._door import Extents, as_groups
 from invgft_service.files.codec import TooLarge
 from invgft_service.operations import Operation, item_shape
 
@@ -28,6 +29,7 @@ class Group:
     shared: Mapping[str, Any]
     places: Sequence[int] | None = None  # in a batch of mixed sizes
     fault: str = ""  # why its items cannot be worked on
+    extents: Extents = ()  # of the axes that n leaves open
 
 
 @dataclass(slots=True)
@@ -49,7 +51,7 @@ class Call:
 
 def align(operation: Operation, arrays: Arrays, max_bytes: int) -> tuple[tuple[int, ...], Group]:
     """The shape of the batch, and its items as rows. Batch axes broadcast, as in NumPy."""
-    n, batches = _check_shapes(operation, {name: array.shape for name, array in arrays.items()})
+    n, extents, batches = _check_shapes(operation, {name: a.shape for name, a in arrays.items()})
     shape = _broadcast(batches)
     count = math.prod(shape)
     if not count and math.prod(filter(None, shape)) > MAX_MIXED:  # JSON spells out every list
@@ -58,7 +60,9 @@ def align(operation: Operation, arrays: Arrays, max_bytes: int) -> tuple[tuple[i
     for name, array in arrays.items():
         item = array.shape[len(batches[name]) :]
         rows = math.prod(batches[name])
-        if rows == count:
+        if operation.inputs[name].groups:
+            shared[name] = _checked_groups(array, n)
+        elif rows == count and array.ndim:
             columns[name] = array.reshape(count, *item)
         elif rows == 1:
             shared[name] = array.reshape(1, *item)
@@ -69,7 +73,17 @@ def align(operation: Operation, arrays: Arrays, max_bytes: int) -> tuple[tuple[i
             )
         else:
             columns[name] = np.broadcast_to(array, shape + item).reshape(count, *item)
-    return shape, Group(n, count, columns, shared)
+    return shape, Group(n, count, columns, shared, extents=extents)
+
+
+def _checked_groups(labels: NDArray[Any], K: int) -> NDArray[Any]:
+    groups = as_groups(labels)
+    if groups.max() + 1 != K:
+        raise InvalidInput(
+            f"values is {K} x {K}, but groups has {groups.max() + 1} different labels. "
+            "Pass one row and one column for each label."
+        )
+    return groups[None]
 
 
 def sort_by_size(operation: Operation, items: Sequence[Arrays]) -> list[Group]:
@@ -81,34 +95,47 @@ def sort_by_size(operation: Operation, items: Sequence[Arrays]) -> list[Group]:
     for members in places.values():
         shapes = {name: array.shape for name, array in items[members[0]].items()}
         try:
-            n, batches = _check_shapes(operation, shapes)
+            n, extents, batches = _check_shapes(operation, shapes)
             if any(batches.values()):
                 raise InvalidInput("This item is itself a batch. Send one flat list of items.")
         except InvalidInput as error:
-            groups.append(Group(0, len(members), {}, {}, members, str(error)))
+            empty = tuple((axis, (0,)) for axis in _open_axes(operation))
+            groups.append(Group(0, len(members), {}, {}, members, str(error), empty))
         else:
             columns = {name: np.stack([items[i][name] for i in members]) for name in shapes}
-            groups.append(Group(n, len(members), columns, {}, members))
+            groups.append(Group(n, len(members), columns, {}, members, extents=extents))
     return groups
+
+
+def _open_axes(operation: Operation) -> set[str]:
+    axes = "".join(each.axes for each in (*operation.inputs.values(), *operation.fields.values()))
+    return set(axes) - {"n", "d"}
 
 
 def _check_shapes(
     operation: Operation, shapes: Mapping[str, tuple[int, ...]]
-) -> tuple[int, dict[str, tuple[int, ...]]]:
-    """The n that the shapes agree on, and the batch axes of each."""
+) -> tuple[int, Extents, dict[str, tuple[int, ...]]]:
+    """The n and the other extents that the shapes agree on, and the batch axes of each."""
     first, *others = shapes
     spec = operation.inputs[first]
-    n = spec.size(first, shapes[first])
+    n, extents = spec.size(first, shapes[first]), dict[str, tuple[int, ...]]()
     batches = {first: shapes[first][: -len(spec.axes)]}
     for name in others:
-        item = item_shape(operation.inputs[name].axes, n)
-        if shapes[name][-len(item) :] != item:
+        spec, shape = operation.inputs[name], shapes[name]
+        extents = spec.extents(n, shape) | extents
+        item = item_shape(spec.axes, n, tuple(extents.items()))
+        batches[name] = shape[: max(0, len(shape) - len(item))]
+        if batches[name] + item != shape:
+            sizes = " and ".join(f"{each} has shape {shapes[each]}" for each in batches)
             raise InvalidInput(
-                f"{name} has shape {shapes[name]}, but {first} has n = {n}. "
-                f"Each item of {name} needs the shape {item}."
+                (
+                    f"{sizes}. "
+                    if extents
+                    else f"{name} has shape {shape}, but {first} has n = {n}. "
+                )
+                + f"Each item of {name} needs the shape {item}."
             )
-        batches[name] = shapes[name][: -len(item)]
-    return n, batches
+    return n, tuple(extents.items()), batches
 
 
 def _broadcast(batches: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:

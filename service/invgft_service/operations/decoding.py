@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgft import InvalidInput
-from invgft._door import Options
+from invgft._door import Input, Options, as_groups
 from invgft_service import files, wire
 from invgft_service.files import codec
 from invgft_service.operations import Operation
@@ -39,7 +39,9 @@ def decode(
     wanted = operation.select(options, given.get("outputs"))
     values = _inputs(operation, given)
     try:
-        arrays: Arrays = {name: wire.to_array(value, name) for name, value in values.items()}
+        arrays: Arrays = {
+            name: _array(operation.inputs[name], value, name) for name, value in values.items()
+        }
     except codec.Ragged:
         items = _items(operation, values)
         return Call(options, wanted, (len(items),), sort_by_size(operation, items))
@@ -79,17 +81,25 @@ def _inputs(operation: Operation, given: Mapping[str, Any]) -> dict[str, Any]:
     return values
 
 
+def _array(spec: Input, value: Any, name: str) -> NDArray[Any]:
+    if spec.groups and not isinstance(value, str):  # its labels may be texts
+        return as_groups(value)
+    return wire.to_array(value, name, ndim=min(1, spec.ndim))
+
+
 def _empty_batch(operation: Operation, arrays: Arrays) -> Arrays:
     """A bare [] is a batch of no items, whose size n does not show in JSON."""
     first = next(iter(arrays))
-    if arrays[first].size:
-        return arrays
     shapes = {"d": (0, 0), "n": (0, 1), "nn": (0, 1, 1)}
+    if arrays[first].size or any(operation.inputs[name].axes not in shapes for name in arrays):
+        return arrays
     return {name: np.empty(shapes[operation.inputs[name].axes]) for name in arrays}
 
 
 def _items(operation: Operation, values: Mapping[str, Any]) -> list[Arrays]:
     """The items of a JSON batch that is not one regular array."""
+    if any(spec.groups for spec in operation.inputs.values()):
+        raise InvalidInput("The lists are uneven. All items have the same groups, and so one size.")
     first = next(iter(values))
     if len(operation.inputs[first].axes) == 2 and _depth(values[first]) < 3:
         raise InvalidInput(f"{first} has rows of different lengths. Pass a square matrix.")
@@ -105,7 +115,10 @@ def _items(operation: Operation, values: Mapping[str, Any]) -> list[Arrays]:
             "such a batch. Send each size in a request of its own."
         )
     return [
-        {name: wire.to_array(value[i], f"{name}[{i}]") for name, value in values.items()}
+        {
+            name: _array(operation.inputs[name], value[i], f"{name}[{i}]")
+            for name, value in values.items()
+        }
         for i in range(count)
     ]
 

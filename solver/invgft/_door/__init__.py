@@ -5,7 +5,8 @@ a `compute` with one signature, in which a bad item only gets a status. The othe
 arguments in the library's own words, and turn fields back into the library's results.
 """
 
-from invgft._blocks.pattern import as_sizes, as_tables
+from invgft._blocks.likelihood import check_arguments as check_block_arguments
+from invgft._blocks.pattern import as_groups, as_sizes, as_tables
 from invgft._core.arrays import Floats, as_floats, as_real
 from invgft._core.options import (
     Method,
@@ -24,7 +25,7 @@ from invgft._core.solution import FIELDS, Iterate, concatenate, source_of
 from invgft._core.threads import one_blas_thread, usable_cores
 from invgft._core.vecl import Order, matrix_size, pairs, unvecl
 from invgft._door.conditioning import conditioning
-from invgft._door.operation import Field, Fields, Input, Operation, item_shape
+from invgft._door.operation import Extents, Field, Fields, Input, Operation, item_shape
 from invgft._door.sessions import advance_session, resume_session
 from invgft._door.table import OPERATIONS, warm_up
 from invgft._forward.forward import announce, check_errors, check_square, describe_repair, labelled
@@ -41,6 +42,7 @@ __all__ = [
     "COUNTS",
     "MAX_Z",
     "OPERATIONS",
+    "Extents",
     "Field",
     "Fields",
     "Floats",
@@ -58,11 +60,13 @@ __all__ = [
     "announce",
     "announce_failures",
     "as_floats",
+    "as_groups",
     "as_real",
     "as_sizes",
     "as_start",
     "as_tables",
     "cache_dir",
+    "check_block_arguments",
     "check_choice",
     "check_count",
     "check_errors",

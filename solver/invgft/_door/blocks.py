@@ -1,8 +1,15 @@
 """The operations on matrices with a block pattern."""
 
 from invgft._blocks.inverse import BlockOptions, solve_blocks
+from invgft._blocks.likelihood import (
+    VARIABLE_SECONDS,
+    BlockLikelihoodOptions,
+    check_arguments,
+    score_blocks,
+)
 from invgft._blocks.run import block_seconds
 from invgft._core.errors import InvalidInput
+from invgft._door.calculus import OUTCOME
 from invgft._door.maps import DIAGNOSTICS
 from invgft._door.operation import Field, Fields, Input, Operation, same_rows
 
@@ -12,8 +19,17 @@ def _inverse(arrays: Fields, options: BlockOptions, threads: int | None = 1) -> 
     return solve_blocks(values, x0, options, threads)._fields(INVERSE_BLOCKS.fields)
 
 
-def _inverse_seconds(K: int, options: BlockOptions) -> float:
+def _seconds(K: int, options: object) -> float:
     return block_seconds(K)
+
+
+def _loglik(arrays: Fields, options: BlockLikelihoodOptions, threads: int | None = 1) -> Fields:
+    checked = check_arguments(arrays["values"], arrays["y"], arrays["groups"][0])
+    return score_blocks(*checked, options, threads)._fields(LOGLIK_BLOCKS.select(options))
+
+
+def _variable_seconds(K: int, options: BlockLikelihoodOptions) -> float:
+    return VARIABLE_SECONDS
 
 
 def _check_groups(K: int, options: BlockOptions) -> None:
@@ -24,11 +40,13 @@ def _check_groups(K: int, options: BlockOptions) -> None:
         )
 
 
+_VALUES = Input("nn", "The elements of log C within and between the groups.")
+
 INVERSE_BLOCKS = Operation(
     name="inverse_blocks",
     summary="The correlation matrix whose logarithm has a block pattern",
     inputs={
-        "values": Input("nn", "The elements of log C within and between the groups."),
+        "values": _VALUES,
         "x0": Input("n", "A start for the diagonal of log C in each group.", required=False),
     },
     options=BlockOptions,
@@ -38,7 +56,33 @@ INVERSE_BLOCKS = Operation(
         **DIAGNOSTICS,
     },
     compute=_inverse,
-    seconds=_inverse_seconds,
+    seconds=_seconds,
     check=_check_groups,
     example={"values": [[0.05, 0.01], [0.01, 0.08]], "sizes": [30, 20]},
+)
+
+LOGLIK_BLOCKS = Operation(
+    name="loglik_blocks",
+    summary="The log-density of an observation when log C has a block pattern, and its gradient",
+    inputs={
+        "values": _VALUES,
+        "y": Input("L", "A standardized observation of all the variables."),
+        "groups": Input(
+            "L", "A label for each variable. values follows the sorted labels.", groups=True
+        ),
+    },
+    options=BlockLikelihoodOptions,
+    fields={
+        "value": Field("The log-density, constants included."),
+        "grad": Field("Its derivative in each value, tied to its mirror image.", "nn", when="grad"),
+        **OUTCOME,
+    },
+    compute=_loglik,
+    seconds=_seconds,
+    seconds_per_length=_variable_seconds,
+    example={
+        "values": [[0.3, 0.1], [0.1, 0.2]],
+        "y": [0.4, 1.1, -0.7, 0.2],
+        "groups": [0, 1, 0, 1],
+    },
 )

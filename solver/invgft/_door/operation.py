@@ -17,9 +17,18 @@ Fields: TypeAlias = Mapping[str, Any]
 """Arrays, or lists, by name, with one entry for each item along their first axis."""
 
 
-def item_shape(axes: str, n: int) -> tuple[int, ...]:
-    """The shape that the letters stand for: n, and d for n (n - 1) / 2."""
-    return tuple(n if axis == "n" else n * (n - 1) // 2 for axis in axes)
+Extents: TypeAlias = tuple[tuple[str, tuple[int, ...]], ...]
+"""The shape that each letter other than n and d stands for in some call."""
+
+
+def item_shape(axes: str, n: int, extents: Extents = ()) -> tuple[int, ...]:
+    """The shape of one item, from the letters of its axes.
+
+    d is n (n - 1) / 2. L is a length that does not follow from n, and M is L + 1. Any other letter
+    belongs to a coefficient, which is a number, a vector of one, or a vector of d.
+    """
+    shapes = {"n": (n,), "d": (n * (n - 1) // 2,), **dict(extents)}
+    return tuple(size for axis in axes for size in shapes[axis])
 
 
 class Input(NamedTuple):
@@ -28,13 +37,37 @@ class Input(NamedTuple):
     axes: str
     help: str
     required: bool = True
+    groups: bool = False  # it puts each variable in one of n groups, and has no batch axes
+
+    @property
+    def coefficient(self) -> bool:
+        """Whether one number may stand for a whole vector."""
+        return _is_coefficient(self.axes)
+
+    @property
+    def ndim(self) -> int:
+        """The fewest axes that one item has."""
+        return 0 if self.coefficient else len(self.axes)
 
     def size(self, name: str, shape: tuple[int, ...]) -> int:
-        """The n that an array of this shape stands for."""
+        """The n that a first input of this shape stands for."""
         if self.axes == "d":
             return matrix_size(shape[-1])
         check_square(shape, name=name)
         return shape[-1]
+
+    def extents(self, n: int, shape: tuple[int, ...]) -> dict[str, tuple[int, ...]]:
+        """What an array of this shape says about the letters that n leaves open."""
+        if self.coefficient:
+            return {self.axes: shape[-1:] if shape[-1:] in ((), (1,)) else item_shape("d", n)}
+        if self.axes.startswith("L"):
+            length = shape[-len(self.axes)] if len(shape) >= len(self.axes) else 1
+            return {"L": (length,), "M": (length + 1,)}
+        return {}
+
+
+def _is_coefficient(axes: str) -> bool:
+    return not set(axes) <= set("ndLM")
 
 
 class Field(NamedTuple):
@@ -46,14 +79,19 @@ class Field(NamedTuple):
     choices: tuple[str, ...] = ()
     when: str | None = None  # the option that asks for it
 
+    @property
+    def ndim(self) -> int:
+        """The fewest axes that it has for one item."""
+        return 0 if _is_coefficient(self.axes) else len(self.axes)
+
 
 class Compute(Protocol):
     """The one signature of all operations. A bad item gets a status and a reason, and no error.
 
     `arrays` holds the inputs by name, as C-ordered float64 arrays whose shapes agree. Each has m
-    rows, or one row that stands for all. It may also hold two hints. "labels" names the variables,
-    for the reasons. "shared" names the inputs whose one row also serves other chunks of the batch,
-    so that no answer depends on how the batch was cut.
+    rows, or one row that stands for all, as groups always do. It may also hold two hints.
+    "labels" names the variables, for the reasons. "shared" names the inputs whose one row also
+    serves other chunks of the batch, so that no answer depends on how the batch was cut.
 
     The result has m rows in each field. `threads` is the most cores to use, and None is all.
     """
@@ -65,8 +103,9 @@ class Compute(Protocol):
 class Operation:
     """A function of a batch, in which the answer for an item depends on that item alone.
 
-    The first input sets n. `seconds(n, options)` estimates one item, and `operand_seconds(n)` one
-    whose first input is that of the item before. `check(n, options)` raises if the two do not fit.
+    The first input sets n. `seconds(n, options)` estimates one item, and `seconds_per_length` what
+    each place along an axis L adds to that. `operand_seconds(n)` estimates an item whose first
+    input is that of the item before. `check(n, options)` raises if the two do not fit.
     """
 
     name: str
@@ -76,6 +115,7 @@ class Operation:
     fields: Mapping[str, Field]
     compute: Compute
     seconds: Callable[[int, Any], float]
+    seconds_per_length: Callable[[int, Any], float] | None = None
     operand_seconds: Callable[[int], float] | None = None
     check: Callable[[int, Any], None] | None = None
     example: Mapping[str, Any]
@@ -107,13 +147,15 @@ class Operation:
             and (field.when is None or getattr(options, field.when))
         )
 
-    def blanks(self, names: tuple[str, ...], n: int, count: int, reason: str) -> Fields:
+    def blanks(
+        self, names: tuple[str, ...], n: int, count: int, reason: str, extents: Extents = ()
+    ) -> Fields:
         """The named fields for `count` items that could not be worked on."""
         values = {name: self.fields[name].blank for name in names} | {"reason": reason}
         return {
             name: [value] * count
             if isinstance(value, list)
-            else np.full((count, *item_shape(self.fields[name].axes, n)), value)
+            else np.full((count, *item_shape(self.fields[name].axes, n, extents)), value)
             for name, value in values.items()
         }
 

@@ -3,12 +3,14 @@
 import numpy as np
 
 from invgft._core.rules import LARGEST_IN_LANES
-from invgft._door.blocks import INVERSE_BLOCKS
+from invgft._door.blocks import INVERSE_BLOCKS, LOGLIK_BLOCKS
 from invgft._door.calculus import JVP, LOGLIK, VJP
 from invgft._door.maps import FORWARD, INVERSE
 from invgft._door.operation import item_shape
 
-OPERATIONS = {each.name: each for each in (INVERSE, FORWARD, LOGLIK, JVP, VJP, INVERSE_BLOCKS)}
+OPERATIONS = {
+    each.name: each for each in (INVERSE, FORWARD, LOGLIK, JVP, VJP, INVERSE_BLOCKS, LOGLIK_BLOCKS)
+}
 
 
 def warm_up() -> None:

@@ -52,7 +52,8 @@ formats = pytest.mark.parametrize("post", [as_json, as_npz])
 def test_the_example_of_each_operation_is_answered(service, operation):
     reply = as_json(service, operation.path, **operation.example)
     assert reply.pop("failed") == 0
-    assert set(reply) == set(operation.fields) - {"history"}
+    asked_for = {"loglik": {"grad_y", "grad_df"}}.get(operation.name, {"history"})
+    assert set(reply) == set(operation.fields) - asked_for
 
 
 @formats
