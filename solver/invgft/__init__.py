@@ -6,6 +6,7 @@ from types import ModuleType
 from invgft import designs
 from invgft._blocks.forward import forward_blocks
 from invgft._blocks.inverse import BlockSolution, inverse_blocks
+from invgft._blocks.likelihood import loglik_blocks
 from invgft._calculus.derivatives import jacobian, jvp, log_det_jacobian, vjp
 from invgft._calculus.likelihood import Likelihood, information, loglik, loglik_hvp
 from invgft._core.errors import ConvergenceWarning, Error, InvalidInput, RepairWarning
@@ -37,6 +38,7 @@ __all__ = [
     "jvp",
     "log_det_jacobian",
     "loglik",
+    "loglik_blocks",
     "loglik_hvp",
     "unvecl",
     "vecl",

@@ -6,8 +6,8 @@ import scipy.stats
 from numpy.testing import assert_allclose, assert_array_equal
 
 import invgft
-from invgft._blocks import run
 from invgft import loglik_blocks
+from invgft._blocks import run
 from invgft._kernels.lazy import Unavailable
 from tests.solver.test_blocks import SIZES, draw
 
