@@ -22,6 +22,7 @@ from invgft._door import (
     labelled,
     source_of,
 )
+from invgft._door.labels import over_variables, read_blocks
 from invgft_service.client._batches import (
     Batch,
     Progress,
@@ -33,10 +34,11 @@ from invgft_service.client._batches import (
 )
 from invgft_service.client._connection import Connection
 from invgft_service.client._jobs import JobMethods
+from invgft_service.client._labels import without_labels
 from invgft_service.client._results import as_solution
 from invgft_service.client._session import AsyncSession
 from invgft_service.client._transport import AsyncTransport, Transport
-from invgft_service.operations import OPERATIONS
+from invgft_service.operations import INVERSE, OPERATIONS
 from invgft_service.operations.calls import Arrays
 
 TIMEOUT = 330.0  # a little over the service's own deadline, so that its explanation arrives
@@ -100,7 +102,8 @@ class AsyncClient(JobMethods):
         async def send(rows: Arrays) -> Reply:
             return read_reply(await self._connection.send(binary_request(spec.path, query, rows)))
 
-        return await Batch.of(spec, inputs).solve(send, wanted, progress)
+        arrays, _ = without_labels(spec, inputs, options)
+        return await Batch.of(spec, arrays).solve(send, wanted, progress)
 
     async def inverse(
         self,
@@ -113,8 +116,9 @@ class AsyncClient(JobMethods):
     ) -> Solution:
         """`invgft.inverse`. `outputs`, such as ["x"], picks the large fields; the rest are None."""
         given = {**options, "threads": threads}
-        fields = await self.call("inverse", {"z": z, "x0": x0}, given, outputs=outputs)
-        solution = as_solution(fields, z, options.get("order", Options.order))
+        inputs, names = without_labels(INVERSE, {"z": z, "x0": x0}, options)
+        fields = await self.call("inverse", inputs, given, outputs=outputs)
+        solution = as_solution(fields, inputs["z"], options.get("order", Options.order), names)
         announce_failures(solution, self._connection.transport.stacklevel)
         return solution
 
@@ -129,19 +133,20 @@ class AsyncClient(JobMethods):
 
     async def loglik(self, /, z: ArrayLike | Solution, y: ArrayLike, **options: Any) -> Likelihood:
         """`invgft.loglik`. No matrix travels."""
-        likelihood = Likelihood._from_fields(await self._at("loglik", z, {"y": y}, options))
+        fields, _ = await self._at("loglik", z, {"y": y}, options)
+        likelihood = Likelihood._from_fields(fields)
         announce_failures(likelihood, self._connection.transport.stacklevel)
         return likelihood
 
     async def jvp(self, /, z: ArrayLike | Solution, dz: ArrayLike, **options: Any) -> Floats:
         """`invgft.jvp`."""
-        fields = await self._at("jvp", z, {"dz": dz}, options)
+        fields, _ = await self._at("jvp", z, {"dz": dz}, options)
         announce_failures(Result._from_fields(fields), self._connection.transport.stacklevel)
         return np.asarray(fields["dC"])
 
     async def vjp(self, /, z: ArrayLike | Solution, dC: ArrayLike, **options: Any) -> Floats:
         """`invgft.vjp`."""
-        fields = await self._at("vjp", z, {"dC": dC}, options)
+        fields, _ = await self._at("vjp", z, {"dC": dC}, options)
         announce_failures(Result._from_fields(fields), self._connection.transport.stacklevel)
         return np.asarray(fields["dz"])
 
@@ -149,8 +154,9 @@ class AsyncClient(JobMethods):
         self, /, values: ArrayLike, sizes: ArrayLike, *, x0: ArrayLike | None = None, **options: Any
     ) -> BlockSolution:
         """`invgft.inverse_blocks`."""
+        values, sizes, names = read_blocks(values, sizes)
         sizes = as_sizes(sizes)
-        inputs = {"values": as_tables(values, sizes), "x0": x0}
+        inputs = {"values": as_tables(values, sizes), "x0": over_variables(x0, names, "x0")}
         fields = await self.call("inverse_blocks", inputs, options | {"sizes": sizes.tolist()})
         solution = BlockSolution._from_fields(fields | {"sizes": sizes})
         announce_failures(solution, self._connection.transport.stacklevel)
@@ -180,12 +186,18 @@ class AsyncClient(JobMethods):
         self,
         operation: str,
         z: ArrayLike | Solution,
-        inputs: dict[str, Any],
+        operands: dict[str, Any],
         options: dict[str, Any],
-    ) -> dict[str, Any]:
-        """Call an operation at z. A Solution sends its x as the start, which leaves no work."""
-        x0 = options.pop("x0", None)
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The fields of an operation at z, and its inputs without labels.
+
+        A Solution sends its x as the start, which leaves the service no solving to do.
+        """
+        x0, names = options.pop("x0", None), None
         if isinstance(z, Solution):
-            x0, (z, options["order"]) = z.x, source_of(z, options.get("order"))
+            x0, names, (z, options["order"]) = z.x, z._names, source_of(z, options.get("order"))
             x0 = np.nan_to_num(x0)
-        return await self.call(operation, {"z": z, "x0": x0, **inputs}, options)
+        inputs, _ = without_labels(
+            OPERATIONS[operation], {"z": z, "x0": x0, **operands}, options, names
+        )
+        return await self.call(operation, inputs, options), inputs

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from invgft import InvalidInput, Solution
 from invgft._door import announce_failures, as_floats, check_flag
+from invgft._door.labels import Names, check_same, read_z
 from invgft_service import wire
 from invgft_service.client._batches import Batch, Reply, binary_request, check_options, read_reply
 from invgft_service.client._connection import Connection
@@ -42,6 +43,7 @@ class AsyncSession:
         self._options = check_options(INVERSE, options, "predictor", "x0")
         self._x = None if x0 is None else as_floats(x0, "x0").copy()
         self._id: str | None = None
+        self._names: Names | None = None  # of the first z that had labels
         self._next_step = 0
 
     async def __aenter__(self) -> Self:
@@ -58,13 +60,16 @@ class AsyncSession:
 
     async def step(self, z: ArrayLike, *, outputs: Collection[str] | None = None) -> Solution:
         """Invert the next z, or the rows of a 2-D array in turn. See `AsyncClient.inverse`."""
+        z, names = read_z(z, self._options.order)
+        check_same(self._names, names, "z")
+        self._names = self._names or names
         wanted, batch = INVERSE.select(self._options, outputs), Batch.of(INVERSE, {"z": z})
         if len(batch.shape) > 1:
             raise InvalidInput(f"z has batch axes {batch.shape}. Pass one z, or consecutive rows.")
         # x always comes, to reopen from.
         needed = [name for name in INVERSE.outputs if name in wanted or name == "x"]
         fields = await batch.solve(lambda rows: self._advance(rows, needed), wanted)
-        solution = as_solution(fields, z, self._options.order)
+        solution = as_solution(fields, z, self._options.order, names)
         announce_failures(solution, self._connection.transport.stacklevel)
         return solution
 

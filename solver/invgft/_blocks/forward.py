@@ -7,6 +7,7 @@ from invgft._blocks.pattern import as_sizes, as_tables, explain_table, usable, w
 from invgft._core.arrays import Floats
 from invgft._core.errors import InvalidInput
 from invgft._core.rules import EPS
+from invgft._labels.arguments import read_blocks
 
 
 def forward_blocks(values: ArrayLike, sizes: ArrayLike) -> Floats:
@@ -24,6 +25,7 @@ def forward_blocks(values: ArrayLike, sizes: ArrayLike) -> Floats:
         InvalidInput: For a wrong shape, or naming the first table that is not symmetric or that
             describes no positive definite matrix.
     """
+    values, sizes, _ = read_blocks(values, sizes)
     sizes = as_sizes(sizes)
     values, K = as_tables(values, sizes), len(sizes)
     tables = without_lone_values(values.reshape(-1, K, K), sizes)

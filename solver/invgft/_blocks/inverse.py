@@ -24,6 +24,7 @@ from invgft._core.rules import MAX_Z
 from invgft._core.solution import Inversion, Iterate
 from invgft._core.threads import over_rows
 from invgft._kernels.blocks.iteration import invert_each
+from invgft._labels.arguments import over_variables, read_blocks
 
 LONGEST_HISTORY = 10_000  # the compiled solver records into a buffer
 _BAD_START = f"x0 must be finite and within {MAX_Z:,.0f} n of zero. Pass no x0."
@@ -97,7 +98,8 @@ def inverse_blocks(
     Args:
         values: Shape (..., K, K). `values[..., k, l]` is the element of log C for a member of
             group k and another of group l. For a group of one, `values[k, k]` is ignored.
-        sizes: The number of variables in each of the K groups.
+        sizes: The number of variables in each of the K groups. If both have labels, they are
+            matched by them, and the results follow the columns of `values`.
         x0: Where to start, with one value for each group: shape (..., K), or (K,) for all items.
         threads: The most cores to use for a batch. None means all that are useful.
         tol, max_iter, history: As in `inverse`.
@@ -109,6 +111,8 @@ def inverse_blocks(
         InvalidInput: For a wrong shape or option, or for a bad value in a single item. In a batch
             a bad item gets its status and NaN results, and a ConvergenceWarning is issued.
     """
+    values, sizes, names = read_blocks(values, sizes)
+    x0 = None if x0 is None else over_variables(x0, names, "x0")
     settings = BlockOptions.parse(options | {"sizes": _hashable(sizes)}, also=("x0", "threads"))
     check_count("threads", threads, least=1)
     solution = solve_blocks(as_tables(values, settings.sizes), x0, settings, threads)

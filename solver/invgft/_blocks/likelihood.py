@@ -18,6 +18,7 @@ from invgft._core.report import REPORT, Status
 from invgft._core.result import announce_failures, plain
 from invgft._core.threads import over_rows
 from invgft._kernels.blocks.likelihood import score_each
+from invgft._labels.arguments import read_groups
 
 VARIABLE_SECONDS = 3e-9  # for each element of y
 _BAD_Y = "y holds NaN or infinity. Pass finite numbers."
@@ -81,6 +82,7 @@ def check_arguments(
     values: ArrayLike, y: ArrayLike, groups: ArrayLike
 ) -> tuple[Floats, Floats, Groups]:
     """The arguments of `loglik_blocks` as arrays whose shapes agree. Groups count from 0."""
+    values, y, groups = read_groups(values, y, groups)
     values, y, groups = as_floats(values, "values"), as_vectors(y, "y"), as_groups(groups)
     K = int(groups.max()) + 1
     if values.shape[-2:] != (K, K):

@@ -1,7 +1,7 @@
 """From C to z: checking the call, and reporting what was refused or repaired."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
@@ -17,6 +17,7 @@ from invgft._forward.checks import Labels
 from invgft._forward.logm import ordinary_z
 from invgft._forward.options import FLOOR, ForwardOptions, Repair
 from invgft._forward.transform import Transformed, transform
+from invgft._labels.arguments import read_matrices
 
 Errors: TypeAlias = Literal["raise", "nan"]
 
@@ -39,7 +40,8 @@ def forward(
     symmetric within 1e-5 the symmetric part is used. One triangle may be NaN throughout.
 
     Args:
-        C: Correlation matrices, of shape (..., n, n). A DataFrame's labels are used in messages.
+        C: Correlation matrices, of shape (..., n, n). The rows of a DataFrame are matched to its
+            columns by their labels, which also appear in messages.
         order: "column" lists (2,1), (3,1), ..., (n,1), (3,2), ...; "row" goes row by row.
         standardize: Take covariance matrices, and scale them to a unit diagonal first.
         shrinkage: A share s from 0 to 1. (1 - s) C + s I is mapped in place of C, which is the
@@ -80,7 +82,7 @@ def forward(
     if small and not (shrinkage or repair) and (z := ordinary_z(matrices, order)) is not None:
         return z
     result = transform(matrices, options, labels, threads)
-    _announce(result, errors, stacklevel=3)
+    announce_statuses(result, errors, stacklevel=3)
     return result.z
 
 
@@ -100,17 +102,21 @@ def announce(
 ) -> None:
     """Raise and warn as `forward` does, for the `fields` that were computed from `C` elsewhere."""
     result = Transformed._from_fields({**fields, "_input": (C, options, labels)})
-    _announce(result, errors, stacklevel + 1)
+    announce_statuses(result, errors, stacklevel + 1)
 
 
-def _announce(result: Transformed, errors: Errors, stacklevel: int) -> None:
+def announce_statuses(
+    result: Transformed, errors: Errors, stacklevel: int, name: Callable[[int], str] | None = None
+) -> None:
+    """Raise or warn for the matrices that were not simply mapped. `name` words a flat index."""
     statuses = result._report["status"]
     if (statuses == Status.OK.value).all():
         return
 
     def first(status: Status) -> str:
         index = int(np.argmax(statuses == status))
-        place = ", ".join(map(str, np.unravel_index(index, statuses.shape)))
+        axes = np.unravel_index(index, statuses.shape)
+        place = name(index) if name else ", ".join(map(str, axes))
         return (f"Matrix {place} of the batch: " if place else "") + result._explain(index)
 
     def warn(status: Status, outcome: str) -> None:
@@ -146,15 +152,11 @@ def describe_repair(distance: Floats, floor: float) -> str:
 
 
 def labelled(C: Any) -> tuple[Floats, Labels]:
-    """The matrices in `C`, and if it is a DataFrame its labels, with the rows in their order."""
-    matrix = as_floats(C, "C")
-    check_square(matrix.shape)
-    if not (hasattr(C, "index") and hasattr(C, "columns")):
-        return matrix, None
-    rows, columns = [str(label) for label in C.index], [str(label) for label in C.columns]
-    if len(set(rows)) == len(rows) and sorted(rows) == sorted(columns):
-        matrix = matrix[[rows.index(label) for label in columns]]
-    return matrix, columns
+    """The matrices in `C`, and if it is a table its labels, with the rows in their order."""
+    C, labels = read_matrices(C)
+    matrices = as_floats(C, "C")
+    check_square(matrices.shape)
+    return matrices, labels
 
 
 def check_square(

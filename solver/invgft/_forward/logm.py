@@ -33,7 +33,10 @@ def logarithm(C: Floats, order: Order) -> Logarithm:
 
 
 def ordinary_z(C: Floats, order: Order) -> Floats | None:
-    """The z of one matrix if that is clearly valid, in as little Python as can be. Else None."""
-    z, _, facts = eigenbasis.logarithms(C[None], order == "row", alone=True)
+    """The z of one matrix if that is clearly valid, in as little Python as can be. Else None.
+
+    It goes through the layout of a batch, so a matrix gets the same bits alone as among others.
+    """
+    z, _, facts = eigenbasis.logarithms(C[None], order == "row", alone=False)
     clear = facts.item(0) >= checks.CLEARLY_DEFINITE and facts.item(2) <= checks.SYMMETRY_TOLERANCE
     return z[0] if clear else None

@@ -37,9 +37,6 @@ class Transformed(Result):
         """log det C, the sum of x."""
         return self.x.sum(axis=-1)
 
-    def _asdict(self) -> dict[str, Any]:
-        return self._fields(("z", "x", "logdet", "status", "reason", "distance"))
-
     @staticmethod
     def _succeeded(codes: Any) -> Any:
         return (codes == Status.OK.value) | (codes == Status.REPAIRED.value)

@@ -12,6 +12,7 @@ from invgft._core.result import announce_failures as announce_failures
 from invgft._core.solution import Solution
 from invgft._core.vecl import matrix_size
 from invgft._inverse.solve import solve
+from invgft._labels.arguments import over_variables, read_z
 
 
 def inverse(
@@ -28,9 +29,10 @@ def inverse(
     stops when max |diag(exp A[x]) - 1| < `tol`, or when rounding keeps that from falling.
 
     Args:
-        z: Shape (..., n(n-1)/2). Any leading axes are batch axes.
+        z: Shape (..., n(n-1)/2). Any leading axes are batch axes. If its labels name the
+            pairs, they must agree with `order`.
         x0: Where to start: shape (..., n), or (n,) for all items.
-        threads: The most cores to use for a batch. None means all that are useful.
+        threads: The most cores to use. None means all that are useful.
         tol: The residual to reach. The default is 1e-13.
         max_iter: The cap on outer steps.
         method: "fp+n", or one of the paper's comparators.
@@ -51,8 +53,12 @@ def inverse(
     """
     settings = Options.parse(options, ("x0", "threads"))
     check_count("threads", threads, least=1)
+    z, names = read_z(z, settings.order)
     z = as_vectors(z, "z")
-    solution = solve(z, None if x0 is None else as_start(x0, z.shape), settings, threads)
+    start = None if x0 is None else as_start(over_variables(x0, names, "x0"), z.shape)
+    solution = solve(z, start, settings, threads)
+    if names:
+        solution._names = names
     return finalize(solution, z, settings)
 
 
@@ -75,10 +81,3 @@ def finalize(solution: Solution, z: Floats, options: Options) -> Solution:
 
 
 presented = finalize
-
-
-def warm_up() -> None:
-    """Load the kernels of `inverse`, compiling those that this installation has not compiled."""
-    inverse(np.zeros(3))
-    inverse(np.zeros((1, 3)))
-    inverse(np.zeros(3), kernel="eigen")

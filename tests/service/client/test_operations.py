@@ -102,6 +102,19 @@ def test_forward_with_shrinkage_and_rows_of_nan(client):
     assert results[0][1] == results[1][1]
 
 
+def test_labels_count_as_in_the_library(client):
+    z, y = pd.Series([0.5, 0.1, -0.2], ["a:b", "a:c", "b:c"]), pd.Series([1.0, 2, 3], list("cab"))
+    expected = invgft.loglik(z.to_numpy(), [2, 3, 1]).value
+    for given in (z, client.inverse(z)):
+        assert client.loglik(given, y).value == pytest.approx(expected)
+    assert client.call("loglik", {"z": z, "y": y})["value"] == pytest.approx(expected)
+    with pytest.raises(invgft.InvalidInput, match="not in the column order"):
+        client.inverse(pd.Series(Z[0, 0], ["a:b", "c:d", "a:c", "a:d", "b:c", "b:d"]))
+    values = pd.DataFrame([[0.05, 0.01], [0.01, 0.08]], list("uv"), list("uv"))
+    for on in (client, invgft):
+        assert on.inverse_blocks(values, pd.Series({"v": 20, "u": 3})).sizes.tolist() == [3, 20]
+
+
 def test_threads_is_accepted_as_in_the_library(client):
     assert client.loglik(Z, np.ones(4), threads=1).converged.all()
     assert client.forward(client.inverse(Z, threads=2).C, threads=1).shape == Z.shape
