@@ -26,6 +26,8 @@ def test_the_published_counts_on_the_random_walk(walk):
 
 @both_kernels
 def test_each_kind_of_start_is_cheaper_than_the_one_before(walk, kernel):
+    if kernel == "auto":  # its cold start is all but exact for one factor, so take a harder z
+        walk = walk - walk[0] + designs.gaussian(100, 0, 0.5)
     cold = invgft.inverse(walk[:8], kernel=kernel)
     plain = invgft.inverse_path(walk[:8], kernel=kernel, predictor=False)
     predicted = invgft.inverse_path(walk[:8], kernel=kernel)
@@ -34,6 +36,11 @@ def test_each_kind_of_start_is_cheaper_than_the_one_before(walk, kernel):
     work = "eigendecompositions" if kernel == "eigen" else "matrix_products"
     assert getattr(cold, work).sum() > getattr(plain, work).sum() >= getattr(predicted, work).sum()
     assert_allclose([plain.C, predicted.C], [cold.C] * 2, rtol=0, atol=3e-13)
+
+
+def test_the_predictor_is_no_dearer_than_a_cold_start_that_is_nearly_exact(walk):
+    cold, predicted = invgft.inverse(walk), invgft.inverse_path(walk)
+    assert (predicted.matrix_products <= cold.matrix_products).all()
 
 
 @both_kernels

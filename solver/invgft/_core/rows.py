@@ -12,9 +12,6 @@ from invgft._core.rules import MAX_Z
 from invgft._core.solution import Iterate, Solution
 from invgft._core.vecl import matrix_size
 
-# An item counts as diverged until some kernel does better, so none can pass for solved unseen.
-UNSOLVED = Status.DIVERGED
-
 
 class Rows(NamedTuple):
     """Every array is C-ordered and has one row for each item."""
@@ -39,7 +36,7 @@ class Rows(NamedTuple):
         return Rows(self.z[rows], self.C[rows], self.x[rows], self.reports[rows], histories)
 
     def unsolved(self) -> NDArray[np.intp]:
-        return np.flatnonzero(self.reports["status"] == UNSOLVED)
+        return np.flatnonzero(self.reports["status"] == Status.UNSOLVED)
 
     def start_from(self, x0: Floats, start: Start) -> None:
         """Set the first points, and refuse the items for which that is no good."""
@@ -80,7 +77,7 @@ class Rows(NamedTuple):
 
 def _blank_reports(m: int) -> Reports:
     reports = np.zeros(m, REPORT)
-    reports["status"] = UNSOLVED.value
+    reports["status"] = Status.UNSOLVED.value
     return reports
 
 

@@ -1,8 +1,8 @@
 """Inverting a sequence of slowly moving z, each from the solution before it.
 
-The eigen kernel starts from the paper's tangent predictor. The squaring kernel has an equivalent of
-our own: it evaluates the new z at the old x in float32, and steps with the old factor of the
-Hessian. That has the tangent's error, of second order, and takes fewer products than forming it.
+The eigen kernel starts from the paper's tangent predictor. The squaring kernel has its own,
+which takes no products: x moves as far as the cold start has moved, and if that is not near enough,
+the first step uses the old factor of the Hessian.
 """
 
 from dataclasses import asdict
@@ -18,13 +18,14 @@ from invgft._core.errors import InvalidInput
 from invgft._core.options import OptionKeywords, Options, check_count, check_flag
 from invgft._core.report import Start, Status
 from invgft._core.rows import Rows
-from invgft._core.rules import LARGEST_IN_LANES, MAX_Z
+from invgft._core.rules import MAX_Z
 from invgft._core.solution import Solution
-from invgft._core.threads import over_rows
+from invgft._core.threads import check_interrupt, over_rows
 from invgft._core.vecl import matrix_size, unvecl
-from invgft._inverse.inverse import as_start, presented
-from invgft._inverse.solve import solve, solve_rest
-from invgft._kernels.lazy import eigen, squaring
+from invgft._inverse.inverse import as_start, finalize
+from invgft._inverse.solve import LANES, Hints, solve, solve_rows
+from invgft._kernels.lazy import eigen
+from invgft._labels.arguments import Names, check_same, over_variables, read_z
 
 if TYPE_CHECKING:
     from invgft._kernels.eigen import Point, Run
@@ -43,8 +44,16 @@ class _State(NamedTuple):
 class Session:
     """Inverts consecutive z of one size, and carries the state from each step to the next.
 
-    The options are those of `inverse`, and `x0` is the start of the first step. With
-    `predictor=False` a step starts from the last x as it is. A session serves one thread at a time.
+    A session serves one thread at a time.
+
+    Args:
+        predictor: Predict each x from the move of z. With False a step starts from the last x.
+        x0: The start of the first step, of shape (n,).
+        threads: The most cores to use for a large matrix. None means all that are useful.
+        **options: Those of `inverse`.
+
+    Raises:
+        InvalidInput: For a wrong option, or an `x0` that is not one finite start.
     """
 
     def __init__(
@@ -52,10 +61,14 @@ class Session:
         *,
         predictor: bool = True,
         x0: ArrayLike | None = None,
+        threads: int | None = None,
         **options: Unpack[OptionKeywords],
     ) -> None:
         check_flag("predictor", predictor)
-        self._predictor, self._options = predictor, Options.parse(options, ("predictor", "x0"))
+        check_count("threads", threads, least=1)
+        self._options = Options.parse(options, ("predictor", "x0", "threads"))
+        self._predictor, self._threads = predictor, threads
+        self._names: Names | None = None  # of the variables, once a labelled z has come
         self._state = None if x0 is None else _State(_first_start(x0), Start.GIVEN)
 
     @classmethod
@@ -77,16 +90,34 @@ class Session:
         """Invert the next z, or the rows of a 2-D array in turn.
 
         A step that is invalid or does not converge leaves the state as it was.
-        """
-        z = as_vectors(z, "z")
-        return presented(self._advance(z), z, self._options)
 
-    def _advance(self, z: Floats) -> Solution:
+        Args:
+            z: Shape (n(n-1)/2,), or (T, n(n-1)/2) for T consecutive steps.
+
+        Returns:
+            A Solution, as from `inverse`.
+
+        Raises:
+            InvalidInput: For a wrong shape, another n than before, or a bad value in a single z.
+        """
+        z, names = read_z(z, self._options.order)
+        if names:
+            check_same(self._names, names, "z")
+        z = as_vectors(z, "z")
+        solution = self._advance(z, self._threads)
+        if names and names.variables:
+            self._names = Names(names.variables)
+        if self._names:
+            solution._names = self._names
+        return finalize(solution, z, self._options)
+
+    def _advance(self, z: Floats, threads: int | None = 1) -> Solution:
         """`step` for a float64 array. A failed item only gets its status."""
         if z.ndim > 2:
             raise InvalidInput(f"z has shape {z.shape}. Pass one z, or consecutive ones as rows.")
         rows = Rows.of(z, self._options.history)
-        converged = self._walk(rows)
+        seconds = len(rows.z) * cost.seconds(rows.x.shape[1], self._options)
+        (converged,) = over_rows(lambda _: self._walk(rows), 1, seconds, threads)
         solution = rows.solution(z.shape[:-1])
         solution._surely_converged = converged
         return solution
@@ -102,20 +133,14 @@ class Session:
     def _take(self, row: Rows) -> bool:
         last, options, z = self._state, self._options, row.z[0]
         repeated = last is not None and last.z is not None and last.z.tobytes() == z.tobytes()
-        factor = point = None
-        if not options.needs_eigen:
-            if last is None or last.factor is None:
-                factor, start = squaring.blank_factor(row.x.shape[1]), last and last.start
-            else:
-                factor, start = last.factor.copy(), Start.PREVIOUS if repeated else Start.PREDICTOR
-            if last is not None:
-                row.x[0], row.reports["warm_start"] = last.x, start
-        if factor is None or not squaring.solve_singly(row, options, factor, repeated):
-            point = solve_rest(row, options, lambda run, _: self._eigen_start(run, row, repeated))
-            if row.reports["status"][0] > Status.ROUNDING_FLOOR:
-                return False
-            factor = None
-        kept = (factor, point) if self._predictor else ()
+        check_interrupt()
+        hints = Hints(False, lambda run, _: self._eigen_start(run, row, repeated), repeated, True)
+        if last is not None:
+            start = last.start if repeated or last.factor is None else Start.PREDICTOR
+            row.x[0], row.reports["warm_start"], hints.factor = last.x, start, last.factor
+        if not solve_rows(row, options, hints) and row.reports["status"][0] > Status.ROUNDING_FLOOR:
+            return False
+        kept = (hints.factor, hints.point) if self._predictor else ()
         self._state = _State(row.x[0].copy(), Start.PREVIOUS, z.copy(), *kept)
         return True
 
@@ -154,24 +179,47 @@ def inverse_path(
     Each row starts from the one before, as in a `Session`, and any further leading axes hold
     separate paths. For n <= 32 the default kernel is faster on all rows at once, so it starts each
     one cold, unless `x0` is given.
+
+    Args:
+        zs: The paths.
+        predictor: As for a `Session`.
+        x0: The start of each path's first step: shape (..., n), or (n,) for all paths.
+        threads: The most cores to use. None means all that are useful.
+        **options: Those of `inverse`.
+
+    Returns:
+        A Solution whose batch axes are (..., T).
+
+    Raises:
+        InvalidInput: For a wrong shape or option. A bad row gets its status, as in `inverse`.
     """
     settings = Options.parse(options, ("predictor", "x0", "threads"))
     check_flag("predictor", predictor)
     check_count("threads", threads, least=1)
-    zs = as_vectors(zs, "zs")
+    zs, names = read_z(zs, settings.order, "zs")
+    zs, x0 = as_vectors(zs, "zs"), over_variables(x0, names and Names(names.variables), "x0")
     n = matrix_size(zs.shape[-1])
-    if n <= LARGEST_IN_LANES and x0 is None and not settings.needs_eigen:
-        return presented(solve(zs, None, settings, threads), zs, settings)
+    if x0 is None and LANES.suits(n, settings, True):
+        solution = solve(zs, None, settings, threads)
+    else:
+        starts = None if x0 is None else as_start(x0, (*zs.shape[:-2], zs.shape[-1])).reshape(-1, n)
+        solution = _walk_paths(zs, starts, predictor, settings, threads)
+    solution._names = names
+    return finalize(solution, zs, settings)
 
-    rows, length = Rows.of(zs, settings.history), zs.shape[-2] if zs.ndim > 1 else 1
-    starts = None if x0 is None else as_start(x0, (*zs.shape[:-2], zs.shape[-1])).reshape(-1, n)
+
+def _walk_paths(
+    zs: Floats, starts: Floats | None, predictor: bool, options: Options, threads: int | None
+) -> Solution:
+    rows, length = Rows.of(zs, options.history), zs.shape[-2] if zs.ndim > 1 else 1
 
     def walk(paths: slice) -> None:
         for k in range(paths.start, paths.stop):
             start = None if starts is None else starts[k]
-            session = Session(predictor=predictor, x0=start, **options)
+            session = Session(predictor=predictor, x0=start, **asdict(options))
             session._walk(rows.part(slice(k * length, (k + 1) * length)))
 
     if length:
-        over_rows(walk, len(rows.z) // length, length * cost.seconds(n, settings), threads)
-    return presented(rows.solution(zs.shape[:-1]), zs, settings)
+        seconds = length * cost.seconds(rows.x.shape[1], options)
+        over_rows(walk, len(rows.z) // length, seconds, threads)
+    return rows.solution(zs.shape[:-1])

@@ -1,82 +1,122 @@
-"""Routing each item to a kernel."""
+"""Passing items down the list of kernels. Each solves those that it can, and leaves the rest."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from invgft._core import cost
 from invgft._core.arrays import Floats
 from invgft._core.options import Options
-from invgft._core.report import Start
+from invgft._core.report import Start, Status
 from invgft._core.rows import Rows
+from invgft._core.rules import LARGEST_IN_LANES
 from invgft._core.solution import Solution
 from invgft._core.threads import one_blas_thread, over_rows
 from invgft._core.vecl import unvecl
-from invgft._kernels.lazy import eigen, squaring
+from invgft._kernels.lazy import Unavailable, eigen, squaring
 
 if TYPE_CHECKING:
     from invgft._kernels.eigen import Point, Run
 
 
+@dataclass(slots=True)
+class Hints:
+    """What the kernels are told besides the rows, and what they leave for a session's next step."""
+
+    batch: bool  # of the call, not of the chunk, so that no result depends on how a batch is cut
+    eigen_start: Callable[["Run", int], Floats] | None = None  # for a run and its row; else zeros
+    repeated: bool = False  # the row's x is known to be its solution
+    keeps_factor: bool = False
+    factor: NDArray[np.uint8] | None = None  # of the panels' Hessian: the old one, then the new
+    point: "Point | None" = None  # the eigen kernel's last solution
+
+
+class Kernel(NamedTuple):
+    suits: Callable[[int, Options, bool], bool]  # given n, the options and `Hints.batch`
+    solve: Callable[[Rows, Options, Hints], bool]  # True: all that were UNSOLVED have converged
+
+
+def _by_products(options: Options) -> bool:
+    return options.method == "fp+n" and options.kernel != "eigen" and not options.variant
+
+
+def _panels(rows: Rows, options: Options, hints: Hints) -> bool:
+    if hints.keeps_factor:
+        n, old = rows.x.shape[1], hints.factor
+        hints.factor = squaring.blank_factor(n) if old is None else old.copy()
+    if squaring.solve_in_panels(rows, options, hints.factor, hints.repeated):
+        return True
+    status = rows.reports["status"]
+    if options.kernel == "auto":
+        status[status == Status.DIVERGED] = Status.UNSOLVED
+        if options.max_iter is None:
+            status[status == Status.MAX_ITERATIONS] = Status.UNSOLVED
+    else:
+        rows.erase(np.flatnonzero(np.isnan(rows.reports["residual"])))
+    return False
+
+
+def _eigen(rows: Rows, options: Options, hints: Hints) -> bool:
+    rows.refuse_bad_z()
+    if left := rows.unsolved().tolist():
+        with one_blas_thread():
+            for i in left:
+                run = eigen.Run(unvecl(rows.z[i], order=options.order), options)
+                start = hints.eigen_start(run, i) if hints.eigen_start else np.zeros(len(run.Z))
+                eigen.solve(run, start)
+                run.write(rows.C[i], rows.x[i], rows.reports[i])
+                hints.factor, hints.point = None, run.best
+                if rows.histories is not None:
+                    rows.histories[i][:] = run.history
+    return False
+
+
+LANES = Kernel(
+    lambda n, options, batch: batch and n <= LARGEST_IN_LANES and _by_products(options),
+    lambda rows, options, _: squaring.solve_in_lanes(rows, options),
+)
+PANELS = Kernel(lambda _, options, __: _by_products(options), _panels)
+EIGEN = Kernel(lambda *_: True, _eigen)  # it also refuses a bad z, which the others leave
+KERNELS = LANES, PANELS, EIGEN  # the fastest first
+
+
+def solve_rows(rows: Rows, options: Options, hints: Hints) -> bool:
+    """Give each row a status. True promises that all the unsolved ones converged."""
+    n = rows.x.shape[1]
+    for kernel in KERNELS:
+        try:
+            if kernel.suits(n, options, hints.batch) and kernel.solve(rows, options, hints):
+                return True
+        except Unavailable:  # a kernel that cannot be compiled is just absent
+            continue
+    return False
+
+
 def solve(z: Floats, x0: Floats | None, options: Options, threads: int | None = 1) -> Solution:
     """`inverse` for arguments that are already checked. A failed item only gets its status."""
     rows = Rows.of(z, options.history)
-    starts = None if x0 is None else x0.reshape(rows.x.shape)
-    if z.ndim == 1:
-        converged = _solve_rows(rows, starts, options, alone=True)
+    (m, n), batch = rows.x.shape, z.ndim > 1
+    if not batch and x0 is None and n <= LARGEST_IN_LANES:  # too quick to think of threads
+        converged = solve_rows(rows, options, Hints(batch))
     else:
-        converged = _solve_in_chunks(rows, starts, options, threads)
+        starts = None if x0 is None else x0.reshape(m, n)
+        work = partial(_solve_chunk, rows, starts, options, batch)
+        converged = all(over_rows(work, m, cost.seconds(n, options), threads))
     solution = rows.solution(z.shape[:-1])
     solution._surely_converged = converged and x0 is None
     return solution
 
 
-def _solve_in_chunks(
-    rows: Rows, starts: Floats | None, options: Options, threads: int | None
+def _solve_chunk(
+    rows: Rows, starts: Floats | None, options: Options, batch: bool, chunk: slice
 ) -> bool:
-    def work(chunk: slice) -> bool:
-        return _solve_rows(rows.part(chunk), None if starts is None else starts[chunk], options)
-
-    m, n = rows.x.shape
-    return all(over_rows(work, m, cost.seconds(n, options), threads))
-
-
-def _solve_rows(rows: Rows, starts: Floats | None, options: Options, alone: bool = False) -> bool:
-    """True means that the squaring kernel solved all that it was given."""
+    rows, hints = rows.part(chunk), Hints(batch)
     if starts is not None:
-        rows.start_from(starts, Start.GIVEN)
-    if not options.needs_eigen and (
-        squaring.solve_singly(rows, options) if alone else squaring.solve_batch(rows, options)
-    ):
-        return True
-    solve_rest(rows, options, partial(_given_start, starts))
-    return False
-
-
-def _given_start(starts: Floats | None, run: "Run", row: int) -> Floats:
-    return np.zeros(len(run.Z)) if starts is None else starts[row]
-
-
-def solve_rest(
-    rows: Rows, options: Options, start: Callable[["Run", int], Floats]
-) -> "Point | None":
-    """Refuse the unsolved items that are invalid, and give the others to the eigen kernel.
-
-    `start` gives the first x for a run and its row. Returns the best point of the last run.
-    """
-    rows.refuse_bad_z()
-    left, point = rows.unsolved(), None
-    if options.kernel == "squaring":
-        rows.erase(left[np.isnan(rows.reports["residual"][left])])
-    elif left.size:
-        with one_blas_thread():
-            for i in left.tolist():
-                run = eigen.Run(unvecl(rows.z[i], order=options.order), options)
-                eigen.solve(run, start(run, i))
-                run.write(rows.C[i], rows.x[i], rows.reports[i])
-                point = run.best
-                if rows.histories is not None:
-                    rows.histories[i][:] = run.history
-    return point
+        own = starts[chunk]
+        rows.start_from(own, Start.GIVEN)
+        hints.eigen_start = lambda _, row: own[row]
+    return solve_rows(rows, options, hints)

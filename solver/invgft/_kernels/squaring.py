@@ -3,57 +3,80 @@
 Importing this module imports Numba.
 """
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+from invgft._core import cost
 from invgft._core.options import Options
-from invgft._core.report import Move
+from invgft._core.report import Move, Status
 from invgft._core.rows import Rows
-from invgft._core.rules import LARGEST_IN_LANES
 from invgft._core.solution import Iterate
+from invgft._core.threads import check_interrupt
 from invgft._kernels.compiled.lanes import iteration as lanes
 from invgft._kernels.compiled.memory import Bytes, Scratch
 from invgft._kernels.compiled.panels import problem
-from invgft._kernels.compiled.panels.iteration import solve_each
+from invgft._kernels.compiled.panels.iteration import LONG_PATIENCE, PATIENCE, solve_in_team
 from invgft._kernels.compiled.panels.likelihood import score_each
+from invgft._kernels.teamwork import in_team
 
 LONGEST_HISTORY = 100_000
+
+# A hard item can take 200 times as long as an ordinary one, and Ctrl-C waits for a compiled call.
+# So one call gets the items of this many seconds, were they all ordinary.
+CALL_SECONDS, LEAST_ITEM_SECONDS = 0.005, 5e-6
 
 _NO_HISTORY = np.empty((0, 2))
 _LANES = Scratch(lanes.scratch_bytes)
 _PANELS, _FACTOR = Scratch(problem.scratch_bytes), Scratch(problem.factor_bytes)
 
 
-def solve_batch(rows: Rows, options: Options) -> bool:
-    """Solve the unsolved items, and tell whether all of them converged.
+def solve_in_lanes(rows: Rows, options: Options) -> bool:
+    """Solve those items of a batch of small matrices that converge briskly. True means all."""
+    (m, n), histories = rows.x.shape, rows.histories
+    if options.iteration_cap < lanes.MOST_STEPS:
+        return False
+    residuals = _NO_HISTORY if histories is None else np.empty((m, lanes.MOST_STEPS + 1))
+    by_row = options.order == "row"
+    left = lanes.solve_together.run(*rows[:4], _LANES.take(n), options.tol, by_row, residuals)
+    for history, report, trail in zip(histories or (), rows.reports, residuals, strict=False):
+        if report["status"] == Status.CONVERGED:
+            moves = [Move.START, *[Move.NEWTON] * report["iterations"]]
+            history += _iterates(zip(trail.tolist(), moves, strict=False))
+    return not left
 
-    The layout depends on n and the options alone, so no result depends on how a batch is cut.
-    """
-    (left, n), by_row = rows.x.shape, options.order == "row"
-    if n <= LARGEST_IN_LANES and options.iteration_cap >= lanes.MOST_STEPS and not options.history:
-        left = lanes.solve_together.run(*rows[:4], _LANES.take(n), options.tol, by_row)
-    return not left or solve_singly(rows, options)
 
-
-def solve_singly(
+def solve_in_panels(
     rows: Rows, options: Options, factor: Bytes | None = None, repeated: bool = False
 ) -> bool:
-    """`solve_batch`, one item at a time. See `solve_each` for `factor` and `repeated`."""
-    z, C, x, reports, histories = rows
-    n, cap = x.shape[1], options.iteration_cap
-    memory, factor = _PANELS.take(n), _FACTOR.take(n) if factor is None else factor
-    settings = (memory, factor, options.tol, cap, options.order == "row", repeated)
-    if histories is None:
-        return not solve_each.run(z, C, x, reports, _NO_HISTORY, *settings)
+    """Solve the unsolved items one at a time, and tell whether all of them converged.
 
-    failures, points = 0, np.empty((min(cap + 1, LONGEST_HISTORY), 2))
-    for i, history in enumerate(histories):
-        failures += solve_each.run(*rows.part(slice(i, i + 1))[:4], points, *settings)
-        if reports[i]["evaluations"]:
-            for residual, move in points[: reports[i]["iterations"] + 1].tolist():
-                history.append(Iterate(residual, Move(int(move)).name.lower()))
+    See `solve_in_team` for `factor` and `repeated`.
+    """
+    (m, n), cap, histories = rows.x.shape, options.iteration_cap, rows.histories
+    memory, factor = _PANELS.take(n), _FACTOR.take(n) if factor is None else factor
+    patience = PATIENCE if options.kernel == "auto" else LONG_PATIENCE
+    settings = (memory, factor, options.tol, cap, options.order == "row", repeated, patience)
+    if histories is None and m == 1:
+        return not in_team(n, solve_in_team, *rows[:4], _NO_HISTORY, *settings)
+
+    size, failures, points = 1, 0, _NO_HISTORY
+    if histories is None:
+        size += int(CALL_SECONDS / (LEAST_ITEM_SECONDS + cost.by_products(n)))
+    else:
+        points = np.empty((min(cap + 1, LONGEST_HISTORY), 2))
+    for first in dict.fromkeys((rows.unsolved() // size * size).tolist()):
+        check_interrupt()
+        part = rows.part(slice(first, first + size))
+        failures += in_team(n, solve_in_team, *part[:4], points, *settings)
+        if histories is not None and part.reports["status"][0] != Status.UNSOLVED:
+            histories[first] += _iterates(points[: part.reports["iterations"][0] + 1].tolist())
     return not failures
+
+
+def _iterates(points: Iterable[Any]) -> list[Iterate]:
+    return [Iterate(residual, Move(int(move)).name.lower()) for residual, move in points]
 
 
 def blank_factor(n: int) -> Bytes:
@@ -63,4 +86,4 @@ def blank_factor(n: int) -> Bytes:
 
 def score(n: int, *arguments: Any) -> None:
     """Write q and the gradient of likelihoods. See `equispaced.SIGNATURE` for the `arguments`."""
-    score_each.run(*arguments, _PANELS.take(n))
+    in_team(n, score_each, *arguments, _PANELS.take(n))

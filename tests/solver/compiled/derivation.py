@@ -45,16 +45,24 @@ def degree_8(reach):
     return rounded(Y[2:]), rounded(V[:3]), rounded(W[:3])
 
 
+# The equations of degree 18 have several real solutions. For each reach, these coefficients of Y
+# and V are near the one whose terms are smallest, and so cancel least.
+GUESSES = {
+    2.125: (
+        [0.1, 0.096, 0.041, 2.5e-3, 2.2e-4, 1e-6, 1e-6, 1.1e-7, 1.3e-8],
+        [-18.7, 1.68, 0.028, -0.012, 3.3e-5],
+    ),
+    4.4: (
+        [-1.92, -0.296, 0.0194, 2.5e-3, 2.19e-4, -8.5e-6, 1.03e-6, 1.29e-7, 1.42e-8],
+        [74.7, 6.96, 0.628, 0.0557, 4.98e-5],
+    ),
+}
+
+
 @mp.workdps(50)
 def degree_18(reach):
-    """P, Q, R, V and W in I, B, B^2, B^3 and B^6, with Y = P Q + R.
-
-    The equations have six real solutions up to sign. The guess is near the one whose terms are
-    smallest, and so cancel least.
-    """
-    known = [0, 1, 2, 3, 6]
-    y_guess = [0.1, 0.096, 0.041, 2.5e-3, 2.2e-4, 1e-6, 1e-6, 1.1e-7, 1.3e-8]
-    v_guess = [-18.7, 1.68, 0.028, -0.012, 3.3e-5]
+    """P, Q, R, V and W in I, B, B^2, B^3 and B^6, with Y = P Q + R."""
+    known, (y_guess, v_guess) = [0, 1, 2, 3, 6], GUESSES[reach]
     Y, V, W = factor(chebyshev_exp(18, reach), range(1, 10), known, y_guess + v_guess)
     P = polynomial(9, (1, 2, 3), Y[7:])
     q2 = Y[5] / P[3]
@@ -64,6 +72,6 @@ def degree_18(reach):
 
 
 if __name__ == "__main__":
-    from invgft._kernels.compiled.polynomials import FINE_REACH, ROUGH_REACH
+    from invgft._kernels.compiled.polynomials import F32_REACH
 
-    print(degree_8(ROUGH_REACH), degree_18(FINE_REACH), sep="\n")
+    print(degree_8(F32_REACH), *map(degree_18, GUESSES), sep="\n")

@@ -10,9 +10,16 @@ from tests.solver.compiled import derivation
 
 
 def test_the_coefficients_are_what_their_derivation_gives():
-    assert derivation.degree_8(poly.ROUGH_REACH) == (poly.P8, poly.V8, poly.W8)
-    fine = poly.P18, poly.Q18, poly.R18, poly.V18, poly.W18
-    assert_allclose(derivation.degree_18(poly.FINE_REACH), fine, rtol=1e-15, atol=1e-40)
+    assert derivation.degree_8(poly.F32_REACH) == (poly.P8, poly.V8, poly.W8)
+    for reach, *coefficients in poly.EXACT, poly.WIDE:
+        assert_allclose(derivation.degree_18(reach), coefficients, rtol=1e-15, atol=1e-40)
+
+
+def test_the_wide_polynomial_is_as_good_as_it_says():
+    b = np.linspace(-poly.WIDE.reach, poly.WIDE.reach, 2000)
+    P, Q, R, V, W = np.array(poly.WIDE[1:]) @ [b**k for k in (0, 1, 2, 3, 6)]
+    Y = P * Q + R
+    assert_allclose((Y + V) * Y + W, np.exp(b), rtol=0, atol=poly.WIDE_ERROR)
 
 
 def worst_error(nodes, weights, spread):

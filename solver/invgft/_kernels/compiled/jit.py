@@ -1,4 +1,4 @@
-"""Declaring kernels, and the processor that they are compiled for."""
+"""Declaring kernels."""
 
 import sys
 from collections.abc import Callable
@@ -22,10 +22,6 @@ from invgft._kernels.compiled.internals import (
 )
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-X86 = TRIPLE.startswith("x86_64")
-AVX512 = "+avx512f" in FEATURES
-REGISTER_BITS = 512 if AVX512 else 256  # or two of 128, where there are no wider ones
 
 # What machine code depends on, besides its sources.
 _TOOLS = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__

@@ -1,4 +1,4 @@
-"""SIMD vectors for Numba. This file and `panels.tiles` hold all the LLVM that the kernels need.
+"""SIMD vectors for Numba. `panels.tiles` and `team` add a few primitives of their own.
 
 A `Vector` has the arithmetic and comparisons of a float, lane by lane, and mixes with scalars.
 A comparison gives a mask, for `&`, `|`, `~`, `where` and `any_lane`.
@@ -16,11 +16,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.core.typing.templates import AbstractTemplate, infer_global, signature
-from numba.extending import lower_builtin, make_attribute_wrapper, models, register_model
+from numba.extending import make_attribute_wrapper, models, register_model
 
-from invgft._kernels.compiled.jit import REGISTER_BITS, X86
+from invgft._kernels.compiled.cpu import REGISTER_BITS, X86
+from invgft._kernels.compiled.internals import cgutils, define_function
 
 # For annotations: these types exist only while Numba compiles.
 Vector: TypeAlias = Any
@@ -123,18 +122,15 @@ class Code:
 def define(function: Any, typer: Any, emit: Any, *patterns: tuple[Any, ...]) -> None:
     """Teach Numba `function`: `typer` gives the result's type, or None, and `emit` its code."""
 
-    def generic(_: Any, arguments: Any, keywords: Any) -> Any:
+    def signature(*arguments: Any) -> Any:
         result = typer(*arguments)
-        return None if result is None else signature(result, *arguments)
+        return None if result is None else result(*arguments)
 
     def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
         value = emit(Code(context, builder, call), *values)
         return context.get_dummy_value() if value is None else value
 
-    members = {"key": function, "generic": generic, "prefer_literal": True}
-    infer_global(function, types.Function(type("Template", (AbstractTemplate,), members)))
-    for pattern in patterns or [(types.VarArg(types.Any),)]:
-        lower_builtin(function, *pattern)(lower)
+    define_function(function, signature, lower, *patterns)
 
 
 def primitive(typer: Any) -> Callable[[Any], Callable[..., Any]]:
@@ -336,16 +332,23 @@ def scalars(code: Code, block: Any) -> Any:
     return code.pack(code.result, code.ir.extract_value(block, 0), [size])
 
 
+def _split(block: BlockType, lanes: Any) -> BlockType:
+    return BlockType(VectorType(block.dtype, lanes.literal_value), block.ndim + 1)
+
+
 def _in_registers(block: BlockType) -> BlockType:
-    return BlockType(VectorType(block.dtype, REGISTER_BITS // block.dtype.bitwidth), block.ndim + 1)
+    return _split(block, types.literal(REGISTER_BITS // block.dtype.bitwidth))
 
 
-@primitive(_in_registers)
-def registers(code: Code, block: Any) -> Any:
-    """The same block with one more axis, over the registers that each of its vectors fills."""
+def _add_axis(code: Code, block: Any, *_: Any) -> Any:
     shape = cgutils.unpack_tuple(code.ir, code.ir.extract_value(block, 1))
     parts = I64(code.types[0].width // code.result.width)
     return code.pack(code.result, code.ir.extract_value(block, 0), [*shape, parts])
+
+
+# The same block with one more axis, over the pieces of each vector: of the given number of lanes,
+# or of one register each.
+split, registers = primitive(_split)(_add_axis), primitive(_in_registers)(_add_axis)
 
 
 def _item(block: Any, index: Any, *_: Any) -> Any:

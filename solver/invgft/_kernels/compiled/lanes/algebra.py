@@ -9,7 +9,8 @@ from typing import Any, TypeAlias
 
 from numba import types
 
-from invgft._kernels.compiled.jit import REGISTER_BITS, inline, kernel
+from invgft._kernels.compiled.cpu import REGISTER_BITS
+from invgft._kernels.compiled.jit import inline, kernel
 from invgft._kernels.compiled.simd import Block, Vector, VectorType, like, registers, view
 
 LANES = REGISTER_BITS // 32  # one register of float32, two of float64

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from invgft._kernels.compiled import polynomials as poly
 from invgft._kernels.compiled.elementary import clip
-from invgft._kernels.compiled.jit import inline, kernel
+from invgft._kernels.compiled.jit import arithmetic, inline, kernel
 from invgft._kernels.compiled.lanes.algebra import (
     LANES,
     add_to_diagonal,
@@ -57,6 +57,7 @@ class Scaling(NamedTuple):
     most: int
 
 
+@arithmetic
 def work_bytes(n: int, itemsize: int) -> int:
     return LANES * itemsize * (MATRICES * n * (n + 1) // 2 + (1 + ROWS) * n)
 
@@ -135,10 +136,10 @@ def _finish_polynomial(work: Work, v0: float, w0: float) -> None:
 
 
 @kernel
-def rough_polynomial(work: Work, scaling: Scaling) -> None:
+def f32_polynomial(work: Work, scaling: Scaling) -> None:
     """exp(B / 2^levels) to float32, in two products."""
     M = work.M
-    poly.rough_terms(M, 0, M.shape[1], power_of_two(-scaling.levels))
+    poly.f32_terms(M, 0, M.shape[1], power_of_two(-scaling.levels))
     add_to_diagonal(M[poly.P], work.n, poly.P8[0])
     multiply(M[poly.Y], M[poly.P], M[poly.Q], work.at, False)
     _finish_polynomial(work, poly.V8[0], poly.W8[0])
@@ -154,12 +155,12 @@ def higher_powers(work: Work) -> Vector:
 
 
 @kernel
-def fine_polynomial(work: Work, scale: Vector) -> None:
+def f64_polynomial(work: Work, scale: Vector) -> None:
     """exp(`scale` B) to float64, in two products after the `higher_powers`."""
     M = work.M
-    poly.fine_terms(M, 0, M.shape[1], scale)
+    poly.f64_terms(M, 0, M.shape[1], scale, poly.EXACT)
     multiply(M[poly.Y], M[poly.P], M[poly.Q], work.at, True)
-    _finish_polynomial(work, poly.V18[0], poly.W18[0])
+    _finish_polynomial(work, poly.EXACT.V[0], poly.EXACT.W[0])
 
 
 @kernel

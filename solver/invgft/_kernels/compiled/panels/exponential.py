@@ -1,15 +1,12 @@
 """exp A[x] and the model of the Hessian for one problem, in float32 or in float64.
 
-Every function is compiled for both precisions, which it takes from its `Work`.
+A function that is not named for a precision is compiled for both, and takes it from its `Work`.
 """
 
 import math
-from typing import Any, NamedTuple
 
-from invgft._core.rules import MAX_Z
 from invgft._kernels.compiled import polynomials as poly
 from invgft._kernels.compiled.elementary import LN2
-from invgft._kernels.compiled.equispaced import MOST_PARTS
 from invgft._kernels.compiled.jit import inline, kernel
 from invgft._kernels.compiled.panels.algebra import (
     add_to_diagonal,
@@ -19,124 +16,108 @@ from invgft._kernels.compiled.panels.algebra import (
     entry_at,
     multiply,
 )
-from invgft._kernels.compiled.panels.spectrum import ROWS_NEEDED
+from invgft._kernels.compiled.panels.work import Work
 from invgft._kernels.compiled.policy import TINY
 from invgft._kernels.compiled.quadrature import MOST_LEVELS, WEIGHTS, rule_for
-from invgft._kernels.compiled.simd import Block, nbytes, scalars, view, width
-
-# Z and Z^2, then the levels and two for the Hessian's products, or what a likelihood needs.
-MATRICES = 2 + max(MOST_LEVELS, MOST_PARTS) + 2
-
-
-class Work(NamedTuple):
-    """The memory of one precision. Only the pages that a problem reaches are ever touched."""
-
-    n: int
-    Z: Block
-    Z2: Block
-    M: Block  # scratch matrices; after an evaluation M[k] is the kth square of the polynomial
-    flat: Block  # the same, each matrix as one row of vectors
-    U: Block  # the factor of the Hessian
-    rows: Block  # scratch vectors of length n
-    powers: Block  # the true kth square is 2^powers[k] M[k]
+from invgft._kernels.compiled.simd import Block, scalars, width
+from invgft._kernels.compiled.team import spread, task
 
 
 @inline
-def work_in(memory: Any, factor: Any, element: Any, lanes: int, n: int, powers: Block) -> Work:
-    """Lay out a Work over two arrays of bytes: its scratch, and the place of its factor."""
-    panels = (n + lanes - 1) // lanes
-    padded = panels * lanes
-    rows = view(memory, element, (ROWS_NEEDED, panels))
-    memory = memory[nbytes(rows) :]
-    given = view(memory, element, (2, panels, padded))
-    memory = memory[nbytes(given) :]
-    M = view(memory, element, (MATRICES - 2, panels, padded))
-    flat = view(memory, element, (MATRICES - 2, panels * padded))
-    U = view(factor, element, (panels + 1, padded))
-    return Work(n, given[0], given[1], M, flat, U, rows, powers)
-
-
-@kernel
-def load(work: Work, z: Any, by_row: bool) -> bool:
-    """Form Z and its square, unless z has a value that is not finite or is beyond the limit."""
-    n, Z, lanes = work.n, work.Z, width(work.Z)
-    valid, k = True, 0
-    for i in range(n):
-        own, lane = Z[i // lanes], i % lanes
-        own[i, lane] = 0.0
-        for j in range(0 if by_row else i + 1, i if by_row else n):
-            valid &= abs(z[k]) <= MAX_Z
-            own[j, lane] = Z[j // lanes, i, j % lanes] = z[k]
-            k += 1
-    if valid:
-        multiply(work.Z2, Z, Z, n, 1.0, False)
-    return valid
-
-
-@inline
-def levels_for(divisor: float) -> int:
-    """The least s >= 1 with 2^s >= `divisor`, or one more than MOST_LEVELS."""
-    levels = 1
+def levels_for(divisor: float, least: int) -> int:
+    """The first s from `least` on with 2^s >= `divisor`, or one more than MOST_LEVELS."""
+    levels = least
     while levels <= MOST_LEVELS and not divisor <= 1 << levels:
         levels += 1
     return levels
 
 
 @kernel
-def first_powers(work: Work, x: Block, centre: float) -> None:
-    """B = A[x] - centre I, and B^2. Only the diagonal moves, so Z^2 stands in for the product."""
-    n, Z, Z2, B, B2, y = work.n, work.Z, work.Z2, work.M[poly.B1], work.M[poly.B2], work.rows[0]
-    shifted, lanes = scalars(y), width(Z)
-    for i in range(n):
-        shifted[i] = x[i] - centre
-    for q in range(Z.shape[0]):
+def _first_powers(start: int, stop: int, M: Block, Z: Block, Z2: Block, y: Block, n: int) -> None:
+    B, B2, shifted, lanes = M[poly.B1], M[poly.B2], scalars(y), width(Z)
+    for q in range(start, stop):
         columns = y[q]
         for k in range(n):
             B[q, k] = z = Z[q, k]
             B2[q, k] = Z2[q, k] + (columns + shifted[k]) * z
-    for i in range(n):
+    for i in range(start * lanes, min(stop * lanes, n)):
         B[i // lanes, i, i % lanes] = shifted[i]
         B2[i // lanes, i, i % lanes] += shifted[i] * shifted[i]
 
 
-@inline
-def _finish_polynomial(work: Work, v0: float, w0: float) -> None:
-    n, M = work.n, work.M
-    for start in range(0, work.flat.shape[1], M.shape[2]):
-        poly.add_y_to_v(work.flat, start, start + n)
-    add_to_diagonal(M[poly.V], n, v0)
-    multiply(M[poly.W], M[poly.V], M[poly.Y], n, 1.0, True)
-    add_to_diagonal(M[poly.W], n, w0)
-
-
 @kernel
-def rough_polynomial(work: Work, levels: int) -> None:
-    """exp(B / 2^levels) to float32, in two products."""
-    n, M = work.n, work.M
-    for start in range(0, work.flat.shape[1], M.shape[2]):
-        poly.rough_terms(work.flat, start, start + n, 1 / (1 << levels))
-    add_to_diagonal(M[poly.P], n, poly.P8[0])
-    multiply(M[poly.Y], M[poly.P], M[poly.Q], n, 1.0, False)
-    _finish_polynomial(work, poly.V8[0], poly.W8[0])
+def first_powers(work: Work, x: Block, centre: float) -> None:
+    """B = A[x] - centre I, and B^2. Only the diagonal moves, so Z^2 stands in for the product."""
+    n, y = work.n, work.rows[0]
+    for i in range(n):
+        scalars(y)[i] = x[i] - centre
+    spread(work.team, y.shape[0], task(_first_powers, work.M, work.Z, work.Z2, y, n))
 
 
 @kernel
 def higher_powers(work: Work) -> float:
-    """B^3 and B^6. Returns the 12-norm of the eigenvalues of B, a certain bound on each."""
-    n, M = work.n, work.M
-    multiply(M[poly.B3], M[poly.B1], M[poly.B2], n, 1.0, False)
-    multiply(M[poly.B6], M[poly.B3], M[poly.B3], n, 1.0, False)
-    return float(diagonal_of_product(work.rows[0], M[poly.B6], M[poly.B6], n) ** (1 / 12))
+    """B^3 and B^6. Returns the 12-norm of the eigenvalues of B, a certain bound on each.
+
+    It leaves diag B^12 in the first of the scratch rows.
+    """
+    n, M, team = work.n, work.M, work.team
+    multiply(M[poly.B3], M[poly.B1], M[poly.B2], n, 1.0, False, team)
+    multiply(M[poly.B6], M[poly.B3], M[poly.B3], n, 1.0, False, team)
+    return float(diagonal_of_product(work.rows[0], M[poly.B6], M[poly.B6], n, team) ** (1 / 12))
 
 
 @kernel
-def fine_polynomial(work: Work, scale: float) -> None:
-    """exp(`scale` B) to float64, in two products after the `higher_powers`."""
+def _f32_terms(start: int, stop: int, flat: Block, padded: int, n: int, scale: float) -> None:
+    for q in range(start, stop):
+        poly.f32_terms(flat, q * padded, q * padded + n, scale)
+
+
+@kernel
+def _f64_terms(
+    start: int, stop: int, flat: Block, padded: int, n: int, scale: float, c: poly.Degree18
+) -> None:
+    for q in range(start, stop):
+        poly.f64_terms(flat, q * padded, q * padded + n, scale, c)
+
+
+@kernel
+def _add_y_to_v(start: int, stop: int, flat: Block, padded: int, n: int) -> None:
+    for q in range(start, stop):
+        poly.add_y_to_v(flat, q * padded, q * padded + n)
+
+
+@inline
+def _finish_factors(work: Work, v0: float, w0: float) -> None:
     n, M = work.n, work.M
-    for start in range(0, work.flat.shape[1], M.shape[2]):
-        poly.fine_terms(work.flat, start, start + n, scale)
-    multiply(M[poly.Y], M[poly.P], M[poly.Q], n, 1.0, True)
-    _finish_polynomial(work, poly.V18[0], poly.W18[0])
+    spread(work.team, M.shape[1], task(_add_y_to_v, work.flat, M.shape[2], n))
+    add_to_diagonal(M[poly.V], n, v0)
+    add_to_diagonal(M[poly.W], n, w0)
+
+
+@kernel
+def f32_factors(work: Work, scale: float) -> None:
+    """V, Y and W with V Y + W = exp(`scale` B) to float32, in one product."""
+    n, M = work.n, work.M
+    spread(work.team, M.shape[1], task(_f32_terms, work.flat, M.shape[2], n, scale))
+    add_to_diagonal(M[poly.P], n, poly.P8[0])
+    multiply(M[poly.Y], M[poly.P], M[poly.Q], n, 1.0, False, work.team)
+    _finish_factors(work, poly.V8[0], poly.W8[0])
+
+
+@kernel
+def f64_factors(work: Work, scale: float, c: poly.Degree18) -> None:
+    """`f32_factors` for the polynomial `c`, in one product after the `higher_powers`."""
+    n, M = work.n, work.M
+    spread(work.team, M.shape[1], task(_f64_terms, work.flat, M.shape[2], n, scale, c))
+    multiply(M[poly.Y], M[poly.P], M[poly.Q], n, 1.0, True, work.team)
+    _finish_factors(work, c.V[0], c.W[0])
+
+
+@inline
+def multiply_out(work: Work) -> None:
+    """Turn the factors into the polynomial, in M[0]."""
+    M = work.M
+    multiply(M[poly.W], M[poly.V], M[poly.Y], work.n, 1.0, True, work.team)
 
 
 @kernel
@@ -150,47 +131,77 @@ def _size(M: Block, n: int) -> int:
 
 @kernel
 def square_up(work: Work, levels: int, centre: float, ell: Block) -> float:
-    """Square the polynomial up to exp(B / 2), and set ell = log diag exp A. Returns log(tr / n)."""
-    n, M, powers, sums = work.n, work.M, work.powers, work.rows[0]
-    powers[0] = 0
-    for k in range(1, levels):
-        size = _size(M[k - 1], n)
-        multiply(M[k], M[k - 1], M[k - 1], n, math.ldexp(1.0, -2 * size), False)
-        powers[k] = 2 * (powers[k - 1] + size)
-    half = M[levels - 1]
-    mean = diagonal_of_product(sums, half, half, n) / n
-    shift: float = centre + 2 * powers[levels - 1] * LN2 + math.log(mean)
+    """From the factors to ell = log diag exp A, in `levels` products. Returns log(tr / n).
+
+    Of the last product only the diagonal is needed: that of the square of exp(B / 2), or with no
+    levels, of V Y.
+    """
+    n, M, powers, sums, team = work.n, work.M, work.powers, work.rows[0], work.team
+    if levels:
+        multiply_out(work)
+        powers[0] = 0
+        for k in range(1, levels):
+            size = _size(M[k - 1], n)
+            multiply(M[k], M[k - 1], M[k - 1], n, math.ldexp(1.0, -2 * size), False, team)
+            powers[k] = 2 * (powers[k - 1] + size)
+        trace = diagonal_of_product(sums, M[levels - 1], M[levels - 1], n, team)
+        centre += 2 * powers[levels - 1] * LN2
+    else:
+        diagonal_of_product(sums, M[poly.V], M[poly.Y], n, team)
+        trace = 0.0
+        for i in range(n):
+            scalars(sums)[i] += entry_at(M[poly.W], i, i)
+            trace += scalars(sums)[i]
+    mean = trace / n
+    shift: float = centre + math.log(mean)
     for i in range(n):
         ell[i] = shift + math.log(scalars(sums)[i] / mean + TINY)
     return shift
 
 
 @kernel
-def factorize(work: Work, levels: int, spread: float, blend: float) -> bool:
+def _add_node(
+    start: int,
+    stop: int,
+    H: Block,
+    pair: tuple[Block, Block],
+    scales: Block,
+    n: int,
+    weight: float,
+    first: bool,
+) -> None:
+    """Add the pair's scaled product, entry by entry, to the upper triangle of H."""
+    power, rest = pair
+    for q in range(start, stop):
+        columns = scales[q] * weight
+        for k in range(min(n, (q + 1) * width(H))):
+            term = (power[q, k] * columns) * (rest[q, k] * scalars(scales)[k])
+            H[q, k] = term if first else H[q, k] + term
+
+
+@kernel
+def factorize(work: Work, levels: int, extent: float, blend: float) -> bool:
     """Factorize D^-1/2 ((1 - blend) H + blend D) D^-1/2, in `levels` - 1 products.
 
-    Scaled like that, the matrix changes little from one point to the next.
+    `extent` is the spread of the eigenvalues. Scaled like that, the matrix changes little from one
+    point to the next.
     """
-    n, M, H, powers, scales = work.n, work.M, work.U, work.powers, work.rows[0]
-    weights, lanes = WEIGHTS[levels, rule_for(spread, levels)], width(H)
+    n, M, H, powers, scales, team = work.n, work.M, work.U, work.powers, work.rows[0], work.team
+    weights = WEIGHTS[levels, rule_for(extent, levels)]
     rest, rest_power = M[levels - 1], powers[levels - 1]  # exp((1 - t) B), from t = 1/2 down
-    diagonal_of_product(scales, rest, rest, n)
+    diagonal_of_product(scales, rest, rest, n, team)
     for q in range(scales.shape[0]):
         scales[q] = 1.0 / math.sqrt(scales[q] + TINY)
     for node in range(1, levels + 1):
         power, own = M[levels - node], powers[levels - node]
         if node > 1:
             size, product = _size(rest, n) + _size(power, n), M[levels + node % 2]
-            multiply(product, rest, power, n, math.ldexp(1.0, -size), False)
+            multiply(product, rest, power, n, math.ldexp(1.0, -size), False, team)
             rest, rest_power = product, rest_power + own + size
         weight = math.ldexp((1 - blend) * weights[node], own + rest_power - 2 * powers[levels - 1])
-        for q in range(scales.shape[0]):
-            columns = scales[q] * weight
-            for k in range(min(n, (q + 1) * lanes)):
-                term = (power[q, k] * columns) * (rest[q, k] * scalars(scales)[k])
-                H[q, k] = H[q, k] + term if node > 1 else term
+        spread(team, M.shape[1], task(_add_node, H, (power, rest), scales, n, weight, node == 1))
     add_to_diagonal(H, n, (1 - blend) * weights[0] + blend)
-    return cholesky(H, n)
+    return cholesky(H, n, team)
 
 
 @kernel

@@ -2,40 +2,89 @@
 
 The outer iteration is the paper's: normalization, a Newton step for ell, the descent test, Armijo's
 rule on f, and fixed-point steps when those fail. The Newton system is solved directly, with a model
-of the Hessian. Points are evaluated in float32 until that runs out of digits, then in float64.
+of the Hessian. `_approach` works in float32 until that runs out of digits, and `_converge` goes on
+in float64.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import types
 
 from invgft._core.report import REPORT, Move, Start, Status
-from invgft._core.rules import ARMIJO, SHORTEST_STEP, STALL_BELOW, STALLS
+from invgft._core.rules import NO_PROGRESS, SHORTEST_STEP, STALLS
 from invgft._kernels.compiled.jit import array, entry, inline, kernel
-from invgft._kernels.compiled.panels.exponential import factorize, load, newton_step
+from invgft._kernels.compiled.panels.exponential import factorize, newton_step
 from invgft._kernels.compiled.panels.problem import (
     Evaluation,
     Problem,
-    evaluate,
+    evaluate_f32,
+    evaluate_f64,
     forget_spectrum,
+    guess,
+    keep_guess,
+    predict,
     problem_in,
-    start_cold,
     write_matrix,
 )
-from invgft._kernels.compiled.policy import HANDOVER, blend, rounding_floor
+from invgft._kernels.compiled.panels.work import Work, load, load_rounded
+from invgft._kernels.compiled.policy import (
+    HANDOVER,
+    accepts,
+    blend,
+    descends,
+    record,
+    rounding_floor,
+    verdict,
+)
 from invgft._kernels.compiled.simd import FLUSH_DENORMALS, Block, swap_float_mode
+from invgft._kernels.compiled.team import BOARD, team_at
 
 UNDERFLOW = -20.0  # a row of exp(A / 2) this far down is too noisy for a Newton step
-ROUGH_STALL_BELOW = 0.03  # like STALL_BELOW, for float32
-FLOOR_STALLS = 2  # stalls in a row that show the rounding floor
-HOPELESS_STALLS = 4 * STALLS
+F32_FLOOR, F32_STALLS = 0.03, 2  # float32 is spent after this many stalls below this residual
+HOPELESS_STALLS = 4 * STALLS  # above the rounding floor
 KEEP_FACTOR = 0.02  # a factor is kept while it shrinks the residual by this much a step
 SHARP_ERROR = 0.15  # from less error than this, one step may come near enough to hand over
+NEAR = 2 * HANDOVER  # unlike the lanes, this iteration can make up for a poor factor
+BEYOND_F32 = 1e-8  # a tol that no step from float32 is likely to meet
+
+# A full step that lowers f by more than this share of its slope was too short: on a quadratic,
+# Newton's gains a half. Unless it halved max |ell|, the share of D in H is cut by the factor.
+TOO_SHORT, DAMPING_FACTOR = 0.7, 8.0
 
 # A warm start with more error than both this and this share of the spread loses to a cold one.
 JUMP, JUMP_SHARE = 0.5, 0.04
+
+# The steps that max |ell| may take to halve: if another kernel can take over, and if none can.
+PATIENCE, LONG_PATIENCE = 40, 500
+
+
+class Limits(NamedTuple):
+    tol: float
+    cap: int
+    patience: int
+
+
+class Walk(NamedTuple):
+    """Where the iteration stands. The point's x and ell are those of the Problem."""
+
+    point: Evaluation
+    move: int  # the Move that led to the point
+    t: float  # the length of the last step, or 0 after a fixed-point step
+    damping: float  # scales the `blend`
+    last_halving: float  # max |ell| when it last halved
+    idle: int  # steps since then
+
+
+@inline
+def _walk_from(point: Evaluation) -> Walk:
+    return Walk(point, Move.START.value, 1.0, 1.0, math.inf, 0)
+
+
+@inline
+def _at(walk: Walk, point: Evaluation, move: int) -> Walk:
+    return Walk(point, move, walk.t, walk.damping, walk.last_halving, walk.idle)
 
 
 @inline
@@ -44,147 +93,182 @@ def _copy(target: Block, source: Block, n: int) -> None:
         target[i] = source[i]
 
 
-@kernel
-def _visit(p: Problem, report: Any, x: Block, ell: Block, fine: bool, sharp: bool) -> Evaluation:
-    point = evaluate(p, x, ell, fine, sharp)
+@inline
+def _counted(point: Evaluation, report: Any) -> Evaluation:
     report.evaluations += 1
-    if not math.isnan(point.residual):
-        report.matrix_products += (4 if fine else 2) + point.levels - 1
+    report.matrix_products += point.scaling.products
     return point
 
 
+@inline
+def _note(walk: Walk, report: Any, history: Any) -> None:
+    if report.iterations < len(history):
+        history[report.iterations, 0] = walk.point.residual
+        history[report.iterations, 1] = walk.move
+
+
 @kernel
-def _direction(p: Problem, point: Evaluation, fine_factor: bool) -> float:
+def _factorize(work: Work, walk: Walk, report: Any) -> bool:
+    point, scaling = walk.point, walk.point.scaling
+    report.matrix_products += scaling.levels - 1
+    return factorize(work, scaling.levels, scaling.spread, walk.damping * blend(point.error))
+
+
+@kernel
+def _direction(p: Problem, point: Evaluation, f64_factor: bool) -> float:
     """Set delta to the Newton step from the normalized point, and return the slope of f."""
-    n, slope = p.rough.n, 0.0
+    n, slope = p.f32.n, 0.0
     for i in range(n):
         ell = p.trial_ell[i] = p.ell[i] - point.shift
         p.root_d[i] = 1 + ell / 2 if point.error < 1e-4 else math.exp(ell / 2)
-    if fine_factor:
-        newton_step(p.fine, p.root_d, p.trial_ell, p.delta)
+    if f64_factor:
+        newton_step(p.f64, p.root_d, p.trial_ell, p.delta)
     else:
-        newton_step(p.rough, p.root_d, p.trial_ell, p.delta)
+        newton_step(p.f32, p.root_d, p.trial_ell, p.delta)
     for i in range(n):
         slope += (p.root_d[i] ** 2 - 1) * p.delta[i]
     return slope
 
 
 @kernel
-def _step(
-    p: Problem, report: Any, point: Evaluation, slope: float, t: float, fine: bool
-) -> tuple[Evaluation, float]:
-    """Move by Armijo's rule from the length `t`, or else by a fixed-point step, of length 0."""
-    n, sharp = p.rough.n, point.error < SHARP_ERROR
-    # Where rounding hides the decrease of f, this allowance lets the step go untested.
-    allowance = 4 * point.noise * (n + abs(point.f))
+def _step(p: Problem, walk: Walk, slope: float, f64: bool, least_levels: int, report: Any) -> Walk:
+    """Move by Armijo's rule, or by a fixed-point step if that fails or `slope` is NaN."""
+    n, point, t = p.f32.n, walk.point, min(1.0, 2 * walk.t) if walk.t else 1.0
+    noise = 4 * point.scaling.noise * (n + abs(point.f))  # in f; it may hide a true decrease
     while True:
-        newton = slope < allowance and t >= SHORTEST_STEP
+        newton = descends(point.f, slope - noise) and t >= SHORTEST_STEP
         for i in range(n):
             p.trial[i] = p.x[i] + (t * p.delta[i] - point.shift if newton else -p.ell[i])
-        trial = _visit(p, report, p.trial, p.trial_ell, fine, sharp)
-        if not newton or trial.f <= point.f + ARMIJO * t * slope + allowance:
-            _copy(p.x, p.trial, n)
-            _copy(p.ell, p.trial_ell, n)
-            return trial, t if newton else 0.0
+        if f64:
+            trial = evaluate_f64(p, p.trial, p.trial_ell, True, least_levels)
+        else:
+            trial = evaluate_f32(p, p.trial, p.trial_ell, point.error < SHARP_ERROR)
+        if not newton or accepts(point.f, trial.f, t, slope, noise):
+            break
+        _counted(trial, report)
         t /= 2
+    _copy(p.x, p.trial, n)
+    _copy(p.ell, p.trial_ell, n)
+    report.iterations += 1
+
+    move, damping, halved = Move.NEWTON.value, walk.damping, trial.error < walk.last_halving / 2
+    if not newton:
+        move, t = Move.FIXED_POINT.value, 0.0
+    elif t < 1:
+        move, damping = Move.DAMPED_NEWTON.value, min(1.0, damping * DAMPING_FACTOR)
+    elif trial.f - point.f < TOO_SHORT * slope and not halved:
+        damping /= DAMPING_FACTOR
+    last_halving, idle = (trial.error, 0) if halved else (walk.last_halving, walk.idle + 1)
+    return Walk(_counted(trial, report), move, t, damping, last_halving, idle)
 
 
 @kernel
-def _iterate(
-    p: Problem,
-    z: Any,
-    by_row: bool,
-    repeated: bool,
-    tol: float,
-    cap: int,
-    report: Any,
-    history: Any,
-) -> Evaluation:
-    """Iterate from p.x until `report` has a status. The last evaluation is of p.x, in float64."""
-    n, cold = p.rough.n, report.warm_start == Start.COLD.value
-    fine, fine_factor, reuse = repeated, False, report.warm_start == Start.PREDICTOR.value
-    move, t, stalls, last_halving, best = Move.START.value, 1.0, 0, math.inf, math.inf
-
-    forget_spectrum(p)
-    if not cold:
-        point = _visit(p, report, p.x, p.ell, fine, True)
-        cold = cap > 0 and not fine and not point.error <= max(JUMP, JUMP_SHARE * point.spread)
-    if cold:
+def _start(p: Problem, cap: int, report: Any) -> Walk:
+    """The first point, in float32: p.x, unless the report says COLD or p.x is far off."""
+    if report.warm_start == Start.PREDICTOR.value:
+        predict(p)
+    else:
+        p.last_guess[p.f32.n] = 0.0
+    if report.warm_start != Start.COLD.value:
+        point = _counted(evaluate_f32(p, p.x, p.ell, True), report)
+        if not cap or point.error <= max(JUMP, JUMP_SHARE * point.scaling.spread):
+            return _walk_from(point)
         if report.warm_start != Start.GIVEN.value:
             report.warm_start = Start.COLD.value
-        start_cold(p.rough, p.x)
-        point, reuse = _visit(p, report, p.x, p.ell, fine, False), False
+    sharp = guess(p) < NEAR
+    keep_guess(p)
+    return _walk_from(_counted(evaluate_f32(p, p.x, p.ell, sharp), report))
 
+
+@kernel
+def _approach(p: Problem, limits: Limits, report: Any, history: Any) -> tuple[Walk, bool]:
+    """Step in float32. Tells whether that got near x* and left a factor that serves from there.
+
+    The walk's point is then out of date, since the last step is not evaluated.
+    """
+    walk, progress = _start(p, limits.cap, report), NO_PROGRESS
+    reuse = report.warm_start == Start.PREDICTOR.value and walk.point.error >= NEAR
     while True:
-        if report.iterations < len(history):
-            history[report.iterations, 0], history[report.iterations, 1] = point.residual, move
-        if point.residual < last_halving / 2:
-            last_halving, stalls = point.residual, 0
-        elif point.residual < (STALL_BELOW if fine else ROUGH_STALL_BELOW):
-            stalls += 1
+        _note(walk, report, history)
+        point, scaling = walk.point, walk.point.scaling
+        progress = record(progress, point.residual, F32_FLOOR)
+        spent = progress.stalls >= F32_STALLS or walk.idle >= limits.patience
+        if spent or not point.residual >= limits.tol or report.iterations >= limits.cap:
+            return walk, False
 
-        status = -1
-        if fine and point.residual < best:
-            best = point.residual
-            _copy(p.best, p.x, n)
-        floor = rounding_floor(n, abs(point.centre) + point.spread / 2)
-        if point.residual < tol:
-            status = Status.CONVERGED.value
-        elif (stalls >= FLOOR_STALLS or repeated) and best <= floor:
-            status = Status.ROUNDING_FLOOR.value
-        elif math.isnan(point.residual) or stalls >= (HOPELESS_STALLS if fine else FLOOR_STALLS):
-            status = Status.DIVERGED.value
-        elif report.iterations >= cap:
-            status = Status.MAX_ITERATIONS.value
-        if fine and status >= 0:
-            if status == Status.ROUNDING_FLOOR.value and best < point.residual:
+        slope = math.nan
+        if point.lowest > UNDERFLOW and (reuse or _factorize(p.f32, walk, report)):
+            slope = _direction(p, point, False)
+        if math.isfinite(slope):
+            if point.residual < scaling.noise:  # a step would only add noise
+                return walk, True
+            if not reuse and scaling.sharp and point.error < max(NEAR, 30 * scaling.noise):
+                for i in range(p.f32.n):
+                    p.x[i] += p.delta[i] - point.shift
+                report.iterations += 1
+                return _at(walk, point, Move.NEWTON.value), True
+        walk, reuse = _step(p, walk, slope, False, 1, report), False
+
+
+@kernel
+def _converge(
+    p: Problem, walk: Walk, reuse: bool, limits: Limits, report: Any, history: Any
+) -> Evaluation:
+    """Step in float64 from an evaluated point, until `report` has a status.
+
+    With `reuse` the float32 factor is at hand. The last evaluation is an exact one of p.x.
+    """
+    n, (tol, cap, patience), progress, f64_factor = p.f64.n, limits, NO_PROGRESS, False
+    while True:
+        _note(walk, report, history)
+        point, scaling = walk.point, walk.point.scaling
+        floor = rounding_floor(n, abs(scaling.centre) + scaling.spread / 2)
+        if scaling.exact:
+            progress = record(progress, point.residual, floor)
+            if progress.is_best:
+                _copy(p.best, p.x, n)
+            report.status = verdict(progress, point.residual, floor, tol, report.iterations, cap)
+            stuck = progress.stalls >= HOPELESS_STALLS or walk.idle >= patience
+            if math.isnan(point.residual) or (stuck and report.status == Status.UNSOLVED.value):
+                report.status = Status.DIVERGED.value
+            if report.status == Status.ROUNDING_FLOOR.value:
                 _copy(p.x, p.best, n)
-                point = _visit(p, report, p.x, p.ell, fine, False)
-            report.status = status
-            return point
+                return _counted(evaluate_f64(p, p.x, p.ell, True, 1), report)
+            if report.status != Status.UNSOLVED.value:
+                return point
 
-        hand_over, slope = status >= 0, math.nan
-        if not hand_over and stalls < STALLS and point.lowest > UNDERFLOW:
-            usable, fresh = reuse, not reuse
-            if fresh:
-                fine_factor, share = fine, blend(point.error)
-                if fine:
-                    usable = factorize(p.fine, point.levels, point.spread, share)
-                else:
-                    usable = factorize(p.rough, point.levels, point.spread, share)
-                report.matrix_products += point.levels - 1
-            if usable:
-                slope = _direction(p, point, fine_factor)
-                exact = point.residual < point.noise  # a step would only add noise
-                near = fresh and point.sharp and point.error < max(HANDOVER, 30 * point.noise)
-                hand_over = not fine and (exact or near) and math.isfinite(slope)
-                if hand_over and not exact:
-                    for i in range(n):
-                        p.x[i] += p.delta[i] - point.shift
-                    report.iterations, move = report.iterations + 1, Move.NEWTON.value
-
-        if hand_over:
-            load(p.fine, z, by_row)
-            report.matrix_products += 1
-            fine, reuse, stalls, last_halving = True, math.isfinite(slope), 0, math.inf
-            point = _visit(p, report, p.x, p.ell, fine, False)
-            continue
-
-        before = point.residual
-        point, t = _step(p, report, point, slope, min(1.0, 2 * t) if t else 1.0, fine)
-        move = (
-            Move.NEWTON.value
-            if t == 1
-            else Move.DAMPED_NEWTON.value
-            if t
-            else Move.FIXED_POINT.value
-        )
-        report.iterations += 1
-        reuse = fine and t == 1 and point.residual < max(KEEP_FACTOR * before, floor)
+        slope = math.nan
+        if not progress.terminal and point.lowest > UNDERFLOW:
+            fresh = not reuse and scaling.levels > 0
+            f64_factor |= fresh
+            if not fresh or _factorize(p.f64, walk, report):
+                slope = _direction(p, point, f64_factor)
+        walk = _step(p, walk, slope, True, 0 if reuse else 1, report)
+        reuse = walk.t == 1 and walk.point.residual < max(KEEP_FACTOR * point.residual, floor)
 
 
-@entry(
-    "single matrices",
+@kernel
+def _iterate(p: Problem, repeated: bool, limits: Limits, report: Any, history: Any) -> Evaluation:
+    """From p.x to a status in `report`. The last evaluation is an exact one of p.x."""
+    forget_spectrum(p)
+    if repeated:
+        walk, near = _walk_from(_counted(evaluate_f64(p, p.x, p.ell, True, 1), report)), False
+        scaling = walk.point.scaling
+        floor = rounding_floor(p.f64.n, abs(scaling.centre) + scaling.spread / 2)
+        if limits.tol <= walk.point.residual <= floor:  # it got no lower the first time
+            _note(walk, report, history)
+            report.status = Status.ROUNDING_FLOOR.value
+            return walk.point
+    else:
+        load_rounded(p.f32, p.f64)
+        walk, near = _approach(p, limits, report, history)
+        exact = not near or limits.tol > BEYOND_F32 or report.iterations >= limits.cap
+        point = _counted(evaluate_f64(p, p.x, p.ell, exact, 0 if near else 1), report)
+        walk = _at(walk, point, walk.move)
+    return _converge(p, walk, near, limits, report, history)
+
+
+SIGNATURE = (
     array(np.float64, 2, readonly=True),
     array(np.float64, 3),
     array(np.float64, 2),
@@ -197,6 +281,55 @@ def _iterate(
     types.boolean,
     types.boolean,
 )
+
+
+@entry("single matrices", *SIGNATURE, types.int64, BOARD)
+def solve_in_team(
+    z: Any,
+    C: Any,
+    x: Any,
+    reports: Any,
+    history: Any,
+    memory: Any,
+    factor: Any,
+    tol: float,
+    cap: int,
+    by_row: bool,
+    repeated: bool,
+    patience: int,
+    board: Any,
+) -> int:
+    """Solve the UNSOLVED rows, and count those that do not converge. A bad z stays UNSOLVED.
+
+    A row starts from its `x` unless its report says COLD. Under PREDICTOR, `x` and `factor` are as
+    the last solution left them. `repeated` says that `x` is known to be the solution. `history`
+    gets the residual and the Move of as many points as it has rows for.
+    """
+    n, failures, limits = x.shape[1], 0, Limits(tol, cap, patience)
+    p = problem_in(memory, factor, n, team_at(board))
+    mode = swap_float_mode(FLUSH_DENORMALS)
+    for row in range(len(z)):
+        report = reports[row]
+        if report.status != Status.UNSOLVED.value:
+            continue
+        if load(p.f64, z[row], by_row):
+            report.matrix_products += 1
+            for i in range(n):
+                p.x[i] = x[row, i]
+            point = _iterate(p, repeated, limits, report, history)
+            report.residual, report.logdet = point.residual, 0.0
+            for i in range(n):
+                x[row, i] = p.x[i]
+                report.logdet += p.x[i]
+            if not math.isnan(point.residual):
+                report.positive_definite = write_matrix(p.f64, point, C[row])
+                report.matrix_products += 1
+        failures += report.status > Status.ROUNDING_FLOOR.value
+    swap_float_mode(mode)
+    return failures
+
+
+@entry("single matrices in compiled code", *SIGNATURE)
 def solve_each(
     z: Any,
     C: Any,
@@ -210,31 +343,21 @@ def solve_each(
     by_row: bool,
     repeated: bool,
 ) -> int:
-    """Solve the rows whose status is still DIVERGED, and count those that do not converge.
-
-    A row starts from its `x` unless its report says COLD, and under PREDICTOR takes its first step
-    with the Hessian in `factor`. `repeated` says that `x` is known to be the solution.
-    """
-    n, failures = x.shape[1], 0
-    p = problem_in(memory, factor, n)
-    mode = swap_float_mode(FLUSH_DENORMALS)
-    for row in range(len(z)):
-        report = reports[row]
-        if report.status != Status.DIVERGED.value:
-            continue
-        valid = load(p.fine, z[row], by_row) if repeated else load(p.rough, z[row], by_row)
-        if valid:
-            report.matrix_products += 1
-            for i in range(n):
-                p.x[i] = x[row, i]
-            point = _iterate(p, z[row], by_row, repeated, tol, cap, report, history)
-            report.residual, report.logdet = point.residual, 0.0
-            for i in range(n):
-                x[row, i] = p.x[i]
-                report.logdet += p.x[i]
-            if not math.isnan(point.residual):
-                report.positive_definite = write_matrix(p.fine, point, C[row])
-                report.matrix_products += 1
-        failures += report.status > Status.ROUNDING_FLOOR.value
-    swap_float_mode(mode)
+    """`solve_in_team` on this thread alone, for a caller that has no other kernel to turn to."""
+    no_board = memory[:0]
+    failures: int = solve_in_team(
+        z,
+        C,
+        x,
+        reports,
+        history,
+        memory,
+        factor,
+        tol,
+        cap,
+        by_row,
+        repeated,
+        LONG_PATIENCE,
+        no_board,
+    )
     return failures

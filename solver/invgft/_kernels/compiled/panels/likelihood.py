@@ -14,21 +14,26 @@ from invgft._kernels.compiled.jit import entry, kernel
 from invgft._kernels.compiled.panels import spectrum
 from invgft._kernels.compiled.panels.algebra import (
     DOUBLE,
+    DOUBLES,
     add_to_diagonal,
     cholesky,
     cholesky_solve,
+    copy_matrix,
     entry_at,
     multiply,
+    panels_for,
 )
 from invgft._kernels.compiled.panels.exponential import (
-    Work,
-    fine_polynomial,
+    f64_factors,
     first_powers,
     higher_powers,
-    load,
-    work_in,
+    multiply_out,
 )
+from invgft._kernels.compiled.panels.problem import factor_bytes
+from invgft._kernels.compiled.panels.work import Work, load, work_in
+from invgft._kernels.compiled.polynomials import EXACT
 from invgft._kernels.compiled.simd import Block, like, nbytes, scalars, view, width
+from invgft._kernels.compiled.team import BOARD, spread, task, team_at
 
 SPREAD = 2 ** (11 / 12)  # two eigenvalues differ by at most this many times the 12-norm of all
 
@@ -41,15 +46,14 @@ class Item(NamedTuple):
 
 
 @kernel
-def _item_in(memory: Any, n: int) -> Item:
+def _item_in(memory: Any, n: int, team: Block) -> Item:
     """Lay out an Item in the scratch of a `problem.Problem`."""
-    panels = (n + 7) // 8
-    u = view(memory, DOUBLE, (MOST_PARTS + 2, panels))
+    u = view(memory, DOUBLE, (MOST_PARTS + 2, panels_for(n, DOUBLES)))
     memory = memory[nbytes(u) :]
     lanczos = view(memory, types.float64, (2, spectrum.STEPS))
     memory = memory[nbytes(lanczos) :]
-    unused, factor_bytes = view(memory, types.int64, (0,)), 512 * panels * (panels + 1)
-    work = work_in(memory[factor_bytes:], memory, DOUBLE, 8, n, unused)
+    unused = view(memory, types.int64, (0,))
+    work = work_in(memory[2 * factor_bytes(n) :], memory, DOUBLE, DOUBLES, n, unused, team)
     return Item(work, u, scalars(u[MOST_PARTS + 1]), lanczos)
 
 
@@ -57,11 +61,10 @@ def _item_in(memory: Any, n: int) -> Item:
 def _whiten(item: Item, m: int, last: int) -> float:
     """Set u up to `last`, and give y' exp(-B) y."""
     work, u, n = item.work, item.u, item.work.n
-    fine_polynomial(work, 1 / m)
-    for q in range(u.shape[1]):
-        for k in range(n):
-            work.U[q, k] = work.M[0, q, k]
-    cholesky(work.U, n)
+    f64_factors(work, 1 / m, EXACT)
+    multiply_out(work)
+    copy_matrix(work.U, work.M[0], n, work.team)
+    cholesky(work.U, n, work.team)
     for j in range(1, last + 1):
         for q in range(u.shape[1]):
             u[j, q] = u[j - 1, q]
@@ -73,15 +76,11 @@ def _whiten(item: Item, m: int, last: int) -> float:
 
 
 @kernel
-def _gradient(item: Item, rule: int, scale: float) -> Block:
-    """M - F(v), where `scale` is w exp(-centre). Only the lower triangle is right."""
-    work, u, n, P = item.work, item.u, item.work.n, item.work.M
+def _sums(start: int, stop: int, item: Item, rule: int, scale: float) -> None:
+    """Some panels of the upper triangle of H, and of the lower triangle of w K."""
+    n, u, P, H = item.work.n, item.u, item.work.M, item.work.U
     m, W, lanes = PARTS[rule], PAIR_WEIGHTS[rule], width(P)
-    whole, G, S, H, v = P[m - 1], P[m], P[m + 1], work.U, work.rows[0]
-    for j in range(2, m + 1):
-        multiply(P[j - 1], P[j // 2 - 1], P[j - j // 2 - 1], n, 1.0, False)
-
-    for q in range(u.shape[1]):
+    for q in range(start, stop):
         for k in range(min(n, (q + 1) * lanes)):
             curvature = like(u, 0.0)
             for j in range(1, m // 2 + 1):
@@ -91,28 +90,46 @@ def _gradient(item: Item, rule: int, scale: float) -> Block:
             moment = like(u, 0.0)
             for j in range(m // 2 + 1):
                 moment += W[j] * (u[j, q] * scalars(u[m - j])[k] + u[m - j, q] * scalars(u[j])[k])
-            G[q, k] = 0.5 * scale * moment
+            P[m, q, k] = 0.5 * scale * moment
+
+
+@kernel
+def _weigh(start: int, stop: int, S: Block, P: Block, v: Block, n: int, weight: float) -> None:
+    """Some panels of S = weight V o P."""
+    for q in range(start, stop):
+        for k in range(n):
+            S[q, k] = weight * (v[q] + scalars(v)[k]) * P[q, k]
+
+
+@kernel
+def _gradient(item: Item, rule: int, scale: float) -> Block:
+    """M - F(v), where `scale` is w exp(-centre). Only the lower triangle is right."""
+    work, n, P, team = item.work, item.work.n, item.work.M, item.work.team
+    m, W, panels = PARTS[rule], PAIR_WEIGHTS[rule], P.shape[1]
+    whole, G, S, H, v = P[m - 1], P[m], P[m + 1], work.U, work.rows[0]
+    for j in range(2, m + 1):
+        multiply(P[j - 1], P[j // 2 - 1], P[j - j // 2 - 1], n, 1.0, False, team)
+
+    spread(team, panels, task(_sums, item, rule, scale))
     add_to_diagonal(H, n, W[0] * entry_at(whole, 0, 0))  # C has a constant diagonal
-    v[v.shape[0] - 1] = 0.0
+    v[panels - 1] = 0.0
     for i in range(n):
         scalars(v)[i] = entry_at(G, i, i) - 1
-    cholesky(H, n)
+    cholesky(H, n, team)
     cholesky_solve(H, v, n)
 
     # The middle node is symmetric as it stands, and `multiply` transposes its first operand.
     half = m // 2
-    for q in range(u.shape[1]):
-        for k in range(q * lanes, n):
+    for q in range(panels):
+        for k in range(q * width(P), n):
             G[q, k] -= (W[0] + W[half] / 2 - 0.5) * (v[q] + scalars(v)[k]) * whole[q, k]
         for k in range(n):
             S[q, k] = -W[half] * scalars(v)[k] * P[half - 1, q, k]
-    multiply(G, S, P[half - 1], n, 1.0, True)
+    multiply(G, S, P[half - 1], n, 1.0, True, team)
     for j in range(1, half):
-        for q in range(u.shape[1]):
-            for k in range(n):
-                S[q, k] = -0.5 * W[j] * (v[q] + scalars(v)[k]) * P[j - 1, q, k]
-        multiply(G, S, P[m - j - 1], n, 1.0, True)
-        multiply(G, P[m - j - 1], S, n, 1.0, True)
+        spread(team, panels, task(_weigh, S, P[j - 1], v, n, -0.5 * W[j]))
+        multiply(G, S, P[m - j - 1], n, 1.0, True, team)
+        multiply(G, P[m - j - 1], S, n, 1.0, True, team)
     return G
 
 
@@ -125,7 +142,7 @@ def _write(G: Block, n: int, by_row: bool, grad: Any) -> None:
             e += 1
 
 
-@entry("likelihoods of large matrices", *SIGNATURE)
+@entry("likelihoods of large matrices", *SIGNATURE, BOARD)
 def score_each(
     z: Any,
     x: Any,
@@ -138,9 +155,10 @@ def score_each(
     b: float,
     by_row: bool,
     memory: Any,
+    board: Any,
 ) -> None:
     n = x.shape[1]
-    item = _item_in(memory, n)
+    item = _item_in(memory, n, team_at(board))
     work, u = item.work, item.u
     for row in range(len(z)):
         if not (wanted[row] and load(work, z[row], by_row)):
@@ -148,7 +166,7 @@ def score_each(
         u[0, u.shape[1] - 1] = 0.0
         for i in range(n):
             item.x[i], scalars(u[0])[i] = x[row, i], y[sources[row], i]
-        low, high = spectrum.interval(work.Z, item.x, n, work.rows, item.lanczos)
+        low, high, _ = spectrum.interval(work.Z, item.x, n, work.rows, item.lanczos, work.team)
         centre = (low + high) / 2
         first_powers(work, item.x, centre)
         radius, rule = higher_powers(work), 0

@@ -1,42 +1,45 @@
-"""The register tile of a matrix product: a few rows of one or two panels (see `algebra`)."""
+"""The register tile of a matrix product: a few rows of a few panels (see `algebra`).
+
+A tile's place in a matrix M is given by its first row `i` and its first panel `q`.
+"""
 
 from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import models, register_model
 
-from invgft._kernels.compiled.jit import AVX512
-from invgft._kernels.compiled.simd import FUSED, I64, Code, VectorType, primitive
+from invgft._kernels.compiled.internals import cgutils
+from invgft._kernels.compiled.simd import FUSED, I32, I64, Code, VectorType, primitive
 
 Tile: TypeAlias = Any
 
-# The largest tile that leaves room in the register file for its operands.
-ROWS, PANELS = (8, 2) if AVX512 else (4, 1)
-
 
 class TileType(types.Type):  # type: ignore[misc]
-    def __init__(self, vector: VectorType, panels: int) -> None:
-        self.vector, self.panels = vector, panels
-        super().__init__(f"Tile({vector}, {panels})")
+    def __init__(self, vector: VectorType, rows: int, panels: int) -> None:
+        self.vector, self.rows, self.panels = vector, rows, panels
+        super().__init__(f"Tile({vector}, {rows} x {panels})")
 
 
 @register_model(TileType)
 class _TileModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, tile: TileType) -> None:
         vector = manager.lookup(tile.vector).get_value_type()
-        super().__init__(manager, tile, ir.ArrayType(vector, tile.panels * ROWS))
+        super().__init__(manager, tile, ir.ArrayType(vector, tile.panels * tile.rows))
+
+
+def _run_of(code: Code, M: Any, indices: list[Any], count: int, stride: int) -> list[Any]:
+    """`count` addresses in M from `indices` on, `stride` scalars apart."""
+    first, _ = code.locate(code.types[1], M, indices)
+    return [code.ir.gep(first, [I64(k * stride)]) for k in range(count)]
 
 
 def _cells(code: Code, M: Any, i: Any, q: Any) -> list[Any]:
     """The addresses in M of a tile's vectors, panel after panel."""
-    tile, matrix = code.types[:2]
-    return [
-        code.locate(matrix, M, [code.ir.add(q, I64(panel)), code.ir.add(i, I64(row))])[0]
-        for panel in range(tile.panels)
-        for row in range(ROWS)
-    ]
+    tile = code.types[0]
+    code.locate(code.types[1], M, [q, code.ir.add(i, I64(tile.rows - 1))])  # checks the last row
+    corners = [[code.ir.add(q, I64(panel)), i] for panel in range(tile.panels)]
+    return [cell for at in corners for cell in _run_of(code, M, at, tile.rows, tile.vector.width)]
 
 
 def _panel_and_lane(code: Code, column: Any) -> tuple[Any, Any]:
@@ -44,29 +47,45 @@ def _panel_and_lane(code: Code, column: Any) -> tuple[Any, Any]:
     return code.ir.udiv(column, lanes), code.ir.urem(column, lanes)
 
 
-@primitive(lambda matrix, panels: TileType(matrix.element, panels.literal_value))
-def zero_tile(code: Code, M: Any, panels: Any) -> Any:
+def _prefetch(code: Code, address: Any) -> None:
+    """Ask for a cache line. The address need not be valid."""
+    for_reading, into_second_level, of_data = I32(0), I32(2), I32(1)
+    address = code.ir.bitcast(address, cgutils.voidptr_t)
+    arguments = address, for_reading, into_second_level, of_data
+    code.intrinsic("llvm.prefetch.p0", ir.VoidType(), *arguments)
+
+
+@primitive(lambda M, rows, panels: TileType(M.element, rows.literal_value, panels.literal_value))
+def zero_tile(code: Code, M: Any, rows: Any, panels: Any) -> Any:
+    return code.context.get_value_type(code.result)(None)
+
+
+@primitive(lambda tile, panels: TileType(tile.vector, tile.rows, panels.literal_value))
+def zero_tile_like(code: Code, tile: Any, panels: Any) -> Any:
+    """A tile of zeros with as many rows as `tile`."""
     return code.context.get_value_type(code.result)(None)
 
 
 @primitive(lambda tile, *_: tile)
 def add_outer(code: Code, tile: Any, A: Any, B: Any, k: Any, i: Any, q: Any) -> Any:
-    """Add the outer product of two rows: A[k] from column `i` on, and B[k] from panel `q` on."""
-    vector, matrix = code.result.vector, code.types[1]
-    llvm = tile.type.element
-    panel, lane = _panel_and_lane(code, i)
+    """Add the outer product of two rows: A[k] from column `i` on, and B[k] from panel `q` on.
+
+    It also prefetches that row from the panel before, which a product's next tiles will read.
+    """
+    shape, (panel, lane) = code.result, _panel_and_lane(code, i)
     sums = cgutils.unpack_tuple(code.ir, tile)
     b = [
-        code.load(code.locate(matrix, B, [code.ir.add(q, I64(column)), k])[0], llvm)
-        for column in range(code.result.panels)
+        code.load(code.locate(code.types[2], B, [code.ir.add(q, I64(column)), k])[0], sums[0].type)
+        for column in range(shape.panels)
     ]
-    for row in range(ROWS):
-        address, _ = code.locate(matrix, A, [panel, k, code.ir.add(lane, I64(row))])
-        a = code.convert(code.ir.load(address), vector.dtype, vector)
-        for cell, b_column in zip(range(row, len(sums), ROWS), b, strict=True):
-            sums[cell] = code.ir.fadd(
-                sums[cell], code.ir.fmul(a, b_column, flags=FUSED), flags=FUSED
-            )
+    factors = _run_of(code, A, [panel, k, lane], shape.rows, 1)
+    panel_size = code.ir.mul(code.ir.extract_value(A, [1, 1]), I64(shape.vector.width))
+    _prefetch(code, code.ir.gep(factors[0], [code.ir.neg(panel_size)]))
+    for row, address in enumerate(factors):
+        a = code.convert(code.ir.load(address), shape.vector.dtype, shape.vector)
+        for cell, b_column in zip(range(row, len(sums), shape.rows), b, strict=True):
+            product = code.ir.fmul(a, b_column, flags=FUSED)
+            sums[cell] = code.ir.fadd(sums[cell], product, flags=FUSED)
     return cgutils.pack_array(code.ir, sums)
 
 
@@ -79,7 +98,6 @@ def scale_tile(code: Code, tile: Any, factor: Any) -> Any:
 
 @primitive(lambda tile, *_: tile)
 def add_tile(code: Code, tile: Any, M: Any, i: Any, q: Any) -> Any:
-    """Add the tile of M at row `i` and panel `q`."""
     pairs = zip(cgutils.unpack_tuple(code.ir, tile), _cells(code, M, i, q), strict=True)
     sums = [code.ir.fadd(row, code.load(cell, row.type)) for row, cell in pairs]
     return cgutils.pack_array(code.ir, sums)
@@ -93,28 +111,27 @@ def store_tile(code: Code, tile: Any, M: Any, i: Any, q: Any) -> None:
 
 @primitive(lambda *_: types.none)
 def mirror_tile(code: Code, tile: Any, M: Any, i: Any, q: Any) -> None:
-    """Store the transpose of the tile across the diagonal, apart from a panel that lies on it."""
-    lanes = code.types[0].vector.width
-    own_panel, lane = _panel_and_lane(code, i)
-    vectors = cgutils.unpack_tuple(code.ir, tile)
-    for panel in range(code.types[0].panels):
+    """Store the transpose of those panels of the tile that lie wholly below the diagonal."""
+    shape, (own_panel, lane) = code.types[0], _panel_and_lane(code, i)
+    lanes, vectors = shape.vector.width, cgutils.unpack_tuple(code.ir, tile)
+    for panel in range(shape.panels):
         source = code.ir.add(q, I64(panel))
         with code.ir.if_then(code.ir.icmp_signed("<", source, own_panel)):
-            columns = _transpose(code, vectors[panel * ROWS : (panel + 1) * ROWS])
-            for offset, column in enumerate(columns):
-                row = code.ir.add(code.ir.mul(source, I64(lanes)), I64(offset))
-                code.store(code.locate(code.types[1], M, [own_panel, row, lane])[0], column)
+            columns = _transpose(code, vectors[panel * shape.rows : (panel + 1) * shape.rows])
+            corner = [own_panel, code.ir.mul(source, I64(lanes)), lane]
+            for cell, column in zip(_run_of(code, M, corner, lanes, lanes), columns, strict=True):
+                code.store(cell, column)
 
 
 def _transpose(code: Code, rows: list[Any]) -> list[Any]:
     """The columns of the rows. Each round swaps the off-diagonal parts of ever larger squares."""
-    lanes = range(rows[0].type.count)
-    for step in (1 << level for level in range(ROWS.bit_length() - 1)):
+    lanes, height = range(rows[0].type.count), len(rows)
+    for step in (1 << level for level in range(height.bit_length() - 1)):
         low = [len(lanes) + j - step if j & step else j for j in lanes]
         high = [len(lanes) + j if j & step else j + step for j in lanes]
         rows = [
             code.shuffle(rows[r & ~step], rows[r | step], high if r & step else low)
-            for r in range(ROWS)
+            for r in range(height)
         ]
-    starts = range(0, len(lanes), ROWS)
-    return [code.shuffle(row, row, list(range(j, j + ROWS))) for j in starts for row in rows]
+    starts = range(0, len(lanes), height)
+    return [code.shuffle(row, row, list(range(j, j + height))) for j in starts for row in rows]

@@ -11,8 +11,9 @@ from typing import Any
 
 from numba import types
 
+from invgft._kernels.compiled.cpu import REGISTER_BITS
 from invgft._kernels.compiled.elementary import larger
-from invgft._kernels.compiled.jit import REGISTER_BITS, arithmetic, inline, kernel
+from invgft._kernels.compiled.jit import arithmetic, inline, kernel
 from invgft._kernels.compiled.simd import (
     VectorType,
     any_lane,
