@@ -11,10 +11,11 @@ from invgft._calculus.derivatives import jacobian, jvp, log_det_jacobian, vjp
 from invgft._calculus.likelihood import Likelihood, information, loglik, loglik_hvp
 from invgft._core.errors import ConvergenceWarning, Error, InvalidInput, RepairWarning
 from invgft._core.solution import Solution
-from invgft._core.vecl import unvecl, vecl
 from invgft._forward.forward import forward
 from invgft._inverse.inverse import inverse
 from invgft._inverse.session import Session, inverse_path
+from invgft._labels.reshaping import unvecl, vecl
+from invgft._models.filter import FilterResult, score_filter
 
 __version__ = "0.1.0"
 
@@ -22,6 +23,7 @@ __all__ = [
     "BlockSolution",
     "ConvergenceWarning",
     "Error",
+    "FilterResult",
     "InvalidInput",
     "Likelihood",
     "RepairWarning",
@@ -40,6 +42,7 @@ __all__ = [
     "loglik",
     "loglik_blocks",
     "loglik_hvp",
+    "score_filter",
     "unvecl",
     "vecl",
     "vjp",

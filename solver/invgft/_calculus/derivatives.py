@@ -105,14 +105,13 @@ def announced(derivative: Derivative) -> Floats:
 
 def push_forward(solved: Solved, dz: ArrayLike) -> Derivative:
     """`jvp`. A failed item only gets its status."""
-    n, direction = solved.n, solved.operand(dz, "dz", (solved.d,))
+    n, direction = solved.n, solved.directions(dz, "dz")
     return solved.derive(Derivative, Task.JVP, (direction,), {"array": (n, n)})
 
 
 def pull_back(solved: Solved, dC: ArrayLike) -> Derivative:
     """`vjp`. A failed item only gets its status."""
-    n = solved.n
-    gradient = solved.operand(dC, "dC", (n, n))
+    gradient = solved.matrices(dC, "dC")
     return solved.derive(Derivative, Task.VJP, (gradient,), {"array": (solved.d,)})
 
 

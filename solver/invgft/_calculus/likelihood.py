@@ -79,8 +79,7 @@ def loglik(
             Any other item without a reliable answer gets its status, and a ConvergenceWarning.
     """
     degrees = check_df(df)
-    if not (isinstance(grad, bool | np.bool_) or (isinstance(grad, str) and grad == "all")):
-        raise InvalidInput(f"grad must be true or false, or 'all', not {grad!r:.60}.")
+    check_grad(grad)
     if reduce is not None:
         check_choice("reduce", reduce, ("sum",))
     solved = Solved.parse(z, options, also=("df", "grad", "reduce"))
@@ -113,7 +112,7 @@ def loglik_hvp(
         InvalidInput: As for `loglik`, which also warns in the same way.
     """
     degrees, solved = check_df(df), Solved.parse(z, options, also=("df",))
-    operands = solved.operand(y, "y", (solved.n,)), solved.operand(dz, "dz", (solved.d,))
+    operands = solved.vectors(y, "y"), solved.directions(dz, "dz")
     shapes = {"value": None, "array": (solved.d,)}
     return announced(solved.derive(Derivative, Task.LOGLIK_HVP, operands, shapes, degrees))
 
@@ -150,6 +149,11 @@ def information(
     return announced(along_each_axis(solved, Task.INFORMATION, shapes, degrees))
 
 
+def check_grad(grad: object) -> None:
+    if not (isinstance(grad, (bool, np.bool_)) or (isinstance(grad, str) and grad == "all")):
+        raise InvalidInput(f"grad must be true or false, or 'all', not {grad!r:.60}.")
+
+
 def evaluate(
     solved: Solved, y: ArrayLike, df: float, grad: Grad, shared: bool = False
 ) -> Likelihood:
@@ -160,7 +164,7 @@ def evaluate(
     n = solved.n
     by_products = n >= products.FROM_SIZE and grad != "all" and not shared
     shortcut = products.score if by_products else None
-    operands, shapes = (solved.operand(y, "y", (n,)),), _shapes(n, grad, solved.d)
+    operands, shapes = (solved.vectors(y, "y", grad != "all"),), _shapes(n, grad, solved.d)
     result = solved.derive(Likelihood, Task.LOGLIK, operands, shapes, df, shortcut)
     fields = vars(result)
     fields.update(value=plain(result.value), grad_df=plain(result.grad_df))
@@ -176,7 +180,7 @@ def _shapes(n: int, grad: Grad, width: int) -> dict[str, Shape | None]:
 
 def _summed(solved: Solved, y: ArrayLike, df: float, grad: Grad) -> Likelihood:
     """`loglik` of all items together."""
-    operand, terms, gradient = solved.operand(y, "y", (solved.n,)), None, None
+    operand, terms, gradient = solved.vectors(y, "y", grad != "all"), None, None
     observations = operand.rows.reshape(*operand.batch, solved.n)
     if grad and len(operand.rows) > 1 and operand.batch != solved.batch:
         shapes = _shapes(solved.n, grad, solved.n)
@@ -184,13 +188,17 @@ def _summed(solved: Solved, y: ArrayLike, df: float, grad: Grad) -> Likelihood:
         gradient = _gradient_of_terms(solved, terms, df)
     if terms is None or gradient is None:
         terms = evaluate(solved, observations, df, grad)
-        gradient = None if terms.grad is None else summed_to(terms.grad, solved.z.shape)
+    return add_up(terms, solved.z.shape, observations.shape, gradient)
 
+
+def add_up(terms: Likelihood, z: Shape, y: Shape, gradient: Floats | None = None) -> Likelihood:
+    """The sum of `terms`, for z and y of these shapes. Its `gradient` in z may be known already."""
     with np.errstate(all="ignore"):
+        if gradient is None and terms.grad is not None:
+            gradient = summed_to(terms.grad, z)
         sums: dict[str, Any] = {"value": float(np.sum(terms.value)), "grad": gradient}
         if terms.grad_y is not None:
-            sums["grad_y"] = summed_to(terms.grad_y, observations.shape)
-            sums["grad_df"] = float(np.sum(terms.grad_df))
+            sums |= {"grad_y": summed_to(terms.grad_y, y), "grad_df": float(np.sum(terms.grad_df))}
     return _as_one(terms, sums)
 
 

@@ -20,6 +20,7 @@ from invgft._inverse.inverse import as_start
 from invgft._inverse.solve import solve
 from invgft._kernels import eigenbasis
 from invgft._kernels.eigenbasis import ALIGNED, UNUSED, Codes, Index, Task
+from invgft._labels.arguments import Names, over_both_axes, over_pairs, over_variables, read_z
 
 Kind = TypeVar("Kind", bound=Result)
 
@@ -48,15 +49,21 @@ class Solved(NamedTuple):
     z: Floats
     order: Order
     threads: int | None
+    names: Names | None = None  # the labels that z came with, which operands must follow
 
     @classmethod
     def at(
-        cls, z: Floats, options: Options, x0: Floats | None = None, threads: int | None = 1
+        cls,
+        z: Floats,
+        options: Options,
+        x0: Floats | None = None,
+        threads: int | None = 1,
+        names: Names | None = None,
     ) -> Self:
         """Solve for arguments that are already checked."""
         solution = solve(z, x0, options, threads)
         solution._C = UNUSED  # nothing here reads it, and the results can have its memory
-        return cls(solution, z, options.order, threads)
+        return cls(solution, z, options.order, threads, names)
 
     @classmethod
     def parse(
@@ -75,12 +82,15 @@ class Solved(NamedTuple):
                 "values to loglik_blocks, or pass the z of the whole matrix."
             )
         if not isinstance(z, Solution):
-            z = as_vectors(z, "z")
-            return cls.at(z, options, None if x0 is None else as_start(x0, z.shape), threads)
+            values, names = read_z(z, options.order)
+            values = as_vectors(values, "z")
+            if x0 is not None:
+                x0 = as_start(over_variables(x0, names, "x0"), values.shape)
+            return cls.at(values, options, x0, threads, names)
 
         if unused := [name for name in keywords if name not in ("order", "threads")]:
             raise InvalidInput(f"{unused[0]} has no effect on a Solution. Give it to inverse.")
-        return cls(z, *source_of(z, given.get("order")), threads)
+        return cls(z, *source_of(z, given.get("order")), threads, z._names)
 
     @property
     def batch(self) -> Shape:
@@ -94,7 +104,18 @@ class Solved(NamedTuple):
     def d(self) -> int:
         return self.z.shape[-1]
 
-    def operand(self, values: ArrayLike, name: str, shape: Shape) -> Operand:
+    def vectors(self, values: ArrayLike, name: str, move: bool = True) -> Operand:
+        """An operand with n entries. With `move` its labels may be in another order than z's."""
+        return self._operand(over_variables(values, self.names, name, move), name, (self.n,))
+
+    def directions(self, values: ArrayLike, name: str) -> Operand:
+        """An operand that is shaped like z."""
+        return self._operand(over_pairs(values, self.names, self.order, name), name, (self.d,))
+
+    def matrices(self, values: ArrayLike, name: str) -> Operand:
+        return self._operand(over_both_axes(values, self.names, name), name, (self.n,) * 2)
+
+    def _operand(self, values: ArrayLike, name: str, shape: Shape) -> Operand:
         """Check `values`, of which one item must have the given `shape`."""
         values = as_vectors(values, name)
         if values.shape[-len(shape) :] != shape:

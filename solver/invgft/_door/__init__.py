@@ -7,6 +7,7 @@ arguments in the library's own words, and turn fields back into the library's re
 
 from invgft._blocks.likelihood import check_arguments as check_block_arguments
 from invgft._blocks.pattern import as_groups, as_sizes, as_tables
+from invgft._calculus.likelihood import add_up
 from invgft._core.arrays import Floats, as_floats, as_real
 from invgft._core.options import (
     Method,
@@ -56,6 +57,7 @@ __all__ = [
     "Order",
     "Result",
     "Unavailable",
+    "add_up",
     "advance_session",
     "announce",
     "announce_failures",

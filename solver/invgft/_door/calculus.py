@@ -5,9 +5,9 @@ from typing import ClassVar
 
 from invgft._calculus.density import check_df
 from invgft._calculus.derivatives import pull_back, push_forward
-from invgft._calculus.likelihood import evaluate
+from invgft._calculus.likelihood import Grad, check_grad, evaluate
 from invgft._calculus.solved import Solved
-from invgft._core.options import Options, check_flag, option
+from invgft._core.options import Options, option
 from invgft._door.maps import DIAGNOSTICS, INVERSE, X0, Z
 from invgft._door.operation import Field, Fields, Input, Operation, same_rows
 from invgft._kernels.eigenbasis import Task, decomposition_seconds, operand_seconds
@@ -25,12 +25,16 @@ class LikelihoodOptions(DerivativeOptions):
     """The distribution, and how to solve."""
 
     df: float | None = option(None, "Degrees of freedom of a Student t; by default Gaussian.")
-    grad: bool = option(True, "Compute the gradient in z.")
+    grad: Grad = option(True, 'Compute the gradient in z; "all" adds those in y and df.')
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_df(self.df)
-        check_flag("grad", self.grad)
+        check_grad(self.grad)
+
+    @property
+    def all_gradients(self) -> bool:
+        return self.grad == "all"
 
 
 OUTCOME = {
@@ -52,7 +56,7 @@ def _solved(arrays: Fields, options: Options, threads: int | None) -> Solved:
 def _loglik(arrays: Fields, options: LikelihoodOptions, threads: int | None = 1) -> Fields:
     solved, shared = _solved(arrays, options, threads), "z" in arrays.get("shared", ())
     result = evaluate(solved, arrays["y"], check_df(options.df), options.grad, shared)
-    return result._fields(("value", *["grad"] * bool(options.grad), *OUTCOME))
+    return result._fields(LOGLIK.select(options))
 
 
 def _jvp(arrays: Fields, options: Options, threads: int | None = 1) -> Fields:
@@ -81,6 +85,8 @@ LOGLIK = Operation(
     fields={
         "value": Field("The log-density, constants included."),
         "grad": Field("Its gradient in z.", "d", when="grad"),
+        "grad_y": Field("Its gradient in y.", "n", when="all_gradients"),
+        "grad_df": Field("Its derivative in df.", when="all_gradients"),
         **OUTCOME,
     },
     compute=_loglik,

@@ -7,6 +7,7 @@ from scipy import stats
 
 import invgft
 from invgft._calculus import products
+from invgft._kernels import eigenbasis
 from tests.solver.calculus.cases import every_family, exact_loglik, size, slope
 
 both_densities = pytest.mark.parametrize("df", [None, 4.5])
@@ -174,6 +175,9 @@ def test_bad_items_leave_the_others_alone(n, rng):
         ([1, 2, 3], {"df": np.nan}, "above 2"),
         ([1, 2, 3], {"df": "5"}, "above 2"),
         ([1, 2, 3], {"grad": "no"}, "true or false"),
+        ([1, 2, 3], {"df": np.array([5.0, 6.0])}, "one number above 2"),
+        ([1, 2, 3], {"reduce": "mean"}, "Choose from sum"),
+        ([[1, 2, 3], [1, np.nan, 3]], {"reduce": "sum"}, "Item 1: y holds NaN"),
         ([1, 2, 3], {"dof": 5}, "Did you mean 'df'"),
     ],
 )
@@ -198,3 +202,80 @@ def test_matrix_products_agree_with_the_eigendecomposition(n, df, order, monkeyp
     backwards = invgft.loglik(z[::-1], y[::-1], **options)
     np.testing.assert_array_equal(backwards.grad[::-1], found.grad)
     np.testing.assert_array_equal(invgft.loglik(z, y, grad=False, **options).value, found.value)
+
+
+def test_a_gap_in_y_is_not_called_a_failure_to_converge():
+    with pytest.warns(invgft.ConvergenceWarning, match="Item 1: y holds NaN") as caught:
+        invgft.loglik([0.5], [[1, 1], [np.nan, 1]])
+    assert "did not converge" not in str(caught[0].message)
+
+
+def test_a_block_solution_is_sent_to_its_own_function():
+    with pytest.raises(invgft.InvalidInput, match=r"BlockSolution.*loglik_blocks"):
+        invgft.loglik(invgft.inverse_blocks([[0.1]], [3]), [1, 2, 3])
+
+
+def test_df_may_be_an_array_without_axes():
+    values = [invgft.loglik([0.5], [1, 2], df=df).value for df in (5, np.array(5.0), np.int8(5))]
+    assert len(set(values)) == 1
+
+
+@both_densities
+@every_family(5)
+def test_the_gradients_in_y_and_df(z, df, rng):
+    y, C = draw(z, rng), invgft.inverse(z).C
+    found, p = invgft.loglik(z, y, df=df, grad="all"), np.linalg.solve(C, y)
+    weight = (df + 5) / (df - 2 + y @ p) if df else 1
+    assert_allclose(found.grad_y, -weight * p, rtol=1e-10)
+    assert_array_equal(found.grad, invgft.loglik(z, y, df=df).grad)
+
+    def by_scipy(df):
+        return stats.multivariate_t(shape=C * (df[0] - 2) / df[0], df=df[0]).logpdf(y)
+
+    expected = slope(by_scipy, np.array([df]), np.ones(1)) if df else 0
+    assert found.grad_df == pytest.approx(expected, abs=1e-8)
+    assert (invgft.loglik(z, y).grad_y, invgft.loglik(z, y).grad_df) == (None, None)
+
+
+@both_densities
+@pytest.mark.parametrize(("n", "scale"), [(4, 0.4), (4, 4), (35, 0.1)])
+@pytest.mark.parametrize(
+    ("z_batch", "y_batch"),
+    [((), ()), ((), (50,)), ((5,), ()), ((5,), (5,)), ((3, 1), (4,)), ((3,), (4, 1)), ((), (0,))],
+)
+def test_a_sum_is_the_sum_of_its_terms(z_batch, y_batch, n, scale, df, rng):
+    z = rng.normal(scale=scale, size=(*z_batch, n * (n - 1) // 2))
+    y = rng.normal(size=(*y_batch, n))
+    terms, whole = (invgft.loglik(z, y, df=df, grad="all", reduce=how) for how in (None, "sum"))
+    assert (whole.status, whole.converged, whole.reason) == ("converged", True, "")
+    assert whole.value == pytest.approx(np.sum(terms.value), rel=1e-14)
+    assert whole.grad_df == pytest.approx(np.sum(terms.grad_df), rel=1e-12)
+    for argument, total, each in ((z, whole.grad, terms.grad), (y, whole.grad_y, terms.grad_y)):
+        weights = rng.normal(size=argument.shape)
+        assert total.shape == argument.shape
+        assert np.sum(total * weights) == pytest.approx(np.sum(each * weights), rel=1e-11)
+    assert invgft.loglik(z, y, df=df, grad=False, reduce="sum").value == whole.value
+
+
+def test_a_sum_takes_one_derivative_for_many_observations(rng, monkeypatch):
+    done, derive = [], eigenbasis.derive
+
+    def counted(task, given, results, status, *settings):
+        done.append((task.name, len(status)))
+        return derive(task, given, results, status, *settings)
+
+    monkeypatch.setattr(eigenbasis, "derive", counted)
+    invgft.loglik([0.1, 0.2, 0.3], rng.normal(size=(500, 3)), df=5, reduce="sum")
+    assert done == [("LOGLIK_TERM", 500), ("SUMMED_GRADIENT", 1)]
+
+
+@pytest.mark.parametrize(
+    ("z", "y", "status", "reason"),
+    [
+        (30.0, [[1, -1], [1, 1]], "ill_conditioned", "Item 1: C is so near singular"),
+        (0.0, [[1e154, 0]] * 5, "overflow", "beyond the range"),
+    ],
+)
+def test_a_sum_fails_with_any_of_its_terms(z, y, status, reason):
+    with pytest.warns(invgft.ConvergenceWarning, match=reason):
+        assert invgft.loglik([z], y, reduce="sum").status == status
