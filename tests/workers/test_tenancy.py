@@ -87,6 +87,12 @@ async def test_an_elastic_pool_grows_while_work_waits_and_then_gives_all_back(ra
             assert (await pin.call(count, cost=TINY))[0] == 1  # it has lost only its state
 
 
+async def test_a_pool_that_rests_with_no_workers_still_tries_one_at_its_start(ray):
+    async with Pool(Elastic(least=0, most=1), warm_up=functions.broken_warm_up) as pool:
+        with pytest.raises(Unavailable, match="No module named 'missing'"):
+            await pool.wait_ready()
+
+
 async def test_waiting_sessions_move_to_a_new_worker_and_the_least_size_stays(ray, tmp_path):
     async with Pool(Elastic(least=1, most=2, idle_seconds=0.1)) as pool:
         await pool.wait_ready()

@@ -99,7 +99,7 @@ class Fleet:
     async def _keep_size(self, lives: asyncio.TaskGroup, thread: Executor) -> None:
         for look in itertools.count():
             self._changed.clear()
-            for node in self._adjust(await self._free_cores(thread)):
+            for node in self._adjust(await self._free_cores(thread), first_look=not look):
                 self._starting[lives.create_task(self._live(node))] = _Start(node)
             self._note_progress(first_look=not look)
             with suppress(TimeoutError):
@@ -124,14 +124,17 @@ class Fleet:
                 await asyncio.sleep(PULSE)
         raise PoolError(f"Ray's head has not answered for {_HEAD_PULSES * PULSE:g} s.")
 
-    def _adjust(self, free: dict[str, int]) -> list[str | None]:
+    def _adjust(self, free: dict[str, int], first_look: bool) -> list[str | None]:
         """Give back what is not needed. Returns the node for each new actor, or None for any."""
         taken = Counter(start.node for start in self._starting.values())  # perhaps not reported yet
         free = {node: cores - taken[node] for node, cores in free.items()}
         size = self._size
         if not isinstance(size, Elastic):
             return list(itertools.islice(spread(free), self._missing(size or sys.maxsize)))
-        wanted = max(size.least, min(self._demand, size.most or self._demand))
+        # Even a pool that rests with no workers starts one at first, and gives it back at once.
+        # That compiles the kernels before a request waits for them, and shows a broken install.
+        least = max(size.least, 1) if first_look else size.least
+        wanted = max(least, min(self._demand, size.most or self._demand))
         self._withdraw(wanted if self._demand else 0)
         for worker in self._idle_workers(size):
             worker.end(Ending.IDLE)
@@ -169,11 +172,17 @@ class Fleet:
 
         handle = Handle(self._limits.state_bytes, self._resource, node)
         try:
-            if worker := await self._start(handle):
+            worker = await self._start(handle)
+            if worker and not self._starts_at_rest():
                 await self._work(worker)
         finally:
             await asyncio.to_thread(handle.kill)
         asyncio.get_running_loop().call_later(_REPORT_SECONDS, self._changed.set)
+
+    def _starts_at_rest(self) -> bool:
+        """Whether the pool is still starting, and wants no workers for now."""
+        rests_empty = isinstance(self._size, Elastic) and not self._size.least
+        return rests_empty and not self._demand and not self._settled.is_set()
 
     async def _start(self, handle: "Handle") -> Worker | None:
         life = asyncio.current_task()
