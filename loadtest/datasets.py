@@ -31,7 +31,7 @@ from loadtest.harness import SERVE, Service
 
 FILES = 40
 ROUNDS = 3
-ACTORS, TASKS_EACH = 32, 40
+ACTORS, PARTS_EACH = 32, 40
 FIELDS = OPERATIONS["inverse"].select(Options(), ["C"])
 
 
@@ -81,19 +81,19 @@ def feeding() -> None:
     """Real actors that read and write, but sleep for the estimated time in place of solving."""
     options = Options(kernel="eigen")
     row_seconds = OPERATIONS["inverse"].seconds(3, options)
-    tasks, rows = ACTORS * TASKS_EACH, int(0.48 / row_seconds)
+    parts, rows = ACTORS * PARTS_EACH, int(0.48 / row_seconds)
     with (
         _folder() as root,
         Service(command=sleeping.SERVE, workers=ACTORS, storage_roots=root) as service,
     ):
-        _write(root / "in", 3, tasks, rows)
+        _write(root / "in", 3, parts, rows)
         _job(service, root / "in/0000[0-3]*", kernel="eigen")  # each worker imports pyarrow
         spent = _job(service, root / "in", kernel="eigen")
-    each, asleep = spent.front_end / tasks, tasks * rows * row_seconds
+    each, asleep = spent.front_end / parts, parts * rows * row_seconds
     print(
         f"{ACTORS} workers slept for {asleep / (ACTORS * spent.clock):.1%} of a job of "
-        f"{spent.clock:.1f} s. A task of {asleep / tasks:.2f} s costs the front end "
-        f"{1e3 * each:.2f} ms, so one core of it could feed {asleep / tasks / each:,.0f} workers."
+        f"{spent.clock:.1f} s. A part of {asleep / parts:.2f} s costs the front end "
+        f"{1e3 * each:.2f} ms, so one core of it could feed {asleep / spent.front_end:,.0f} workers."
     )
 
 

@@ -17,9 +17,12 @@ from invgft_service.datasets.storage import Entry, Place, retrying
 
 T = TypeVar("T")
 
-TASK_SECONDS = 0.5  # long against the cost of a call, and short against a user's patience
+PART_SECONDS = 0.5  # which at n = 10 makes a file of about 100 MB
+SHORTEST_TASK = 0.1  # seconds; still long against the cost of a call
 BATCH_BYTES = 16 << 20  # of input and output together, which is what a thread holds
 
+_LONGEST_TASK = 2.0  # seconds
+_LAST_TASKS = 64  # a task takes at most one in so many of the seconds that are left
 _BATCH_SECONDS = 0.25  # a task can be stopped between two batches
 _BYTE_SECONDS = 2e-9  # to decode or to encode
 _FILE_SECONDS = 0.004  # to open one file and to write another
@@ -97,7 +100,7 @@ def _groups(request: Request, place: Place, file: Entry) -> list[Group]:
 
 
 def _cut(request: Request, file: Entry, groups: Sequence[Group]) -> list[Part]:
-    """Whole groups join until they make a task. A file with no rows still gets a part."""
+    """Whole groups join until they fill a part. A file with no rows still gets a part."""
     parts: list[Part] = []
     first = 0
     for index, group in enumerate(groups):
@@ -108,7 +111,7 @@ def _cut(request: Request, file: Entry, groups: Sequence[Group]) -> list[Part]:
         for piece in range(pieces):
             skip, end = (group.rows * i // pieces for i in (piece, piece + 1))
             rows, share = end - skip, seconds / pieces
-            if parts and not skip and parts[-1].seconds + share <= TASK_SECONDS:
+            if parts and not skip and parts[-1].seconds + share <= PART_SECONDS:
                 last = parts[-1]
                 parts[-1] = last._replace(
                     rows=last.rows + rows,
@@ -137,7 +140,7 @@ def _pieces(group: Group, seconds: float) -> int:
 
     Each decodes the rows before its own. With this bound that adds at most a quarter to the work.
     """
-    pieces = min(math.ceil(seconds / TASK_SECONDS), group.rows)
+    pieces = min(math.ceil(seconds / PART_SECONDS), group.rows)
     if group.mapped:
         return pieces
     decoding = max(group.nbytes, 1) * _BYTE_SECONDS
@@ -145,12 +148,15 @@ def _pieces(group: Group, seconds: float) -> int:
 
 
 def _tasks(parts: Sequence[Part]) -> Iterator[Task]:
+    """Long tasks spare the front end. They get shorter towards the end, so that no worker waits."""
+    left = sum(part.seconds + _FILE_SECONDS for part in parts)
     task: list[Part] = []
     seconds = 0.0
     for part in parts:
-        if task and seconds + part.seconds > TASK_SECONDS:
+        target = min(max(left / _LAST_TASKS, SHORTEST_TASK), _LONGEST_TASK)
+        if task and seconds + part.seconds > target:
             yield tuple(task)
-            task, seconds = [], 0.0
+            task, seconds, left = [], 0.0, left - seconds
         task.append(part)
         seconds += part.seconds + _FILE_SECONDS
     yield tuple(task)

@@ -173,7 +173,9 @@ def _to_numpy(column: pa.Array, axes: str, n: int | None) -> Any:
     if n is None:
         lengths = pc.list_value_length(column).fill_null(0).to_numpy()
         items = np.split(numbers, np.cumsum(lengths)[:-1])
-        return [item.reshape((math.isqrt(len(item)),) * 2) if axes == "nn" else item for item in items]
+        return [
+            item.reshape((math.isqrt(len(item)),) * 2) if axes == "nn" else item for item in items
+        ]
     values = numbers.reshape(len(column) - column.null_count, *item_shape(axes, n))
     if not column.null_count:
         return values

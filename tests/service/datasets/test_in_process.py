@@ -36,7 +36,8 @@ def command(tmp_path, monkeypatch, capsys):
 
 @pytest.fixture
 def short_tasks(monkeypatch):
-    monkeypatch.setattr(planning, "TASK_SECONDS", 1e-4)
+    monkeypatch.setattr(planning, "PART_SECONDS", 1e-4)
+    monkeypatch.setattr(planning, "SHORTEST_TASK", 1e-4)
     monkeypatch.setattr(planning, "BATCH_BYTES", 4000)
 
 
@@ -90,7 +91,8 @@ def test_tiny_files_share_a_task(tmp_path):
         return function(*args)
 
     _, tasks = asyncio.run(datasets.plan(datasets.Request.parse(given), call))
-    assert [len(task) for task in tasks] == [60]
+    assert sum(map(len, tasks)) == 60
+    assert len(tasks) <= 3
 
 
 @pytest.mark.parametrize(
