@@ -7,6 +7,7 @@ import sys
 BENCHMARKS = (
     "kernels",
     "library",
+    "frameworks",
     "reading",
     "service",
     "sessions",
