@@ -1,6 +1,7 @@
 """Jobs: how they scale with workers, and what they cost the front end and small requests.
 
-    python -m loadtest.jobs [scaling] [latency] [transfer] [formats] [bookkeeping] [file]
+    python -m loadtest.jobs [scaling] [latency] [transfer] [cluster]
+        [formats] [bookkeeping] [file]
 
 The last part needs about 12 GB of temporary disk.
 """
@@ -12,9 +13,10 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -51,6 +53,7 @@ def main(parts: list[str] | None = None) -> None:
         "scaling": scaling,
         "latency": latency,
         "transfer": transfer,
+        "cluster": partial(transfer, AS_ON_A_CLUSTER),
         "formats": formats,
         "bookkeeping": bookkeeping,
         "file": large_file,
@@ -80,30 +83,29 @@ def latency() -> None:
                 _run_study(service)
 
 
-def transfer() -> None:
+def transfer(command: Sequence[str] = SERVE) -> None:
     """Processor time for an NPY file of a million items of n = 10, with both transfers."""
     z = _small_vectors(1_000_000)
-    with tempfile.TemporaryDirectory() as folder:
-        upload, result = Path(folder, "z.npy"), Path(folder, "result.npz")
-        np.save(upload, z)
-        for place, command in (("one machine", SERVE), ("as on a cluster", AS_ON_A_CLUSTER)):
-            with Service(command=command) as service, Client(service.url) as client:
-                client.result(client.wait(client.submit("inverse", _npy(z[:100_000]))))
-                workers = [psutil.Process(pid) for pid in service.worker_pids()]
-                before, start = _processor_seconds(service, workers), time.monotonic()
-                job = client.wait(client.submit("inverse", upload))
-                client.download(job, result)
-                seconds = time.monotonic() - start
-                own, converters, solving = _processor_seconds(service, workers) - before
+    with Service(command=command) as service, Client(service.url) as client:
+        client.result(client.wait(client.submit("inverse", _npy(z[:100_000]))))
+        workers, upload = [psutil.Process(pid) for pid in service.worker_pids()], _npy(z)
+        for _ in range(ROUNDS):
+            upload.seek(0)
+            before, start = _processor_seconds(service, workers), time.monotonic()
+            job = client.wait(client.submit("inverse", upload))
+            result = client.result(job)
+            seconds = time.monotonic() - start
+            own, converters, solving = _processor_seconds(service, workers) - before
             print(
-                f"{place}: {seconds:.1f} s in all, {_seconds(job):.1f} s of them the job. The "
-                f"front end used {own:.2f} s, its converters {converters:.2f} s and the workers "
+                f"{seconds:.1f} s in all, {_seconds(job):.1f} s of them the job. The front end "
+                f"used {own:.2f} s, its converters {converters:.2f} s and the workers "
                 f"{solving:.2f} s: a share of {(own + converters) / solving:.2f}."
             )
-            with np.load(result) as fields:
-                assert fields["converged"].sum() == len(z)
-                np.testing.assert_allclose(fields["x"][-9:], invgft.inverse(z[-9:]).x, atol=1e-11)
-            result.unlink()
+            fields = codec.load_npz(result)
+            assert fields["converged"].sum() == len(z)
+            np.testing.assert_allclose(fields["C"][-9:], invgft.inverse(z[-9:]).C, atol=1e-11)
+            del result, fields
+            client.delete(job)
 
 
 def formats() -> None:
