@@ -11,7 +11,7 @@ from pydantic import TypeAdapter
 from invgft_service import problems, wire
 from invgft_service.api.access import OPEN_PATHS
 from invgft_service.api.media import ARROW
-from invgft_service.operations import OPERATIONS, STEP, Field, Operation, Route
+from invgft_service.operations import OPERATIONS, STEP, Field, Input, Operation, Route
 from invgft_service.operations.tables import TABLE_OPERATIONS, column_options
 
 Schema: TypeAlias = dict[str, Any]
@@ -90,10 +90,7 @@ def _describe(operation: Route, tag: str = "Operations", more: Schema | None = N
     """The entry of an operation's route, whose reply may have `more` members."""
     title = operation.name.title().replace("_", "")
     options = option_schemas(operation.options) | {"outputs": outputs_schema(operation)}
-    inputs = {
-        name: _batched({"type": _TYPES["f"]}, len(spec.axes), spec.help)
-        for name, spec in operation.inputs.items()
-    }
+    inputs = {name: _input(spec) for name, spec in operation.inputs.items()}
     request = {
         "title": f"{title}Request",
         "type": "object",
@@ -175,9 +172,16 @@ def outputs_schema(operation: Operation) -> Schema:
 def parameter(name: str, schema: Schema) -> Schema:
     """An option as a parameter of the query string."""
     # A query string has no null, and the pages would send a default along with every request.
-    plain = schema.get("anyOf", [schema])[0]
+    forms = [form for form in schema.get("anyOf", [schema]) if form.get("type") != "null"]
+    plain = forms[0] if len(forms) == 1 else {"anyOf": forms}
     plain = {key: value for key, value in plain.items() if key not in ("default", "description")}
     return {"name": name, "in": "query", "description": schema["description"], "schema": plain}
+
+
+def _input(spec: Input) -> Schema:
+    if spec.groups:
+        return _list({"type": ["number", "string"]}) | {"description": spec.help}
+    return _batched({"type": _TYPES["f"]}, spec.ndim, spec.help)
 
 
 def _field(field: Field) -> Schema:
@@ -186,7 +190,7 @@ def _field(field: Field) -> Schema:
     element: Schema = {"type": _TYPES[np.asarray(field.blank).dtype.kind]}
     if field.choices:
         element["enum"] = list(field.choices)
-    return _batched(element, len(field.axes), field.help)
+    return _batched(element, field.ndim, field.help)
 
 
 def _batched(element: Schema, axes: int, description: str) -> Schema:
