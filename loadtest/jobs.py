@@ -30,6 +30,7 @@ from invgft_service.files import codec
 from invgft_service.jobs.computation import Chunks
 from invgft_service.jobs.runner import Runner
 from invgft_service.jobs.store import Record, Store, Tally
+from invgft_service.metrics import Metrics
 from invgft_service.settings import Settings
 from loadtest.harness import SERVE, Service
 
@@ -149,7 +150,8 @@ def bookkeeping() -> None:
             pass
 
     async def measure(store: Store) -> None:
-        async with Runner(store, SimpleNamespace(capacity=500), Settings()) as runner:
+        pool = SimpleNamespace(capacity=500)
+        async with Runner(store, pool, Settings(), Metrics(pool)) as runner:
             runner._computation_for = lambda _: Sleeping()
             store.add(record := Record(id="0" * 32, kind="benchmark", parameters={}))
             start = time.process_time()

@@ -10,7 +10,7 @@ import numpy as np
 
 from invgft import InvalidInput
 from invgft._door import Extents
-from invgft_service import metrics
+from invgft_service.metrics import Metrics
 from invgft_service.operations import Fields, Operation, Shared, item_shape, run
 from invgft_service.operations.calls import Call, Group
 from invgft_service.problems import Problem
@@ -125,7 +125,9 @@ async def solve(
     return [await asyncio.to_thread(_restore_order, call, results)]
 
 
-async def conclude(operation: Operation, call: Call, parts: list[Fields]) -> Answer:
+async def conclude(
+    operation: Operation, call: Call, parts: list[Fields], metrics: Metrics
+) -> Answer:
     """Count the items of `parts`. A lone item that is invalid is an error, as in the library."""
     failed = metrics.count_items(operation.name, parts[0])
     for part in parts[1:]:

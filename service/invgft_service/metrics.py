@@ -1,8 +1,7 @@
-"""Prometheus metrics. Jobs and sessions add their own to the same default registry."""
+"""Prometheus metrics."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
 from functools import cache
 from typing import Any
 
@@ -11,92 +10,92 @@ import prometheus_client as prometheus
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from invgft._door import COUNTS
-from invgft_service.operations import Fields
+from invgft._door import COUNTS, Fields
 from invgft_workers import Pool
 
-_REQUESTS = prometheus.Counter(
-    "invgft_requests", "Requests that have ended.", ["method", "route", "status"]
-)
-_LATENCY = prometheus.Histogram(
-    "invgft_request_seconds",
-    "Time from the headers of a request to the end of its reply.",
-    ["method", "route"],
-    buckets=(0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300),
-)
-REQUESTS_IN_PROGRESS = prometheus.Gauge(
-    "invgft_requests_in_progress", "Direct requests and steps that have been admitted."
-)
-BUFFERED_BYTES = prometheus.Gauge(
-    "invgft_buffered_bytes", "Bytes reserved for their bodies and replies."
-)
-
-# Plain integers, since six locked increments would cost more than a small inversion.
-_items: Counter[tuple[str, str]] = Counter()
-_work: Counter[str] = Counter()
+_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300)
 
 
-def count_request(method: str, route: str, status: int, seconds: float) -> None:
-    """Record a request that has ended."""
-    requests, latency = _series(method, route, status)
-    requests.inc()
-    latency.observe(seconds)
+class Metrics(Collector):
+    """Those of one service. Its parts add their own with `counter` and `gauge`."""
 
-
-@cache
-def _series(method: str, route: str, status: int) -> tuple[Any, Any]:
-    return _REQUESTS.labels(method, route, status), _LATENCY.labels(method, route)
-
-
-def count_items(operation: str, fields: Fields) -> int:
-    """Record the status and the work of some items, and return how many of them failed."""
-    statuses, reasons = fields["status"], fields["reason"]
-    single = len(statuses) == 1
-    for name in COUNTS:
-        if name in fields:
-            _work[name] += fields[name].item() if single else int(fields[name].sum())
-    if single:
-        _items[operation, statuses.item()] += 1
-        return int(reasons.item() != "")
-    while len(statuses):  # one pass for each status, of which there is seldom a second
-        status = statuses.item(0)
-        others = statuses[statuses != status]
-        _items[operation, status] += len(statuses) - len(others)
-        statuses = others
-    return int(np.count_nonzero(reasons != ""))
-
-
-def add_items(operation: str, statuses: Mapping[str, int], counts: Mapping[str, int]) -> None:
-    """Record items that a worker has counted, by status, and the sums of their work."""
-    _items.update({(operation, status): count for status, count in statuses.items()})
-    _work.update(counts)
-
-
-@contextmanager
-def collecting(pool: Pool) -> Iterator[None]:
-    """Report the items, their work and the state of `pool` for the length of the block."""
-    collector = _Collector(pool)
-    prometheus.REGISTRY.register(collector)
-    try:
-        yield
-    finally:
-        prometheus.REGISTRY.unregister(collector)
-
-
-class _Collector(Collector):
     def __init__(self, pool: Pool) -> None:
         self._pool = pool
+        self.registry = prometheus.CollectorRegistry()
+        prometheus.ProcessCollector(registry=self.registry)
+        prometheus.PlatformCollector(registry=self.registry)
+        prometheus.GCCollector(registry=self.registry)
+        self.registry.register(self)
+        self._requests = self.counter(
+            "requests", "Requests that have ended.", "method", "route", "status"
+        )
+        self._latency = prometheus.Histogram(
+            "invgft_request_seconds",
+            "Time from the headers of a request to the end of its reply.",
+            ["method", "route"],
+            buckets=_BUCKETS,
+            registry=self.registry,
+        )
+        self._series = cache(self._find_series)
+        # Plain integers, since six locked increments would cost more than a small inversion.
+        self._items: Counter[tuple[str, str]] = Counter()
+        self._work: Counter[str] = Counter()
+
+    def counter(self, name: str, text: str, *labels: str) -> prometheus.Counter:
+        """A new counter."""
+        return prometheus.Counter(f"invgft_{name}", text, labels, registry=self.registry)
+
+    def gauge(self, name: str, text: str, read: Callable[[], float]) -> None:
+        """Add a gauge whose value is `read()`."""
+        prometheus.Gauge(f"invgft_{name}", text, registry=self.registry).set_function(read)
+
+    def gauges(self, name: str, text: str, label: str, **reads: Callable[[], float]) -> None:
+        """Add a gauge with one series for each keyword, which is the value of its `label`."""
+        family = prometheus.Gauge(f"invgft_{name}", text, [label], registry=self.registry)
+        for value, read in reads.items():
+            family.labels(value).set_function(read)
+
+    def count_request(self, method: str, route: str, status: int, seconds: float) -> None:
+        """Record a request that has ended."""
+        requests, latency = self._series(method, route, status)
+        requests.inc()
+        latency.observe(seconds)
+
+    def count_items(self, operation: str, fields: Fields) -> int:
+        """Record the status and the work of some items, and return how many of them failed."""
+        statuses, reasons = fields["status"], fields["reason"]
+        single = len(statuses) == 1
+        for name in COUNTS:
+            if name in fields:
+                self._work[name] += fields[name].item() if single else int(fields[name].sum())
+        if single:
+            self._items[operation, statuses.item()] += 1
+            return int(reasons.item() != "")
+        while len(statuses):  # one pass for each status, of which there is seldom a second
+            status = statuses.item(0)
+            others = statuses[statuses != status]
+            self._items[operation, status] += len(statuses) - len(others)
+            statuses = others
+        return int(np.count_nonzero(reasons != ""))
+
+    def add_items(
+        self, operation: str, statuses: Mapping[str, int], counts: Mapping[str, int]
+    ) -> None:
+        """Record items that a worker has counted, by status, and the sums of their work."""
+        self._items.update({(operation, status): count for status, count in statuses.items()})
+        self._work.update(counts)
 
     def collect(self) -> Iterator[Metric]:
+        """The items, their work and the state of the pool, when Prometheus asks."""
         stats = self._pool.stats()
         items = CounterMetricFamily(
             "invgft_items", "Items by how they ended.", labels=["operation", "status"]
         )
-        for labels, count in _items.items():
+        for labels, count in self._items.items():
             items.add_metric(labels, count)
         work = CounterMetricFamily("invgft_solver_work", "The items' counts.", labels=["kind"])
         for kind in COUNTS:
-            work.add_metric([kind], _work[kind])
+            work.add_metric([kind], self._work[kind])
         queue = GaugeMetricFamily(
             "invgft_queue_depth", "Tasks that wait for a worker or run on one.", labels=["priority"]
         )
@@ -108,3 +107,6 @@ class _Collector(Collector):
         yield CounterMetricFamily("invgft_worker_calls", "Calls to workers.", stats.calls)
         yield CounterMetricFamily("invgft_worker_retries", "Work repeated.", stats.retries)
         yield CounterMetricFamily("invgft_worker_restarts", "Workers replaced.", stats.restarts)
+
+    def _find_series(self, method: str, route: str, status: int) -> tuple[Any, Any]:
+        return self._requests.labels(method, route, status), self._latency.labels(method, route)

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Self
 
-from invgft_service import metrics
 from invgft_service.settings import Settings
 from invgft_workers import Overloaded
 
@@ -28,8 +27,6 @@ class Budget:
         self.max_requests, self.max_bytes = settings.max_requests, settings.max_buffered_bytes
         self.requests = self.nbytes = self.peak = 0
         self.manageable = math.inf  # requests in progress, while the front end is the bottleneck
-        metrics.REQUESTS_IN_PROGRESS.set_function(lambda: self.requests)
-        metrics.BUFFERED_BYTES.set_function(lambda: self.nbytes)
 
     def take_peak(self) -> int:
         """The most bytes that were reserved at once since the last call."""

@@ -20,6 +20,7 @@ from invgft_service.api.encoding import send_answer
 from invgft_service.api.watch import while_connected
 from invgft_service.dispatch import Answer
 from invgft_service.files import codec
+from invgft_service.metrics import Metrics
 from invgft_service.operations import Operation, Route
 from invgft_service.operations.calls import Call
 from invgft_service.operations.decoding import Body, decode
@@ -54,8 +55,17 @@ class Exchange:
 class Front:
     """What the routes that solve have in common."""
 
-    def __init__(self, settings: Settings, pool: Pool) -> None:
-        self.settings, self.pool, self.budget = settings, pool, Budget(settings)
+    def __init__(self, settings: Settings, pool: Pool, metrics: Metrics) -> None:
+        self.settings, self.pool, self.metrics = settings, pool, metrics
+        self.budget = budget = Budget(settings)
+        metrics.gauge(
+            "requests_in_progress",
+            "Direct requests and steps that have been admitted.",
+            lambda: budget.requests,
+        )
+        metrics.gauge(
+            "buffered_bytes", "Bytes reserved for their bodies and replies.", lambda: budget.nbytes
+        )
 
     async def serve(
         self,
@@ -181,7 +191,8 @@ class OperationEndpoint:
     async def solve(self, call: Call) -> Answer:
         """Run an admitted call on the pool."""
         parts = await dispatch.solve(self.front.pool, self.operation, call)
-        return dispatch.with_faults(await dispatch.conclude(self.operation, call, parts), call)
+        answer = await dispatch.conclude(self.operation, call, parts, self.front.metrics)
+        return dispatch.with_faults(answer, call)
 
 
 def query_of(scope: Scope) -> dict[str, str]:

@@ -13,9 +13,10 @@ from starlette.requests import ClientDisconnect
 from starlette.routing import Route
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from invgft_service import logs, metrics
+from invgft_service import logs
 from invgft_service.api.access import check_access
 from invgft_service.api.errors import explain, problem_response
+from invgft_service.metrics import Metrics
 from invgft_service.settings import Settings
 
 _log = logging.getLogger("invgft.requests")
@@ -28,8 +29,10 @@ _STARTS = ("http.response.start", "websocket.http.response.start", "websocket.ac
 class Gate:
     """ASGI middleware. It takes a POST to a `direct` route past the framework's other layers."""
 
-    def __init__(self, app: ASGIApp, settings: Settings, direct: Iterable[Route]) -> None:
-        self._app, self._settings = app, settings
+    def __init__(
+        self, app: ASGIApp, settings: Settings, metrics: Metrics, direct: Iterable[Route]
+    ) -> None:
+        self._app, self._settings, self._metrics = app, settings, metrics
         self._direct = {("POST", route.path): route for route in direct}
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -71,7 +74,9 @@ class Gate:
             if status is None:
                 await problem_response(problem)(scope, receive, send_with_id)
         finally:
-            _record(scope, method, status or _CLIENT_GONE, time.perf_counter() - started)
+            _record(
+                self._metrics, scope, method, status or _CLIENT_GONE, time.perf_counter() - started
+            )
 
 
 def new_request_id() -> bytes:
@@ -106,7 +111,7 @@ def _headers_only(send: Send) -> Send:
     return send_headers
 
 
-def _record(scope: Scope, method: str, status: int, seconds: float) -> None:
+def _record(metrics: Metrics, scope: Scope, method: str, status: int, seconds: float) -> None:
     # The template stands for the path, since whoever reads a session's id can use the session.
     route = getattr(scope.get("route"), "path", "other")
     metrics.count_request(method, route, status, seconds)

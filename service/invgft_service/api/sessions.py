@@ -62,7 +62,7 @@ class SessionState(BaseModel):
 
 @asynccontextmanager
 async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
-    app.state.sessions = registry = Registry(app.state.settings, app.state.pool)
+    app.state.sessions = registry = Registry(app.state.settings, app.state.pool, app.state.metrics)
     sweeper = asyncio.create_task(registry.sweep())
     try:
         yield

@@ -61,6 +61,7 @@ async def workers(request: Request) -> list[WorkerInfo]:
 
 
 @router.get("/metrics", summary="Prometheus metrics", response_class=PlainTextResponse)
-async def metrics() -> PlainTextResponse:
+async def metrics(request: Request) -> PlainTextResponse:
     """Requests, latency, queues, items, solver work, sessions, jobs and worker restarts."""
-    return PlainTextResponse(prometheus.generate_latest(), media_type="text/plain; version=0.0.4")
+    text = prometheus.generate_latest(request.app.state.metrics.registry)
+    return PlainTextResponse(text, media_type="text/plain; version=0.0.4")

@@ -5,7 +5,7 @@ import asyncio
 import pyarrow as pa
 
 from invgft._door import COUNTS
-from invgft_service import dispatch, metrics, wire
+from invgft_service import dispatch, wire
 from invgft_service.api import media
 from invgft_service.api.direct import Exchange, OperationEndpoint
 from invgft_service.api.encoding import send_answer, send_pieces
@@ -86,7 +86,7 @@ class TableEndpoint(OperationEndpoint):
         for part in parts:
             await asyncio.sleep(0)  # millions of rows take a while
             fields = tables.to_fields(self.operation, part, counted)
-            failed += metrics.count_items(self.operation.name, fields)
+            failed += self.front.metrics.count_items(self.operation.name, fields)
         return await asyncio.to_thread(work.result, parts), failed
 
     def _mean_cost(self, work: TableCall) -> Cost:

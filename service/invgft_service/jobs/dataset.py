@@ -6,11 +6,12 @@ from typing import Any, TypeVar
 
 import orjson
 
-from invgft_service import datasets, metrics
+from invgft_service import datasets
 from invgft_service.jobs.computation import Chunks
 from invgft_service.jobs.folder import RESULT
 from invgft_service.jobs.store import Record, Store, Tally
 from invgft_service.jobs.threads import in_thread
+from invgft_service.metrics import Metrics
 from invgft_service.settings import Settings
 from invgft_workers import Cost, Pool, Priority
 
@@ -34,8 +35,10 @@ def parse(given: Mapping[str, Any], settings: Settings) -> datasets.Request:
 class DatasetJob:
     """The work of a dataset job. Each chunk is one task of the dataset."""
 
-    def __init__(self, record: Record, store: Store, pool: Pool, settings: Settings) -> None:
-        self.total = record.total
+    def __init__(
+        self, record: Record, store: Store, pool: Pool, settings: Settings, metrics: Metrics
+    ) -> None:
+        self.total, self._metrics = record.total, metrics
         self._record, self._store, self._pool, self._settings = record, store, pool, settings
 
     async def plan(self) -> Chunks:
@@ -50,7 +53,7 @@ class DatasetJob:
             datasets.run_task, self._run, task, cost=cost, priority=Priority.JOB
         )
         total = datasets.Tally.total(tallies)
-        metrics.add_items(self._record.parameters["operation"], total.statuses, total.counts)
+        self._metrics.add_items(self._record.parameters["operation"], total.statuses, total.counts)
         return Tally(total.rows, total.failed, total.failures, [each.failed for each in tallies])
 
     async def conclude(self) -> None:

@@ -11,6 +11,7 @@ from invgft_service.jobs.folder import RESULT
 from invgft_service.jobs.intake import Intake
 from invgft_service.jobs.runner import Runner
 from invgft_service.jobs.store import Store
+from invgft_service.metrics import Metrics
 from invgft_service.operations import warm_up
 from invgft_service.settings import Settings
 from invgft_service.study import Study, Summary
@@ -33,7 +34,7 @@ async def _run(
     study: Study, store: Store, settings: Settings, progress: Callable[[Job], None]
 ) -> Summary:
     pool = Pool(settings.workers, warm_up=warm_up)
-    async with pool, Runner(store, pool, settings) as runner:
+    async with pool, Runner(store, pool, settings, Metrics(pool)) as runner:
         record = await Intake(runner).submit_benchmark(study, key=None)
         await pool.wait_ready()
         while not (job := runner.describe(record)).finished:

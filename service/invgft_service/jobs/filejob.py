@@ -7,7 +7,7 @@ chunk of it into a finished file.
 import math
 from typing import cast
 
-from invgft_service import dispatch, metrics
+from invgft_service import dispatch
 from invgft_service.jobs import staging
 from invgft_service.jobs.chunks import (
     FileChunk,
@@ -22,6 +22,7 @@ from invgft_service.jobs.converters import Converters
 from invgft_service.jobs.folder import SCRATCH, UPLOAD
 from invgft_service.jobs.store import Record, Store, Tally
 from invgft_service.jobs.threads import in_thread
+from invgft_service.metrics import Metrics
 from invgft_service.operations import OPERATIONS, item_shape
 from invgft_service.settings import Settings
 from invgft_workers import Cost, Pool, Priority, WorkerLost, join
@@ -38,9 +39,15 @@ class FileJob:
     """The computation of an inverse or a forward job."""
 
     def __init__(
-        self, record: Record, store: Store, pool: Pool, converters: Converters, settings: Settings
+        self,
+        record: Record,
+        store: Store,
+        pool: Pool,
+        converters: Converters,
+        settings: Settings,
+        metrics: Metrics,
     ) -> None:
-        self.total = record.total
+        self.total, self._metrics = record.total, metrics
         self._record, self._store, self._pool = record, store, pool
         self._converters, self._settings = converters, settings
         self._folder = store.folder(record.id)
@@ -73,7 +80,7 @@ class FileJob:
             )
         except WorkerLost:
             outcome = await self._find_fatal_rows(file_chunk)
-        metrics.add_items(self._operation.name, outcome.statuses, outcome.counts)
+        self._metrics.add_items(self._operation.name, outcome.statuses, outcome.counts)
         return outcome.tally
 
     async def conclude(self) -> None:

@@ -9,8 +9,6 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import Self
 
-from prometheus_client import Counter, Gauge
-
 from invgft import Error
 from invgft_service.job_models import UNFINISHED, Job, State
 from invgft_service.jobs.benchmark import Benchmark
@@ -24,6 +22,7 @@ from invgft_service.jobs.folder import Folder
 from invgft_service.jobs.progress import Pace, Recorder, wait_for_event
 from invgft_service.jobs.store import Record, Store
 from invgft_service.jobs.threads import in_thread
+from invgft_service.metrics import Metrics
 from invgft_service.settings import Settings
 from invgft_workers import Pool
 
@@ -37,10 +36,6 @@ _CONVERTER_BYTES, _CONVERTER_COPIES = 1 << 30, 4
 _SWEEP_SECONDS = 60.0
 _DISK_RETRY_SECONDS = 5.0
 _LAST_DATE = datetime(9999, 1, 1, tzinfo=UTC).timestamp()
-
-_JOBS = Gauge("invgft_jobs", "Jobs that have not finished.", ["state"])
-_ENDED = Counter("invgft_jobs_finished", "Jobs that have finished.", ["kind", "state"])
-_CHUNKS = Counter("invgft_job_chunks", "Chunks of jobs computed and stored.", ["kind"])
 
 
 @dataclass
@@ -58,19 +53,27 @@ class _Active:
 class Runner:
     """Runs the jobs of a store on a pool. Entering resumes them; leaving lets them resume later."""
 
-    def __init__(self, store: Store, pool: Pool, settings: Settings) -> None:
+    def __init__(self, store: Store, pool: Pool, settings: Settings, metrics: Metrics) -> None:
         self.store, self.pool, self.settings = store, pool, settings
         self.converters = Converters(_CONVERTER_BYTES + _CONVERTER_COPIES * settings.max_body_bytes)
         self.downloads = Downloads(store, self.converters, self._promised)
         self._active: dict[str, _Active] = {}
         self._turns = asyncio.Semaphore(settings.max_running_jobs)
+        self._metrics = metrics
+        self._ended = metrics.counter("jobs_finished", "Jobs that have finished.", "kind", "state")
+        self._chunks = metrics.counter("job_chunks", "Chunks of jobs computed and stored.", "kind")
+        metrics.gauges(
+            "jobs",
+            "Jobs that have not finished.",
+            "state",
+            queued=lambda: len(self._active) - self._running(),
+            running=self._running,
+        )
 
     async def __aenter__(self) -> Self:
         for record in await in_thread(self.store.unfinished):
             self.launch(record)
         self._sweeper = asyncio.create_task(self._sweep())
-        _JOBS.labels("queued").set_function(lambda: len(self._active) - self._running())
-        _JOBS.labels("running").set_function(self._running)
         return self
 
     async def __aexit__(self, *exception: object) -> None:
@@ -156,7 +159,7 @@ class Runner:
             await self.require_room(self.store.folder(job_id), len(left) * chunks.growth)
             active.growth = max(0, len(left) * chunks.growth)
         pace = active.pace = Pace(sum(chunks.weights[chunk] for chunk in left))
-        recorder, counter = Recorder(self.store, job_id), _CHUNKS.labels(active.record.kind)
+        recorder, counter = Recorder(self.store, job_id), self._chunks.labels(active.record.kind)
 
         async def step(chunk: int) -> None:
             recorder.add(chunk, await computation.run(chunk))
@@ -174,8 +177,8 @@ class Runner:
         if record.kind == "benchmark":
             return Benchmark(record, self.store, self.pool)
         if record.kind == "dataset":
-            return DatasetJob(record, self.store, self.pool, self.settings)
-        return FileJob(record, self.store, self.pool, self.converters, self.settings)
+            return DatasetJob(record, self.store, self.pool, self.settings, self._metrics)
+        return FileJob(record, self.store, self.pool, self.converters, self.settings, self._metrics)
 
     def _window(self, chunks: Chunks) -> int:
         """How many chunks of a job may be in flight now."""
@@ -193,7 +196,7 @@ class Runner:
         if active := self._active.pop(record.id, None):
             active.ended.set()
         if ended:
-            _ENDED.labels(record.kind, state).inc()
+            self._ended.labels(record.kind, state).inc()
             log.info("Job %s", state, extra={"job": record.id, "kind": record.kind, "why": error})
 
     async def _sweep(self) -> None:

@@ -23,6 +23,7 @@ from invgft_service.api.errors import problem_response
 from invgft_service.api.gate import Gate
 from invgft_service.api.tables import TableEndpoint
 from invgft_service.jobs.store import Store
+from invgft_service.metrics import Metrics
 from invgft_service.operations import OPERATIONS, STEP
 from invgft_service.operations.tables import TABLE_OPERATIONS
 from invgft_service.problems import Problem
@@ -57,7 +58,8 @@ def create_app(settings: Settings, pool: Pool, store: Store) -> FastAPI:
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
         exception_handlers={HTTPException: _no_route, RequestValidationError: _bad_parameter},
     )
-    app.state.front = front = Front(settings, pool)
+    app.state.metrics = metrics = Metrics(pool)
+    app.state.front = front = Front(settings, pool, metrics)
     app.state.settings, app.state.pool, app.state.started = settings, pool, False
     app.state.draining = asyncio.Event()  # set when a shutdown begins
     direct = [_BareRoute(each.path, _endpoint(front, each)) for each in OPERATIONS.values()]
@@ -67,7 +69,7 @@ def create_app(settings: Settings, pool: Pool, store: Store) -> FastAPI:
     app.state.store = store
     app.include_router(jobs.router)
     app.include_router(status.router)
-    app.add_middleware(Gate, settings=settings, direct=direct)
+    app.add_middleware(Gate, settings=settings, metrics=metrics, direct=direct)
     app.openapi = cache(partial(schema.document, app))  # type: ignore[method-assign]
     _check_prefix(settings.root_path, app)
     return app

@@ -11,7 +11,7 @@ from typing import cast
 from fastapi import FastAPI
 
 from invgft import Error, InvalidInput
-from invgft_service import logs, metrics
+from invgft_service import logs
 from invgft_service.jobs.store import Store
 from invgft_service.operations import warm_up
 from invgft_service.server.app import create_app
@@ -109,8 +109,7 @@ async def _run(server: Server, pool: Pool, listener: socket.socket) -> None:
         starting = asyncio.create_task(become_ready())
         watching = asyncio.create_task(stop_on_failure())
         pacing = asyncio.create_task(app.state.front.budget.keep_pace())
-        with metrics.collecting(pool):
-            await server.serve_on(listener)
+        await server.serve_on(listener)
         pacing.cancel()
         watching.cancel()
         if not starting.cancel():

@@ -6,8 +6,7 @@ from collections import OrderedDict
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from prometheus_client import Counter, Gauge
-
+from invgft_service.metrics import Metrics
 from invgft_service.sessions.errors import SessionExpired, TooManySessions, UnknownSession
 from invgft_service.sessions.session import OpenSession, RecentAnswers
 from invgft_service.sessions.worker import Checkpoint
@@ -17,31 +16,34 @@ from invgft_workers import Pool
 SWEEP_SECONDS = 5  # between searches for expired sessions
 _EXPIRED_IDS = 100_000  # remembered, to tell them from ids that were never issued
 
-_OPEN = Gauge("invgft_sessions", "Sessions that are open.")
-_STREAMS = Gauge("invgft_streams", "WebSocket streams that are open.")
-_BYTES = Gauge("invgft_session_bytes", "State of sessions.", ["place"])
-_ENDED = Counter("invgft_sessions_ended", "Sessions that have ended.", ["how"])
-
 
 class Registry:
     """Opens, finds and expires sessions."""
 
-    def __init__(self, settings: Settings, pool: Pool) -> None:
-        self._settings, self._pool = settings, pool
+    def __init__(self, settings: Settings, pool: Pool, metrics: Metrics) -> None:
+        self._settings, self._pool, self._metrics = settings, pool, metrics
         self._open: dict[str, OpenSession] = {}
         self._expired: OrderedDict[str, None] = OrderedDict()
         self._answers = RecentAnswers(settings.max_session_bytes)
         self.streams = 0
-        _OPEN.set_function(lambda: len(self._open))
-        _STREAMS.set_function(lambda: self.streams)
-        _BYTES.labels("front").set_function(lambda: self._answers.nbytes)
-        _BYTES.labels("workers").set_function(lambda: sum(w.state_bytes for w in pool.workers()))
+        self._ended = metrics.counter("sessions_ended", "Sessions that have ended.", "how")
+        metrics.gauge("sessions", "Sessions that are open.", lambda: len(self._open))
+        metrics.gauge("streams", "WebSocket streams that are open.", lambda: self.streams)
+        metrics.gauges(
+            "session_bytes",
+            "State of sessions.",
+            "place",
+            front=lambda: self._answers.nbytes,
+            workers=lambda: sum(worker.state_bytes for worker in pool.workers()),
+        )
 
     def open(self, checkpoint: Checkpoint, outputs: str) -> str:
         """The id of a new session. Raises TooManySessions."""
         self._check_room(len(self._open), "sessions")
         session_id = secrets.token_hex(16)
-        self._open[session_id] = OpenSession(checkpoint, outputs, self._pool, self._answers)
+        self._open[session_id] = OpenSession(
+            checkpoint, outputs, self._pool, self._answers, self._metrics
+        )
         return session_id
 
     @contextmanager
@@ -67,7 +69,7 @@ class Registry:
         """End a session at its client's wish."""
         self.find(session_id).end(_unknown())
         del self._open[session_id]
-        _ENDED.labels("closed").inc()
+        self._ended.labels("closed").inc()
 
     def seconds_left(self, session: OpenSession) -> float:
         """Until the session expires, if it takes no step."""
@@ -93,7 +95,7 @@ class Registry:
         self._expired[session_id] = None
         if len(self._expired) > _EXPIRED_IDS:
             self._expired.popitem(last=False)
-        _ENDED.labels("expired").inc()
+        self._ended.labels("expired").inc()
 
     def _expiry(self) -> SessionExpired:
         return SessionExpired(

@@ -10,8 +10,9 @@ import numpy as np
 
 from invgft import Error, InvalidInput
 from invgft._door import COUNTS, Floats, Options
-from invgft_service import dispatch, metrics
+from invgft_service import dispatch
 from invgft_service.dispatch import Answer
+from invgft_service.metrics import Metrics
 from invgft_service.operations import INVERSE, Fields
 from invgft_service.operations.calls import Call
 from invgft_service.sessions.ledger import Ledger, Step
@@ -50,7 +51,12 @@ class OpenSession:
     """Applies steps in the order of their arrival. Any state on a worker is only a cache."""
 
     def __init__(
-        self, checkpoint: Checkpoint, outputs: str, pool: Pool, answers: RecentAnswers
+        self,
+        checkpoint: Checkpoint,
+        outputs: str,
+        pool: Pool,
+        answers: RecentAnswers,
+        metrics: Metrics,
     ) -> None:
         self.checkpoint, self.outputs = checkpoint, outputs
         self.ledger = Ledger(n=None if checkpoint.x is None else len(checkpoint.x))
@@ -58,7 +64,7 @@ class OpenSession:
         self.used = asyncio.get_running_loop().time()
         self.ended: asyncio.Future[Error] = asyncio.Future()
         self._pool, self._pin, self._answers = pool, pool.pin(), answers
-        self._lock = asyncio.Lock()
+        self._lock, self._metrics = asyncio.Lock(), metrics
 
     @property
     def busy(self) -> bool:
@@ -129,7 +135,7 @@ class OpenSession:
             fields, x = await self._pin.call(advance, checkpoint, pieces, wanted, cost=cost)
             if x is not None:
                 checkpoint = checkpoint._replace(x=x.copy(), solved=True)
-            self.work["failed"] += metrics.count_items("step", fields)
+            self.work["failed"] += self._metrics.count_items("step", fields)
             self.work.update({name: sum(fields[name].tolist()) for name in COUNTS})
             start = 0
             for owner, piece in zip(owners, pieces, strict=True):

@@ -11,6 +11,7 @@ import pytest
 
 from invgft_service.api.budget import Budget, Claim
 from invgft_service.api.gate import Gate
+from invgft_service.metrics import Metrics
 from invgft_service.problems import Problem
 from invgft_service.settings import Settings
 from invgft_workers import Overloaded
@@ -57,7 +58,7 @@ def test_a_refused_request_is_freed_at_once():
         raise Problem(429, "Too many.", retry_after=3, limit=10)
 
     async def post():
-        transport = httpx.ASGITransport(Gate(refuse, Settings(), direct=[]))
+        transport = httpx.ASGITransport(Gate(refuse, Settings(), Metrics(None), direct=[]))
         async with httpx.AsyncClient(transport=transport) as client:
             return await client.post("http://localhost/inverse")
 

@@ -11,6 +11,7 @@ from invgft_service.jobs.folder import UPLOAD
 from invgft_service.jobs.intake import Intake
 from invgft_service.jobs.runner import Runner
 from invgft_service.jobs.store import Store
+from invgft_service.metrics import Metrics
 from invgft_service.settings import Settings
 from invgft_workers import WorkerLost, join, rows_of
 from tests.service.jobs.calls import SLOW, vectors
@@ -48,7 +49,7 @@ def run(tmp_path, pool, upload, scenario, **options):
         yield upload
 
     async def main(store):
-        async with Runner(store, pool, Settings()) as runner:
+        async with Runner(store, pool, Settings(), Metrics(pool)) as runner:
             record = await Intake(runner).submit_file("inverse", options, body(), None, None)
             await scenario(store.folder(record.id))
             await runner.wait(record.id, 300)

@@ -12,7 +12,8 @@ from invgft_service.jobs.runner import Runner
 
 @asynccontextmanager
 async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
-    async with Runner(app.state.store, app.state.pool, app.state.settings) as runner:
+    state = app.state
+    async with Runner(state.store, state.pool, state.settings, state.metrics) as runner:
         app.state.jobs, app.state.intake = runner, Intake(runner)
         yield
 
