@@ -11,6 +11,7 @@ from invgft._calculus.derivatives import jacobian, jvp, log_det_jacobian, vjp
 from invgft._calculus.likelihood import Likelihood, information, loglik, loglik_hvp
 from invgft._core.errors import ConvergenceWarning, Error, InvalidInput, RepairWarning
 from invgft._core.solution import Solution
+from invgft._forward.estimate import Estimate, estimate
 from invgft._forward.forward import forward
 from invgft._inverse.inverse import inverse
 from invgft._inverse.session import Session, inverse_path
@@ -23,6 +24,7 @@ __all__ = [
     "BlockSolution",
     "ConvergenceWarning",
     "Error",
+    "Estimate",
     "FilterResult",
     "InvalidInput",
     "Likelihood",
@@ -30,6 +32,7 @@ __all__ = [
     "Session",
     "Solution",
     "designs",
+    "estimate",
     "forward",
     "forward_blocks",
     "information",
