@@ -24,8 +24,8 @@ class Row(NamedTuple):
 
     @property
     def is_comment(self) -> bool:
-        """Whether it begins with a # that is not part of a label such as #7, or of #N/A."""
-        return self.cells[0].strip()[:2] in ("#", "# ", "##")
+        """Whether it is a code fence, or begins with a # that is no part of #7 or of #N/A."""
+        return self.cells[0].strip()[:2] in ("#", "# ", "##", "``")
 
 
 @dataclass(frozen=True)

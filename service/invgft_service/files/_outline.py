@@ -185,6 +185,8 @@ def _find_header(rows: list[_Seen], grid: Grid) -> tuple[int, _Seen | None]:
         over = over_numbers(seen)
         wordy = over.count(TEXT) >= over.count(WHOLE) or (index == 0 and FRACTION in columns)
         wordy &= TEXT in over and FRACTION not in seen.kinds
+        if found is not None and any(map(words.is_date, _keys_in(seen, columns))):
+            break  # an item, whatever has become of its numbers
         if wordy and _spans(seen, columns, data, grid):
             found = index
         elif 2 * count_numbers(over) > len(numeric) and (not grid.spaced or TEXT not in over):
@@ -198,6 +200,10 @@ def _find_header(rows: list[_Seen], grid: Grid) -> tuple[int, _Seen | None]:
         if words.is_date(seen.row.cells[0]) or (numbers and not title):
             return index, None
     return solid, None
+
+
+def _keys_in(seen: _Seen, columns: str) -> list[str]:
+    return [cell for cell, kind in zip(seen.row.cells, columns, strict=False) if kind == TEXT]
 
 
 def _is_wordy(seen: _Seen) -> bool:

@@ -158,7 +158,7 @@ def _is_utf8(head: bytes) -> bool:
 
 def _sniff(lines: list[str], reading: Reading) -> Dialect:
     """The dialect that leaves the fewest characters outside of numbers."""
-    lines = [_without_rules(line[:_SNIFFED_CHARACTERS]) for line in lines]
+    lines = [_without_rules(_beginning(line)) for line in lines]
     lines = [line for line in lines if line.strip()]
     given = DELIMITER_NAMES.get(reading.delimiter or "", reading.delimiter)
     if not given and not reading.decimal and _one_column_with_commas(lines):
@@ -190,6 +190,12 @@ def _sniff(lines: list[str], reading: Reading) -> Dialect:
                 "Set the option decimal to ',', or save the file without thousands separators."
             )
     return best
+
+
+def _beginning(line: str) -> str:
+    """Enough of a line to tell its dialect. Quotation marks that the cut leaves open are closed."""
+    start = line[:_SNIFFED_CHARACTERS]
+    return start + '"' * (start != line and start.count('"') % 2)
 
 
 def _throughout(mark: str, lines: list[str]) -> bool:

@@ -28,7 +28,28 @@ def family_of_z(columns: Sequence[Column], hints: Hints) -> Family | None:
         lambda: [each for each in found if isinstance(each, Pairs)],
         lambda: [each for each in indexed if _may_be_z(each, columns, hints)],
     ]
-    return only(next(filter(None, (rank() for rank in ranks)), ()), names)
+    family = only(next(filter(None, (rank() for rank in ranks)), ()), names)
+    if isinstance(family, Pairs) and not family.stem and not _is_ours(family, names):
+        return _without_measures(family, names, hints.n)
+    return family
+
+
+def _without_measures(family: Pairs, names: Sequence[str], n: int | None) -> Pairs:
+    """Beside oil_gold, the columns vol_oil and vol_gold look like pairs too. Only `n` can tell."""
+    one_sided = set(family.first.tolist()) ^ set(family.second.tolist())
+    measures = [i for i in one_sided if words.MEASURE.fullmatch(family.variables[i])]
+    measures = [i for i in measures if len(family.variables[i]) > 1]
+    rest = family.n - len(measures)
+    if not measures or rest < 2 or n == family.n:
+        return family
+    mixed = np.isin(family.first, measures) | np.isin(family.second, measures)
+    if n != rest:
+        raise InvalidInput(
+            f"{names[family.members[mixed][0]]!r:.60} may name a pair, or describe one variable. "
+            f"Set the option n to {family.n} for the first reading, or to {rest} for the second."
+        )
+    couples = zip(family.members[~mixed], family.first[~mixed], family.second[~mixed], strict=True)
+    return Pairs.of({place: (family.variables[a], family.variables[b]) for place, a, b in couples})
 
 
 def numeric_families(columns: Sequence[Column]) -> list[Family]:

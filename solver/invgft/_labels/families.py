@@ -179,10 +179,11 @@ def _joined(free: Mapping[int, str], joints: Sequence[str]) -> Iterator[Pairs]:
 
 
 def _unbracketed(pair: str, prefix: str) -> str:
-    """`pair` without the bracket and the quotation marks that `prefix` has opened."""
+    """`pair` without the bracket that `prefix` has opened, and any quotation marks inside it."""
     if "(" in prefix or "[" in prefix:
         pair = pair.removesuffix(")" if "(" in prefix else "]")
-    return pair.replace(prefix[-1], "") if prefix.endswith(("'", '"')) else pair
+        pair = pair.replace(pair[0], "") if pair.startswith(("'", '"')) else pair
+    return pair
 
 
 def _cut(names: Mapping[int, str], joint: str) -> dict[int, Couple]:

@@ -81,7 +81,7 @@ class FrameTable(Table):
     def _column(self, place: int, kind: str) -> Column:
         if kind == FRACTION and place >= self.index_columns:
             return Column(place, "", [""] * min(self._height, _SAMPLED_ROWS), kind)
-        cells = list(map(text_of, self.values(place)[:_SAMPLED_ROWS]))
+        cells = self.texts(place, _SAMPLED_ROWS).tolist()
         # Numbers that were left as text must not pass for keys.
         spelt = sum(_FRACTION.fullmatch(cell) is not None for cell in cells)
         return Column(place, "", cells, FRACTION if 2 * spelt > len(cells) else kind)
@@ -110,13 +110,13 @@ class FrameTable(Table):
         chosen = self._frame.iloc[:, places] if self._pandas else self._frame[:, places]
         return np.array(as_floats(chosen, "The DataFrame"))  # rows may be moved in place
 
-    def texts(self, place: int) -> Texts:
-        """A column as keys."""
-        values = self.values(place)
+    def texts(self, place: int, count: int | None = None) -> Texts:
+        """A column as keys, or its first `count`. A missing value is a blank."""
+        values = self.values(place)[:count]
         if not self._pandas:
             return np.array(list(map(text_of, values)), str)
-        codes, distinct = values.factorize(use_na_sentinel=False)
-        return np.asarray(np.array(list(map(text_of, distinct)), str)[codes])
+        codes, distinct = values.factorize()
+        return np.asarray(np.array([*map(text_of, distinct), ""], str)[codes])
 
     def blocks(
         self, numbers: Sequence[Column], keys: Sequence[Column], ragged: bool = False

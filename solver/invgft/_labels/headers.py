@@ -36,7 +36,7 @@ def named(columns: Sequence[Column], levels: Sequence[Level]) -> tuple[list[Colu
 
     if len(levels) == 1:
         return under([0]), [0]
-    used = next((each for each in _choices(len(levels)) if _decisive(under(each))), None)
+    used = next((each for each in _choices(len(levels)) if _decisive(under(each), each)), None)
     used = used or [max(reversed(range(len(levels))), key=worth)]
     # A level that is the same throughout may be repeated down the side, and is no key there.
     constants = [{level[place] for place in numeric} - {""} for level in levels]
@@ -69,9 +69,9 @@ def _joined(upper: Level, lower: Level) -> list[str]:
     ]
 
 
-def _decisive(columns: Sequence[Column]) -> bool:
+def _decisive(columns: Sequence[Column], used: Sequence[int]) -> bool:
     names = tuple(column.name or "" for column in columns if column.kind != TEXT)
     if label_column(columns):
         return True
     found = [each for each in families(names) if isinstance(each, Pairs)]
-    return any(each.certain or len(each.members) == len(names) == 1 for each in found)
+    return any(each.certain or len(names) == len(used) == 1 for each in found)

@@ -89,7 +89,7 @@ def _chosen(
 
 def _several_values(numbers: Sequence[Column]) -> InvalidInput:
     return InvalidInput(
-        f"Each row names a pair, and has numbers under {words.listed(names_of(numbers))}. "
+        f"Each row names an element, and has numbers under {words.listed(names_of(numbers))}. "
         "Set the option column (--column) to the one to read."
     )
 
@@ -104,7 +104,9 @@ def _names_elements(column: Column, numbers: list[Column], chosen: bool, matrix:
             # Keys such as NYSE:IBM, NYSE:GE are no pairs, unless the column says so.
             return len(names) == 1 or not (family.labelled and column.name not in ("pair", "pairs"))
         if family.stem.lower() == "z" and not matrix:
-            return chosen or any(map(words.is_statistic, names_of(numbers)))
+            if not chosen and any(map(words.is_statistic, names_of(numbers))):
+                raise _several_values(numbers)
+            return chosen
     return False
 
 

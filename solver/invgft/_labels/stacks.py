@@ -118,6 +118,8 @@ def _around_labels(
     for column in others(columns, numbers):
         if column.place > max(side.place, numbers[0].place) and not (stacked and column.dated):
             table.note(f"Skipped the text in column {column.place + 1}.")
+        elif words.is_statistic(column.name or "") and len(set(column.cells[: len(numbers)])) > 1:
+            table.note(f"Set aside the column {column.name!r:.40}.")
         elif not (_numbers_rows(column) or _sorts_rows(column, in_matrix)):
             keys.append(column)
     return numbers, keys
@@ -188,16 +190,31 @@ def _without_margins(
         if (block := next(blocks, None)) is None:
             break
         held.append(block)
-    labels = {words.bare(label) for block in held for label in set(block.keys[-1].tolist())}
-    aside = [
-        column
-        for column in numbers
-        if words.bare(column.name or "") not in labels
-        and (column.named_as_key or words.is_statistic(column.name or ""))
-    ]
+    first = Block.join(held)
+    row_of = {words.bare(label): row for row, label in enumerate(first.keys[-1].tolist())}
+    diagonal = {
+        column.place: first.numbers[row_of[label], index]
+        for index, column in enumerate(numbers)
+        if (label := words.bare(column.name or "")) in row_of
+    }
+    ones = sum(value == 1 for value in diagonal.values())
+
+    def is_margin(column: Column) -> bool:
+        name = column.name or ""
+        if column.place not in diagonal:
+            return column.named_as_key or words.is_statistic(name)
+        summary = words.SUM.fullmatch(name) or words.MEAN.fullmatch(name)  # on both margins
+        return bool(summary) and diagonal[column.place] != 1 and 2 * ones > len(diagonal)
+
+    aside = list(filter(is_margin, numbers))
     if aside:
         table.note(f"Set aside the columns {words.listed(names_of(aside))}.")
     kept = others(numbers, aside)
+    if unmatched := [column for column in kept if column.place not in diagonal]:
+        raise InvalidInput(
+            f"The table has no row for {words.listed(names_of(unmatched))}, but a correlation "
+            "matrix is square. Give the rows and the columns the same labels."
+        )
     places, variables = [numbers.index(c) for c in aside], set(map(words.bare, names_of(kept)))
 
     def trimmed(block: Block) -> Block:
@@ -211,7 +228,7 @@ def _without_margins(
         table.note("Set aside the rows that are no variables, such as a total, a mean or units.")
         return block.take(np.flatnonzero(~outside))
 
-    return kept, map(trimmed, chain(held, blocks))
+    return kept, map(trimmed, chain([first], blocks))
 
 
 def _whole_matrices(

@@ -1,12 +1,13 @@
 """Rows among the vectors that are no items: totals, means, and a row of units."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from invgft._core.arrays import Floats
 from invgft._labels import words
-from invgft._labels.table import TEXT, Block, Column, Table, Texts
+from invgft._labels.table import FRACTION, TEXT, Block, Column, Table, Texts
 
 _MOST_DECIMALS = 9
 
@@ -20,17 +21,22 @@ def without_summaries(
     one more group, so its numbers must also be the sum or the mean of the others.
     """
     ordinal = [_is_ordinal(key) for key in keys]
+    identifying = sum(key.kind != FRACTION for key in keys)
     total, count = np.zeros(()), 0
     for block in blocks:
-        suspects: dict[int, tuple[str, bool]] = {}
-        for cells, kind in reversed(list(zip(block.keys, ordinal, strict=True))):
-            suspects |= {row: (cells.item(row), kind) for row in _odd_rows(cells, kind)}
+        suspects = defaultdict[int, list[tuple[str, bool]]](list)
+        for cells, kind in zip(block.keys, ordinal, strict=True):
+            for row in _odd_rows(cells, kind):
+                suspects[row].append((cells.item(row), kind))
         ordinary = np.delete(block.numbers, list(suspects), axis=0) if suspects else block.numbers
         if keys:
             with np.errstate(all="ignore"):
                 total, count = total + ordinary.sum(axis=0), count + len(ordinary)
         aside = set()
-        for row, (name, among_ordinals) in sorted(suspects.items()):
+        for row, oddities in sorted(suspects.items()):
+            name, among_ordinals = max(oddities, key=lambda odd: (words.is_statistic(odd[0]), odd))
+            if not words.is_statistic(name) and len(oddities) < identifying:
+                continue  # its other keys say which item it is
             place = f"{table.where(block.lines[row])}, {name!r:.40}"
             if _is_summary(name, among_ordinals, block.numbers[row], total, count):
                 table.note(
@@ -54,9 +60,9 @@ def _odd_rows(cells: Texts, ordinal: bool) -> list[int]:
         return []
     names = set(cells.tolist())
     if ordinal:
-        odd = [name for name in names if not any(map(str.isdigit, name))]
+        odd = [name for name in names if not any(map(str.isdigit, name)) and name != "NaN"]
     else:
-        odd = [name for name in names if len(name) != 1 and words.is_statistic(name or "sum")]
+        odd = [name for name in names if not name or (name[1:] and words.is_statistic(name))]
     return np.flatnonzero(np.isin(cells, odd)).tolist() if odd else []
 
 
@@ -65,10 +71,11 @@ def _is_summary(name: str, among_ordinals: bool, row: Floats, total: Floats, cou
         return True
     if np.isnan(row).all():
         return words.UNITS.fullmatch(name) is not None or (among_ordinals and not name.strip("-"))
-    if not count:
+    if not count or not row.any():
         return False
     decimals = next((k for k in range(1, _MOST_DECIMALS) if (row.round(k) == row).all()), None)
     rounding = 0.51 * 10.0 ** -(decimals or _MOST_DECIMALS)
     is_sum = not words.MEAN.fullmatch(name) and np.allclose(row, total, 0, rounding * count**0.5)
-    is_mean = not words.SUM.fullmatch(name) and np.allclose(row, total / count, 0, rounding)
+    may_be_mean = bool(name) and not words.SUM.fullmatch(name)
+    is_mean = may_be_mean and np.allclose(row, total / count, 0, rounding)
     return (is_sum or is_mean) and (count > 1 or words.is_statistic(name))

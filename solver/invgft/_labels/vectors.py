@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, groupby
 
 import numpy as np
 
@@ -147,6 +147,8 @@ def _from_rows(
         raise InvalidInput("The file holds no numbers.")
     length = family.n * (family.n - 1) // 2 if family else len(roles.numbers)
     check_length(length, hints.n, _length_remedy(roles))
+    if length == 1 and not (family or hints.n or hints.batch_axis or table.in_memory):
+        _check_keys_differ(keys)
     if not is_in_place(roles, order):
         table.note(_REORDERED)
     labels, blocks = family.labels if family else None, table.blocks(roles.numbers, keys)
@@ -160,6 +162,17 @@ def _from_rows(
     single = second is None and len(first.numbers) == 1 and not table.in_memory
     for block in chain([first], [second] if second else [], blocks):
         yield table.batch(with_gaps_named(block, labels, order), keys, labels, single)
+
+
+def _check_keys_differ(keys: Sequence[Column]) -> None:
+    """Refuse a long table that has lost its pairs, as its keys show by coming in runs."""
+    rows = zip(*(key.cells for key in keys), strict=True)
+    runs = [len(list(run)) for _, run in groupby(rows)]
+    if runs and runs[0] > 1 and size_for(runs[0]) and set(runs[:-1]) <= {runs[0]}:
+        raise InvalidInput(
+            f"Each key has {runs[0]} rows, which may be the elements of one z. Add a column that "
+            "names their pairs, or for a batch of 2 x 2 matrices set the option n to 2."
+        )
 
 
 def _length_remedy(roles: Wide) -> str:

@@ -19,6 +19,7 @@ _STATISTIC = re.compile(
     r"|skew(ness)?|kurtosis|lower|upper|q\d\d?|[\d.]+%)\W*",
     re.I,
 )
+MEASURE = re.compile(rf"{_STATISTIC.pattern}|alpha|beta|mu|sigma|var|ret(urn)?|price", re.I)
 CORRELATION = re.compile(r"corr?(elation)?|r|rho|c", re.I)
 
 
