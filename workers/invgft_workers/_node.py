@@ -105,7 +105,8 @@ def _run_gateway(head: str, host: str) -> None:
 
 
 def _run(host: str, cpus: int | None, resource: str | None, *role: str) -> None:
-    exit_on_sigterm(0)  # until Ray takes over the signal
+    exit_on_sigterm(0)  # until Ray takes over the signal, to tell the head that the node leaves
+    signal.signal(signal.SIGINT, lambda *_: signal.raise_signal(signal.SIGTERM))
     variables = QUIET | unless_set(TUNING | _HEALTH_CHECKS) | _NO_DRAIN | token_variables()
     with private_folder() as folder, environment(variables | process_variables(folder)):
         arguments = [
