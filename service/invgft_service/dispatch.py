@@ -24,7 +24,7 @@ _CHARACTER_BYTES = 4  # in NPZ, which holds the histories as that JSON
 _SOLVED_FOR = frozenset({"z", "x0"})  # if all items share these, a chunk solves only once
 _GROUPS_AT_ONCE = 8  # so that a batch of many sizes does not fill the queue by itself
 _LOST = "A worker died each time that it was given this item. It may need more memory."
-_USE_JOBS = "or submit the work as a job: POST /jobs/inverse or /jobs/forward."
+_HAVE_JOBS = ("inverse", "forward")
 
 
 @dataclass(slots=True)
@@ -60,12 +60,14 @@ def admit(operation: Operation, call: Call, settings: Settings, binary: bool, li
         check_n(group.n, settings)
         if operation.check and group.count and not group.fault:
             operation.check(group.n, call.options)
+        if operation.seconds_per_length:
+            _check_length(operation, call, group, settings)
         size = _size(operation, call, group)
         seconds += group.count * size.seconds
         nbytes += group.count * size.reply_bytes(binary)
     count, max_bytes = math.prod(call.shape), getattr(settings, limit)
     if nbytes > max_bytes:
-        remedy = f"Ask for fewer outputs, split the batch, {_USE_JOBS}"
+        remedy = f"Ask for fewer outputs, split the batch, or {_elsewhere(operation)}."
         if "history" in call.wanted:
             remedy = "Each history counts at its longest, so lower max_iter, or split the batch."
         raise Problem(
@@ -79,11 +81,18 @@ def admit(operation: Operation, call: Call, settings: Settings, binary: bool, li
         raise Problem(
             413,
             f"The work would take about {seconds:,.0f} s on one core, over the limit of "
-            f"{settings.max_work_seconds:g} s (max_work_seconds). Split it, {_USE_JOBS}",
+            f"{settings.max_work_seconds:g} s (max_work_seconds). "
+            f"Split it, or {_elsewhere(operation)}.",
             "too-much-work",
             max_items=int(count * settings.max_work_seconds / seconds),
         )
     return nbytes
+
+
+def _elsewhere(operation: Operation) -> str:
+    if operation.name in _HAVE_JOBS:
+        return f"submit the work as a job: POST /jobs/{operation.name}"
+    return "use the Python client, which splits a batch by itself"
 
 
 def check_n(n: int, settings: Settings) -> None:
@@ -94,6 +103,19 @@ def check_n(n: int, settings: Settings) -> None:
             f"n = {n:,} is over the limit of {settings.max_n:,} (max_n). "
             "The Python library has no such limit.",
             "matrix-too-large",
+            max_items=0,
+        )
+
+
+def _check_length(operation: Operation, call: Call, group: Group, settings: Settings) -> None:
+    """Refuse an item that is too long. Its worker holds every output, asked for or not."""
+    whole = _size_for(operation, call.options, operation.outputs, group.n, group.extents, ())
+    if (nbytes := whole.reply_bytes(binary=True)) > settings.max_reply_bytes:
+        raise Problem(
+            413,
+            f"The results of one item would take about {nbytes:,} bytes, over the limit of "
+            f"{settings.max_reply_bytes:,} (max_reply_bytes). The library has no such limit.",
+            "reply-too-large",
             max_items=0,
         )
 

@@ -61,7 +61,7 @@ class Batch:
         for name, spec in operation.inputs.items():
             if (values := inputs.get(name)) is not None:
                 array = as_groups(values) if spec.groups else as_real(values, name)
-                arrays[name] = array if spec.coefficient else np.atleast_1d(array)
+                arrays[name] = np.atleast_1d(array) if spec.ndim else array
             elif spec.required:
                 raise InvalidInput(f"{operation.name} needs {name}.")
         return cls(*align(operation, arrays, sys.maxsize))

@@ -92,6 +92,7 @@ class Client:
     vjp = _blocking(AsyncClient.vjp)
     inverse_blocks = _blocking(AsyncClient.inverse_blocks)
     loglik_blocks = _blocking(AsyncClient.loglik_blocks)
+    score_filter = _blocking(AsyncClient.score_filter)
     submit = _blocking(AsyncClient.submit)
     submit_dataset = _blocking(AsyncClient.submit_dataset)
     submit_benchmark = _blocking(AsyncClient.submit_benchmark)

@@ -6,19 +6,22 @@ from typing import Any, ClassVar, Self, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from invgft import BlockSolution, Likelihood, Solution
+from invgft import BlockSolution, FilterResult, Likelihood, Solution
 from invgft._door import (
     Floats,
     OptionKeywords,
     Options,
     Result,
+    add_up,
     announce,
     announce_failures,
     as_sizes,
     as_tables,
+    assemble_filter,
     check_block_arguments,
     check_choice,
     check_errors,
+    check_filter_arguments,
     labelled,
     source_of,
 )
@@ -131,10 +134,16 @@ class AsyncClient(JobMethods):
         announce(fields, matrices, labels, chosen, errors, self._connection.transport.stacklevel)
         return np.asarray(fields["z"])
 
-    async def loglik(self, /, z: ArrayLike | Solution, y: ArrayLike, **options: Any) -> Likelihood:
-        """`invgft.loglik`. No matrix travels."""
-        fields, _ = await self._at("loglik", z, {"y": y}, options)
+    async def loglik(
+        self, /, z: ArrayLike | Solution, y: ArrayLike, *, reduce: str | None = None, **options: Any
+    ) -> Likelihood:
+        """`invgft.loglik`. No matrix travels. With `reduce`, the terms are added up here."""
+        if reduce is not None:
+            check_choice("reduce", reduce, ("sum",))
+        fields, inputs = await self._at("loglik", z, {"y": y}, options)
         likelihood = Likelihood._from_fields(fields)
+        if reduce:
+            likelihood = add_up(likelihood, *(np.shape(inputs[name]) or (1,) for name in "zy"))
         announce_failures(likelihood, self._connection.transport.stacklevel)
         return likelihood
 
@@ -171,6 +180,32 @@ class AsyncClient(JobMethods):
         likelihood = Likelihood._from_fields(await self.call("loglik_blocks", inputs, options))
         announce_failures(likelihood, self._connection.transport.stacklevel)
         return likelihood
+
+    async def score_filter(
+        self,
+        /,
+        y: ArrayLike,
+        mu: ArrayLike,
+        a: ArrayLike,
+        b: ArrayLike,
+        *,
+        df: ArrayLike | None = None,
+        z0: ArrayLike | None = None,
+        outputs: Collection[str] | None = None,
+        **options: Any,
+    ) -> FilterResult:
+        """`invgft.score_filter`, with the series spread over the workers.
+
+        `outputs`, such as ["grad_mu", "grad_a", "grad_b"], picks the large fields, and so can leave
+        the paths behind. The rest are None.
+        """
+        order = options.get("order", Options.order)
+        arguments = check_filter_arguments(y, mu, a, b, df, z0, order)
+        rows = arguments.inputs._asdict() | {"df": arguments.inputs.df[:, 0]}
+        fields = await self.call("score_filter", rows, options, outputs=outputs)
+        result = assemble_filter(fields, arguments)
+        announce_failures(result, self._connection.transport.stacklevel)
+        return result
 
     def session(
         self,

@@ -43,6 +43,6 @@ def without_labels(
         elif axes.endswith("n"):
             has_gradient = name == "y" and options.get("grad") == "all"  # in the order of y
             given[name] = over_variables(values, names, name, move=not has_gradient)
-        else:
+        elif axes:
             given[name] = over_pairs(values, names, order, name)
     return given, names

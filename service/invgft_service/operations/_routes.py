@@ -15,6 +15,7 @@ _PATHS = {
     "vjp": "/vjp",
     "inverse_blocks": "/inverse/blocks",
     "loglik_blocks": "/loglik/blocks",
+    "score_filter": "/filter",
 }
 
 

@@ -36,6 +36,8 @@ from invgft._inverse.inverse import as_start
 from invgft._inverse.solve import solve
 from invgft._kernels.cache import cache_dir
 from invgft._kernels.lazy import Unavailable, compile_kernels
+from invgft._models.filter import assemble as assemble_filter
+from invgft._models.filter import check_arguments as check_filter_arguments
 
 OPTION_NAMES, FORWARD_OPTION_NAMES = Options.names(), ForwardOptions.names()
 
@@ -67,11 +69,13 @@ __all__ = [
     "as_sizes",
     "as_start",
     "as_tables",
+    "assemble_filter",
     "cache_dir",
     "check_block_arguments",
     "check_choice",
     "check_count",
     "check_errors",
+    "check_filter_arguments",
     "check_flag",
     "check_names",
     "check_square",

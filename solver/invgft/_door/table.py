@@ -5,11 +5,13 @@ import numpy as np
 from invgft._core.rules import LARGEST_IN_LANES
 from invgft._door.blocks import INVERSE_BLOCKS, LOGLIK_BLOCKS
 from invgft._door.calculus import JVP, LOGLIK, VJP
+from invgft._door.filter import SCORE_FILTER
 from invgft._door.maps import FORWARD, INVERSE
 from invgft._door.operation import item_shape
 
 OPERATIONS = {
-    each.name: each for each in (INVERSE, FORWARD, LOGLIK, JVP, VJP, INVERSE_BLOCKS, LOGLIK_BLOCKS)
+    each.name: each
+    for each in (INVERSE, FORWARD, LOGLIK, JVP, VJP, INVERSE_BLOCKS, LOGLIK_BLOCKS, SCORE_FILTER)
 }
 
 
