@@ -199,7 +199,8 @@ def _restore_order(call: Call, results: list[list[Fields]]) -> Fields:
             values = (value for part in parts for value in part[name])
             for place, value in zip(group.places or (), values, strict=True):
                 column[place] = value
-        fields[name] = np.array(column) if isinstance(column[0], np.generic) else column
+        scalars = all(isinstance(value, np.generic) for value in column)
+        fields[name] = np.array(column) if scalars else column
     return fields
 
 

@@ -78,6 +78,3 @@ def finalize(solution: Solution, z: Floats, options: Options) -> Solution:
     solution._tie(z, options.order)
     announce_failures(solution, stacklevel=4)
     return solution
-
-
-presented = finalize
