@@ -25,7 +25,7 @@ ENV PATH=/opt/invgft/bin:$PATH \
 USER 10001
 WORKDIR /home/invgft
 EXPOSE 8000
-HEALTHCHECK --interval=10s --timeout=5s --start-period=3m \
+HEALTHCHECK --interval=10s --timeout=5s --start-period=5m \
     CMD python -c "from http.client import HTTPConnection as To; api = To('127.0.0.1', $INVGFT_PORT); api.request('GET', '/readyz'); exit(api.getresponse().status != 200)"
 ENTRYPOINT ["invgft"]
 CMD ["serve"]

@@ -7,6 +7,9 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 
+from invgft import InvalidInput
+from invgft_service.server.lifecycle import _pool, _size
+from invgft_service.settings import Settings
 from invgft_workers import Cost, Elastic, Overloaded, Pool, Priority, Unavailable
 from invgft_workers._sizing import pack, spread
 from tests.workers import functions
@@ -117,6 +120,25 @@ async def test_only_nodes_with_the_resource_get_workers(ray, caplog):
         assert await here.call(os.getenv, "AWS_ACCESS_KEY_ID", cost=TINY) == KEY
         config = await here.call(os.getenv, "AWS_CONFIG_FILE", cost=TINY)
         assert config == os.getenv("AWS_CONFIG_FILE", f"{os.environ['HOME']}/.aws/config")
+
+
+@pytest.mark.parametrize(
+    ("settings", "size"),
+    [
+        ({}, None),
+        ({"workers": 3, "max_workers": 8}, 3),
+        ({"max_workers": 8}, Elastic(least=1, most=8)),
+        ({"min_workers": 0, "worker_idle_seconds": 5}, Elastic(least=0, idle_seconds=5)),
+    ],
+)
+def test_the_settings_choose_the_size(settings, size):
+    assert _size(Settings(**settings)) == size
+
+
+@pytest.mark.parametrize("settings", [{"min_workers": 3, "max_workers": 2}, {"ray_resource": "a"}])
+def test_settings_that_cannot_be_met_are_refused(settings):
+    with pytest.raises(InvalidInput, match=next(iter(settings))):
+        _pool(Settings(**settings))
 
 
 def test_a_fixed_pool_spreads_over_the_nodes_and_an_elastic_one_fills_them():
