@@ -8,6 +8,7 @@
 `Unavailable` is raised before the kernel has written anything, and the user is already warned.
 """
 
+import logging  # noqa: F401  (first, so that a fork takes its lock only after it has waited below)
 import os
 import threading
 import warnings

@@ -130,12 +130,16 @@ def _save(path: Path, content: bytes) -> None:
 
 def _lock(path: Path, held: ExitStack) -> bool:
     """Wait for the sole right to write `path`. False means that its folder cannot be used."""
-    from filelock import FileLock
-
     try:
         if not (make_private(path.parents[1]) and make_private(path.parent)):
             return False
-        held.enter_context(FileLock(path.with_suffix(".lock")))
+        lock = held.enter_context(path.with_suffix(".lock").open("a"))
     except OSError:
         return False
+    # Without a lock, processes only repeat each other's work. The package filelock would not do:
+    # it keeps its locks from being released while a fork waits for this thread.
+    with suppress(ImportError, OSError):
+        import fcntl
+
+        fcntl.flock(lock, fcntl.LOCK_EX)
     return True

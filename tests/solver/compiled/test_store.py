@@ -3,12 +3,14 @@
 import ast
 import os
 import time
+from functools import cache
 from pathlib import Path
 
 import pytest
 
 import invgft
-from invgft._kernels import cache, store
+from invgft._kernels import store
+from invgft._kernels.cache import is_private
 
 PACKAGE = Path(invgft.__file__).parent
 COMPILED = PACKAGE / "_kernels" / "compiled"
@@ -37,8 +39,10 @@ def age(build, days):
         os.utime(path, (then, then))
 
 
+@cache
 def imports(file):
     """The files of invgft that `file` imports anywhere in its text, by Python's own parser."""
+    found = []
     for node in ast.walk(ast.parse(file.read_text())):
         if isinstance(node, ast.ImportFrom):
             assert not node.level, file
@@ -46,7 +50,8 @@ def imports(file):
         else:
             modules = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
         paths = (PACKAGE.parent / f"{module.replace('.', '/')}.py" for module in modules)
-        yield from filter(Path.is_file, paths)
+        found += filter(Path.is_file, paths)
+    return found
 
 
 def test_the_sources_of_a_kernel_are_all_that_it_imports():
@@ -91,7 +96,7 @@ def test_the_store_is_private_under_any_umask(folder):
         assert [fetch(b"first"), fetch(b"second")] == [b"first", b"first"]
     finally:
         os.umask(umask)
-    assert cache.is_private(folder / BUILD / "kernel")
+    assert is_private(folder / BUILD / "kernel")
 
 
 def test_only_builds_that_have_long_been_unused_are_pruned(folder):
