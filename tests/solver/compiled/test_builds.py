@@ -1,7 +1,8 @@
-"""The kernels under other compilers' settings, and the cache that keeps them."""
+"""The kernels under other compilers' settings, and when they are new or cannot be had."""
 
 import os
 import platform
+import re
 import shutil
 import subprocess
 import sys
@@ -9,13 +10,24 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import invgft
+from invgft._door import compile_kernels
 from invgft._kernels import squaring
+from invgft._kernels.compiled.jit import Entry
 
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi2"}
-SMALLEST_KERNEL = "import invgft; print(invgft.forward([[1, 0.5], [0.5, 1]]).round(6))"
+TINY = """
+from numba import types
+from invgft._kernels.compiled.jit import entry
+
+@entry("a test", types.int64)
+def double(n):
+    return 2 * n
+"""
+
+pytestmark = pytest.mark.kernels
 
 
 def python(*arguments, **variables):
@@ -55,23 +67,106 @@ def test_nothing_in_the_scratch_memory_reaches_a_result(n, byte):
         assert_array_equal(found, clean)
 
 
-def test_compiling_is_explained_and_done_once_and_a_damaged_cache_is_rebuilt(tmp_path):
-    def compiles():
-        run = python("-c", SMALLEST_KERNEL, INVGFT_CACHE_DIR=tmp_path)
-        assert run.stdout == "[0.549306]\n"
-        return "once per installation" in run.stderr
+@pytest.fixture
+def tiny(tmp_path):
+    """Runs a script after the import of a kernel that compiles in a moment, in a new store."""
+    (tmp_path / "tiny.py").write_text(TINY)
 
-    assert [compiles(), compiles()] == [True, False]
-    (kernel,) = tmp_path.glob("*/logarithms")
-    kernel.write_bytes(kernel.read_bytes()[:-100])
-    assert compiles()
+    def run(script="print(tiny.double.run(21))", **variables):
+        path = os.pathsep.join([str(tmp_path), *sys.path])
+        usual = {"INVGFT_CACHE_DIR": tmp_path / "store", "PYTHONPATH": path}
+        return python("-c", f"import tiny\n{script}", **usual | variables)
+
+    return run
 
 
-def test_an_installation_works_with_nowhere_to_write(tmp_path):
+def test_a_kernel_is_compiled_once_and_again_when_its_source_changes(tiny, tmp_path):
+    first, second = tiny(), tiny()
+    assert first.stdout == second.stdout == "42\n"
+    assert "once per installation" in first.stderr and not second.stderr
+    (tmp_path / "tiny.py").write_text(TINY.replace("2 * n", "2 * n + 100"))
+    assert tiny().stdout == "142\n"
+
+
+def test_an_installation_works_with_nowhere_to_write(tiny, tmp_path):
     # Permissions do not stop root, but a file in the place of a folder does.
     ignored = shutil.ignore_patterns("__pycache__")
     package = shutil.copytree(Path(invgft.__file__).parent, tmp_path / "invgft", ignore=ignored)
     (blocked := package / "_kernels" / "compiled" / "__pycache__").touch()
-    run = python("-c", SMALLEST_KERNEL, PYTHONPATH=tmp_path, INVGFT_CACHE_DIR=blocked)
-    assert run.stdout == "[0.549306]\n"
+    run = tiny(INVGFT_CACHE_DIR=blocked)
+    assert run.stdout == "42\n"
     assert "Set INVGFT_CACHE_DIR" in run.stderr
+
+
+def test_a_child_can_do_the_compiling(tiny):
+    script = "import numba; del numba.njit; print(tiny.double.run(21))"
+    assert tiny(script, INVGFT_COMPILE_IN_CHILD=1).stdout == "42\n"
+
+
+FORK = """
+import logging, os, signal, threading
+
+compiling = threading.Event()
+logging.getLogger("invgft").addFilter(lambda _: compiling.set())
+threading.Thread(target=tiny.double.load).start()
+compiling.wait()
+if not os.fork():
+    signal.alarm(200)
+    os._exit(tiny.double.run(21))
+print(os.waitstatus_to_exitcode(os.wait()[1]))
+"""
+
+
+def test_a_fork_during_a_compilation_does_not_hang(tiny):
+    assert tiny(FORK).stdout == "42\n"
+
+
+def test_compile_kernels_finds_every_entry(monkeypatch):
+    loaded = []
+    monkeypatch.setattr(Entry, "load", lambda entry: loaded.append(entry))
+    assert list(compile_kernels()) == [entry.purpose for entry in loaded]
+    sources = (file.read_text() for file in Path(invgft.__file__).parent.rglob("*.py"))
+    assert len(loaded) == sum(len(re.findall(r"^@entry\(", text, re.M)) for text in sources)
+
+
+WITHOUT_KERNELS = """
+import sys, warnings
+{damage}
+import invgft, numpy as np
+
+with warnings.catch_warnings(record=True, action="always") as caught:
+    C = invgft.inverse([[0.5], [0.5]]).C
+    print(C[0, 0, 1], *invgft.forward(C[0]), *invgft.vjp([0.5], np.tri(2)))
+    print(invgft.Session().step([0.5]).C[0, 1], invgft.inverse_blocks([[0.5]], [2]).values[0, 0])
+(warning,) = caught
+assert warning.category is RuntimeWarning and {cause!r} in str(warning.message), warning
+"""
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        ("import os; os.environ['NUMBA_DISABLE_JIT'] = '1'", "NUMBA_DISABLE_JIT is set"),
+        ("sys.modules['numba'] = None", "ModuleNotFoundError"),
+    ],
+    ids=["disabled", "missing"],
+)
+def test_without_numba_there_is_one_warning_and_the_right_answer(damage, cause):
+    said = python("-c", WITHOUT_KERNELS.format(damage=damage, cause=cause)).stdout
+    c = np.tanh(0.5)
+    assert_allclose(np.array(said.split(), float), [c, 0.5, 1 - c**2, c, c], rtol=1e-12)
+
+
+def test_tests_of_values_pass_when_compiling_fails():
+    chosen = "(zero-4 and not frameworks) or (test_numba and (library_s and inf or bad_day))"
+    plugin = "-p", "tests.solver.compiled.no_compiler", "-p", "no:cacheprovider"
+    solver = Path(__file__).parents[1]
+    python(
+        "-m",
+        "pytest",
+        *plugin,
+        solver / "calculus",
+        solver / "frameworks/test_numba.py",
+        "-k",
+        chosen,
+    )
