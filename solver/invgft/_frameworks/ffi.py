@@ -1,0 +1,144 @@
+"""XLA's calls on the CPU: choosing and registering a handler, and the handler in Python."""
+
+import ctypes
+import math
+import re
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from invgft._core import cost
+from invgft._core.threads import usable_cores
+from invgft._core.vecl import matrix_size
+from invgft._forward import checks
+from invgft._frameworks import host
+from invgft._frameworks.primitives import FORWARD, INVERSE, PRIMITIVES, Primitive, Settings
+from invgft._kernels import xla
+from invgft._kernels.eigenbasis import LARGEST_LOGARITHM
+from invgft._kernels.lazy import LazyKernels, Unavailable
+
+if TYPE_CHECKING:
+    from invgft._kernels.compiled import xla as compiled
+else:
+    compiled = LazyKernels("invgft._kernels.compiled.xla")
+
+# Python starts the threads. For this much work its share of the time is under a twentieth.
+THREADED_SECONDS = 4e-3
+
+_Handler = ctypes.CFUNCTYPE(ctypes.c_ssize_t, ctypes.c_ssize_t)
+_ELEMENTS = {xla.F32: ctypes.c_float, xla.F64: ctypes.c_double}
+
+
+@cache
+def version_is_known() -> bool:
+    """Whether jaxlib has the version of the interface that `xla` describes."""
+    try:
+        header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text()
+    except OSError:
+        return False
+    found = re.findall(r"#define XLA_FFI_API_M(?:AJOR|INOR) (\d+)", header)
+    return tuple(map(int, found)) == xla.VERSION
+
+
+def custom_call(
+    primitive: Primitive, settings: str, shape: tuple[int, ...]
+) -> tuple[str, dict[str, Any]]:
+    """The target and the attributes of a call whose first operand has `shape`.
+
+    They hold no address, so a program in JAX's persistent cache is as good in another process.
+    """
+    options, threads = Settings.from_text(settings)
+    request = xla.Request(
+        tol=options.tol,
+        cap=options.iteration_cap,
+        by_row=options.order == "row",
+        task=primitive.task or 0,
+        largest_defect=checks.SYMMETRY_TOLERANCE,
+        least_eigenvalue=checks.CLEARLY_DEFINITE,
+    )
+    request.given[:], request.results[:] = host.places(primitive)
+    # XLA sorts the attributes by name.
+    attributes = {
+        "numbers": np.frombuffer(request, np.int64),
+        "primitive": primitive.name,
+        "settings": settings,
+    }
+    m, n = math.prod(shape[:-1]), matrix_size(shape[-1])
+    threaded = m * cost.by_products(n) > THREADED_SECONDS and (threads or usable_cores()) > 1
+    in_numpy = options.needs_eigen if primitive is INVERSE else n > LARGEST_LOGARITHM
+    if threaded or in_numpy or 0 in shape:
+        return _python_target(), attributes
+    kind = primitive.name if primitive in (INVERSE, FORWARD) else "derivative"
+    return _compiled_target(kind), attributes
+
+
+@cache
+def _compiled_target(kind: str) -> str:
+    in_python = _python_target()
+    try:
+        address = getattr(compiled, f"handle_{kind}").load().from_c
+    except Unavailable:
+        return in_python
+    return _register(f"invgft_{kind}", _Handler(address))
+
+
+@cache
+def _python_target() -> str:
+    xla.PYTHON_HANDLER.value = ctypes.cast(_handle, ctypes.c_void_p).value
+    return _register("invgft_host", _handle)
+
+
+def _register(target: str, handler: Any) -> str:
+    jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(handler), platform="cpu")
+    return target
+
+
+@_Handler
+def _handle(address: int) -> int:
+    """0 for success, or else the address of an error, which JAX raises."""
+    frame = xla.CallFrame.from_address(address)
+    if (
+        frame.extension
+        and (asked := xla.Extension.from_address(frame.extension)).kind == xla.METADATA
+    ):
+        metadata = xla.Metadata.from_address(asked.content)
+        metadata.version = xla.Version(ctypes.sizeof(xla.Version), 0, *xla.VERSION)
+        metadata.traits = metadata.state_type = 0
+        return 0
+    try:
+        _execute(frame)
+    except BaseException as error:  # ctypes would only print it
+        message = f"{type(error).__name__}: {error}".encode()
+        details = xla.NewError(ctypes.sizeof(xla.NewError), 0, message, xla.INTERNAL_ERROR)
+        return int(
+            _Handler(xla.Api.from_address(frame.api).create_error)(ctypes.addressof(details))
+        )
+    return 0
+
+
+def _execute(frame: Any) -> None:
+    if frame.struct_size < ctypes.sizeof(frame) or frame.stage != xla.EXECUTE:
+        raise RuntimeError("XLA has made a call that invgft does not know. Upgrade invgft.")
+    texts = map(xla.TextAttribute.from_address, _pointers(frame.attributes)[1:])
+    name, settings = (ctypes.string_at(text.start, text.length).decode() for text in texts)
+    operands = list(_arrays(frame.operands))
+    results = host.compute(PRIMITIVES[name], Settings.from_text(settings), operands)
+    with np.errstate(over="ignore"):
+        for buffer, result in zip(_arrays(frame.results), results, strict=True):
+            buffer[...] = result
+
+
+def _pointers(table: Any) -> list[int]:
+    return list((ctypes.c_ssize_t * table.count).from_address(table.pointers))
+
+
+def _arrays(table: Any) -> Iterator[Any]:
+    for buffer in map(xla.Buffer.from_address, _pointers(table)):
+        shape = tuple((ctypes.c_int64 * buffer.rank).from_address(buffer.dims))
+        element = _ELEMENTS[buffer.element]
+        memory = (element * math.prod(shape)).from_address(buffer.start)
+        yield np.ndarray(shape, element, memory)
