@@ -93,7 +93,7 @@ def feeding() -> None:
     print(
         f"{ACTORS} workers slept for {asleep / (ACTORS * spent.clock):.1%} of a job of "
         f"{spent.clock:.1f} s. A part of {asleep / parts:.2f} s costs the front end "
-        f"{1e3 * each:.2f} ms, so one core of it could feed {asleep / spent.front_end:,.0f} workers."
+        f"{1e3 * each:.2f} ms, so one core could feed {asleep / spent.front_end:,.0f} workers."
     )
 
 
