@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,16 @@ from invgft._core.rules import MAX_Z
 from invgft._core.threads import CHUNK_SECONDS, check_interrupt, over_rows
 from invgft._inverse.solve import solve
 from invgft._kernels import eigenbasis, recursion
+from invgft._kernels.compiled.memory import Scratch
+from invgft._kernels.lazy import LazyKernels, Unavailable
 from invgft._kernels.recursion import ADJOINTS, GRAD_A, GRAD_B, GRAD_MU, LATER, Series
 
+if TYPE_CHECKING:
+    from invgft._kernels.compiled import recursion as compiled
+else:
+    compiled = LazyKernels("invgft._kernels.compiled.recursion")
+
+_WORK = Scratch(lambda n: compiled.work_bytes(n))
 _REMEDY = "Use a smaller a, or a b nearer to zero."
 _CAUSES = {
     Status.INVALID_INPUT: "y holds infinity, or NaN beside numbers. Pass a missing day as all NaN.",
@@ -135,6 +143,15 @@ def _pass(p: Series, backward: bool) -> int:
 
 def _runner(n: int, backward: bool) -> tuple[Callable[..., int], Any]:
     """The function for a pass, and its `work`."""
+    if n <= eigenbasis.LARGEST_COMPILED:
+        try:
+            entry, work = compiled.retreat if backward else compiled.advance, _WORK.take(n)
+            entry.load()
+        except Unavailable:
+            pass
+        else:
+            work[:] = 0  # so that no series starts from the one before it
+            return entry.run, work
     return recursion.retreat if backward else recursion.advance, _invert
 
 
