@@ -106,15 +106,18 @@ def _sweep(s: Spectrum, top: int, active: Number, small: Number) -> None:
     for i in range(s.n - 2, top - 1, -1):
         off = T[e + i]
         turning, f, b = active & (abs(off) > small), sine * off, cosine * off
-        length = math.sqrt(f * f + g * g)
+        square = f * f + g * g
+        length, ratio = math.sqrt(square), 1.0 / square  # so that neither waits for the other
         T[e + i + 1] = where(turned, where(turning, length, g), T[e + i + 1])
-        sine, cosine = where(turning, f / length, 0.0), where(turning, g / length, 1.0)
+        sine = where(turning, f * ratio * length, 0.0)
+        cosine = where(turning, g * ratio * length, 1.0)
         for q in range(s.columns):
             upper, lower = Qt[i, q], Qt[i + 1, q]
             Qt[i, q], Qt[i + 1, q] = cosine * upper - sine * lower, sine * upper + cosine * lower
         below = T[d + i + 1] - p
-        r = (T[d + i] - below) * sine + cosine * (2.0 * b)
-        p, g = sine * r, where(turning, cosine * r - b, T[d + i] - shift)
+        lever = (T[d + i] - below) * f + (2.0 * b) * g
+        p = where(turning, f * ratio * lever, 0.0)
+        g = where(turning, g * ratio * lever - b, T[d + i] - shift)
         T[d + i + 1] = below + p
         sine, turned = where(turning, sine, 1.0), turning
     T[d + top] -= p
