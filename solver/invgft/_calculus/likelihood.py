@@ -3,6 +3,7 @@
 `_kernels.spectral.likelihood` has the mathematics.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias, Unpack
 
@@ -209,7 +210,7 @@ def _gradient_of_terms(solved: Solved, terms: Likelihood, df: float) -> Floats |
         return None
     own = (1,) * (roots.ndim - solved.z.ndim) + solved.batch
     axes = sorted(range(len(own)), key=lambda axis: own[axis] == 1)
-    roots = roots.transpose(*axes, -1).reshape(np.prod(own), -1, n)
+    roots = roots.transpose(*axes, -1).reshape(math.prod(own), -1, n)
     with one_blas_thread(), np.errstate(all="ignore"):
         moments = roots.mT @ roots
     operands = (

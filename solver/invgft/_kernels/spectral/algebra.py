@@ -192,7 +192,7 @@ def load_matrix(s: Spectrum, out: Matrix, table: Table, place: int) -> None:
 
 
 def store_number(s: Spectrum, table: Table, value: Number) -> None:
-    """Like every store, this does nothing to a table without columns."""
+    """This and the next two do nothing to a table without columns."""
     _write(s, table, value)
 
 

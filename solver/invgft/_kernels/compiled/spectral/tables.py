@@ -7,7 +7,7 @@ from numba import types
 from invgft._core.report import Status
 from invgft._kernels.compiled.jit import inline, kernel
 from invgft._kernels.compiled.simd import Block, any_lane, lane, scalars, view, where
-from invgft._kernels.compiled.spectral.algebra import WIDTH, number
+from invgft._kernels.compiled.spectral.algebra import WIDTH, columns_of, number
 from invgft._kernels.spectral.state import (
     PLACES,
     SOLUTION,
@@ -32,19 +32,32 @@ def locate(s: Spectrum, index: Table, first: int, items: int, solutions: int) ->
     return fresh
 
 
-@inline
-def _mark_lane(s: Spectrum, k: int, status: int) -> None:
-    if not s.status[s.places[TARGET, k]]:
-        s.status[s.places[TARGET, k]] = status
-
-
 @kernel
 def mark(s: Spectrum, mask: Number, status: int) -> None:
     if any_lane(mask):
         flags = where(mask, number(s, 1.0), 0.0)
-        for k in range(s.lanes):
-            if lane(flags, k):
-                _mark_lane(s, k, status)
+        for k in range(WIDTH):
+            item = s.places[TARGET, min(k, s.lanes - 1)]
+            if lane(flags, k) and not s.status[item]:
+                s.status[item] = status
+
+
+@inline
+def _gaps(s: Spectrum, v: Vector) -> Number:
+    """The lanes in which an entry of v is not finite."""
+    last = s.columns - 1
+    gaps = ~(abs(v[last]) < math.inf) & (columns_of(s, last) < s.n)
+    for q in range(last):
+        gaps |= ~(abs(v[q]) < math.inf)
+    return gaps
+
+
+@kernel
+def _check(s: Spectrum, M: Matrix, status: int) -> None:
+    gaps = _gaps(s, M[0])
+    for i in range(1, s.n):
+        gaps |= _gaps(s, M[i])
+    mark(s, gaps, status)
 
 
 @inline
@@ -70,46 +83,43 @@ def load_number(s: Spectrum, table: Table, place: int) -> Number:
     return s.r[0, 0]
 
 
-@kernel
+@inline
 def _load_rows(s: Spectrum, flat: Block, rows: int, table: Table, place: int) -> None:
     down, across = _strides(s)
     for k in range(s.lanes):
-        row, finite = _row(s, table, place, k), True
+        row = _row(s, table, place, k)
         for i in range(rows):
             for j in range(s.n):
-                flat[i * down + j * across + k] = value = row[i * s.n + j]
-                finite &= abs(value) < math.inf
-        if not finite:
-            _mark_lane(s, k, Status.INVALID_INPUT.value)
+                flat[i * down + j * across + k] = row[i * s.n + j]
 
 
 @kernel
 def load_vector(s: Spectrum, out: Vector, table: Table, place: int) -> None:
     if table.shape[1]:
         _load_rows(s, scalars(out), 1, table, place)
+        mark(s, _gaps(s, out), Status.INVALID_INPUT.value)
     else:
         for q in range(s.columns):
             out[q] = 0.0
 
 
-@inline
+@kernel
 def load_matrix(s: Spectrum, out: Matrix, table: Table, place: int) -> None:
     _load_rows(s, scalars(out), s.n, table, place)
+    _check(s, out, Status.INVALID_INPUT.value)
 
 
 @kernel
 def load_vecl(s: Spectrum, out: Matrix, table: Table, place: int) -> None:
     (down, across), flat = _strides(s), scalars(out)
     for k in range(s.lanes):
-        row, finite, e = _row(s, table, place, k), True, 0
+        row, e = _row(s, table, place, k), 0
         for i in range(s.n):
             flat[i * (down + across) + k] = 0.0
             for j in range(0 if s.by_row else i + 1, i if s.by_row else s.n):
-                flat[i * down + j * across + k] = flat[j * down + i * across + k] = value = row[e]
-                finite &= abs(value) < math.inf
+                flat[i * down + j * across + k] = flat[j * down + i * across + k] = row[e]
                 e += 1
-        if not finite:
-            _mark_lane(s, k, Status.INVALID_INPUT.value)
+    _check(s, out, Status.INVALID_INPUT.value)
 
 
 @kernel
@@ -122,42 +132,36 @@ def store_number(s: Spectrum, table: Table, value: Number) -> None:
 
 @kernel
 def store_vector(s: Spectrum, table: Table, v: Vector) -> None:
-    across, flat = _strides(s)[1], scalars(v)
-    for k in range(s.lanes):
-        row, finite = _row(s, table, TARGET, k), True
-        for j in range(table.shape[1]):
-            row[j] = value = flat[j * across + k]
-            finite &= abs(value) < math.inf
-        if not finite:
-            _mark_lane(s, k, Status.OVERFLOW.value)
+    if table.shape[1]:
+        across, flat = _strides(s)[1], scalars(v)
+        for k in range(s.lanes):
+            row = _row(s, table, TARGET, k)
+            for j in range(s.n):
+                row[j] = flat[j * across + k]
+        mark(s, _gaps(s, v), Status.OVERFLOW.value)
 
 
 @kernel
-def _store_lower(s: Spectrum, table: Table, M: Matrix, hollow: bool) -> None:
-    (down, across), flat, n = _strides(s), scalars(M), s.n
-    step, along = (down, across) if s.by_row else (across, down)
-    for k in range(s.lanes if table.shape[1] else 0):
-        row, finite, e = _row(s, table, TARGET, k), True, 0
-        for i in range(n):
-            if hollow:
-                row[i * n + i] = 0.0
-            for j in range(0 if s.by_row else i + 1, i if s.by_row else n):
-                value = flat[i * step + j * along + k]
-                if hollow:
-                    row[i * n + j] = row[j * n + i] = value
-                else:
-                    row[e] = value
-                finite &= abs(value) < math.inf
-                e += 1
-        if not finite:
-            _mark_lane(s, k, Status.OVERFLOW.value)
-
-
-@inline
 def store_vecl(s: Spectrum, table: Table, M: Matrix) -> None:
-    _store_lower(s, table, M, False)
+    if table.shape[1]:
+        (down, across), flat = _strides(s), scalars(M)
+        step, along = (down, across) if s.by_row else (across, down)
+        for k in range(s.lanes):
+            row, e = _row(s, table, TARGET, k), 0
+            for i in range(s.n):
+                for j in range(0 if s.by_row else i + 1, i if s.by_row else s.n):
+                    row[e] = flat[i * step + j * along + k]
+                    e += 1
+        _check(s, M, Status.OVERFLOW.value)
 
 
-@inline
+@kernel
 def store_hollow(s: Spectrum, table: Table, M: Matrix) -> None:
-    _store_lower(s, table, M, True)
+    (down, across), flat, n = _strides(s), scalars(M), s.n
+    for k in range(s.lanes):
+        row = _row(s, table, TARGET, k)
+        for i in range(n):
+            row[i * n + i] = 0.0
+            for j in range(i):
+                row[i * n + j] = row[j * n + i] = flat[i * down + j * across + k]
+    _check(s, M, Status.OVERFLOW.value)
