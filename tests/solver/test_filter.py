@@ -1,4 +1,8 @@
+import re
+import subprocess
+import sys
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -183,3 +187,14 @@ def test_memory_grows_with_the_days_alone():
 def test_refusals(changes, message):
     with pytest.raises(invgft.InvalidInput, match=message):
         invgft.score_filter(**{"y": np.ones((4, 3)), "mu": np.zeros(3), "a": 0, "b": 0} | changes)
+
+
+def test_the_example_beats_a_constant_matrix_on_days_that_it_has_not_seen(tmp_path):
+    example = Path(__file__).parents[2] / "examples/dynamic_correlation.py"
+    command = [sys.executable, example, tmp_path / "plot.png", "--stocks", "5", "--days", "1000"]
+    said = subprocess.check_output(command, text=True).replace(",", "")
+    rows = re.findall(r"^(\S+) +(-[\d.]+) +(-[\d.]+)$", said, re.M)
+    for column in (1, 2):
+        found = {row[0]: float(row[column]) for row in rows}
+        assert min(found["score-driven"], found["DCC"]) > found["constant"] + 20
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")

@@ -82,13 +82,12 @@ def observe(s: Spectrum, density: Density) -> Observation:
         work[q] = abs(y[q])
     size = maximum(s, work)
     scale = where(size < SMALLEST, SMALLEST, where(size > LARGEST, LARGEST, size))
-    shrink = 1.0 / scale
+    shrink, log_scale = 1.0 / scale, where(size <= 0.0, -math.inf, log(scale))
     for q in range(s.columns):
         y[q] = y[q] * shrink
     vector_times(s, u, y, s.Q)
     for q in range(s.columns):
         work[q] = u[q] * u[q] * s.v[DECAY][q]
-    log_scale = where(size <= 0.0, -math.inf, log(scale))
     log_q = 2.0 * log_scale - s.facts[LOWEST] + log(total(s, work))
     return Observation(log_scale, log_q, height(density, log_q, s.facts[LOG_DET_C]))
 

@@ -150,23 +150,21 @@ def gather(s: Spectrum, sums: Number) -> Number:
 
 @kernel
 def total(s: Spectrum, v: Vector) -> Number:
-    sums = number(s, 0.0)
-    for q in range(s.columns):
-        sums += where(columns_of(s, q) < s.n, v[q], 0.0)
+    last = s.columns - 1
+    sums = where(columns_of(s, last) < s.n, v[last], 0.0)
+    for q in range(last):
+        sums += v[q]
     return gather(s, sums)
-
-
-@inline
-def _larger_or_nan(a: Number, b: Number) -> Number:
-    return where(b <= math.inf, larger(a, b), b)
 
 
 @kernel
 def maximum(s: Spectrum, v: Vector) -> Number:
     most = down(s, v, 0)
+    sound = most <= math.inf
     for i in range(1, s.n):
-        most = _larger_or_nan(most, down(s, v, i))
-    return most
+        entry = down(s, v, i)
+        most, sound = larger(most, entry), sound & (entry <= math.inf)
+    return where(sound, most, math.nan)
 
 
 @kernel
@@ -174,20 +172,22 @@ def column_maxima(s: Spectrum, out: Vector, A: Matrix) -> None:
     for q in range(s.columns):
         most = number(s, 0.0)
         for i in range(s.n):
-            most = _larger_or_nan(most, abs(A[i, q]))
+            entry = abs(A[i, q])
+            most = where(entry <= math.inf, larger(most, entry), entry)  # NaN stays
         out[q] = most
 
 
 @inline
 def _combine(out: Vector, v: Vector, A: Matrix, row: int, piece: int, alone: bool) -> None:
     n, last = A.shape[0], A.shape[1] - 1
-    for q in range(piece, last + 1, 3):  # three sums hide the latency of one
-        a = b = c = like(A, 0.0)
-        second, third = min(q + 1, last), min(q + 2, last)
+    for q in range(piece, last + 1, 5):  # several sums hide the latency of one
+        q1, q2, q3, q4 = min(q + 1, last), min(q + 2, last), min(q + 3, last), min(q + 4, last)
+        a = b = c = d = e = like(A, 0.0)
         for i in range(row, n):
-            factor = entry_of(v, i, alone)
-            a, b, c = a + factor * A[i, q], b + factor * A[i, second], c + factor * A[i, third]
-        out[q], out[second], out[third] = a, b, c
+            factor, own = entry_of(v, i, alone), A[i]
+            a, b, c = a + factor * own[q], b + factor * own[q1], c + factor * own[q2]
+            d, e = d + factor * own[q3], e + factor * own[q4]
+        out[q], out[q1], out[q2], out[q3], out[q4] = a, b, c, d, e
 
 
 @kernel
