@@ -47,8 +47,8 @@ class ResultResponse(Response):
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async with self.resources:
-            start = {"status": self.status_code, "headers": self.raw_headers}
-            await send({"type": "http.response.start", **start})
+            head = {"status": self.status_code, "headers": self.raw_headers}
+            await send({"type": "http.response.start", **head})
             await send(_more(b""))  # a reply to HEAD ends here
             send_file: SendFile | None = scope.get("state", {}).get(SEND_FILE)
             with while_connected(receive):
