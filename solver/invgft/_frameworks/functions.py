@@ -48,16 +48,17 @@ def loglik(framework: Framework, z: Array, y: Array, df: Array) -> Array:
         )
     batches = tuple(z.shape[:-1]), tuple(y.shape[:-1]), tuple(df.shape)
     try:
-        batch = xp.broadcast_shapes(*batches)
+        xp.broadcast_shapes(*batches)
     except (ValueError, RuntimeError):
         raise InvalidInput(
             f"The batch axes of z, y and df, {batches}, do not broadcast. "
             "Make them equal, or give some of them length 1."
         ) from None
     _, x, residual = framework.apply(INVERSE, z)
-    operands = (z, x, residual, y, df[..., None])
-    spread = (xp.broadcast_to(each, (*batch, each.shape[-1])) for each in operands)
-    return framework.apply(LOGLIK, *spread)[0][..., 0]
+    # Adding this broadcasts the operands, and also spreads them over the same devices.
+    zero = xp.zeros_like(residual) + xp.zeros_like(y[..., :1]) + xp.zeros_like(df[..., None])
+    operands = (each + zero for each in (z, x, residual, y, df[..., None]))
+    return framework.apply(LOGLIK, *operands)[0][..., 0]
 
 
 def matrix_shape(shape: tuple[int, ...]) -> tuple[int, ...]:

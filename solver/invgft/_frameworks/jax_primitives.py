@@ -45,12 +45,19 @@ def _result_types(primitive: Primitive, first: Any, *_: Any, settings: str) -> l
 
 
 def _batched(
-    primitive: Primitive, operands: Sequence[Array], axes: Sequence[int | None], *, settings: str
-) -> tuple[Sequence[Array], list[int]]:
-    pairs = list(zip(operands, axes, strict=True))
-    size = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
-    leading = (batching.bdim_at_front(operand, axis, size) for operand, axis in pairs)
-    return _IN_JAX[primitive].bind(*leading, settings=settings), [0] * len(primitive.results)
+    primitive: Primitive,
+    mapped: Any,
+    operands: Sequence[Array],
+    axes: Sequence[Any],
+    **settings: str,
+) -> tuple[Sequence[Array], list[int | None]]:
+    place = None if all(axis is None for axis in axes) else 0
+    if place is not None:
+        operands = [
+            batching.bdim_at_front(operand, axis, mapped.size, mapped.explicit_mesh_axis)
+            for operand, axis in zip(operands, axes, strict=True)
+        ]
+    return _IN_JAX[primitive].bind(*operands, **settings), [place] * len(primitive.results)
 
 
 def _jvp(
@@ -109,7 +116,7 @@ def _define(primitive: Primitive) -> core.Primitive:
     defined.multiple_results = True
     defined.def_impl(partial(_eagerly, primitive))
     defined.def_abstract_eval(partial(_result_types, primitive))
-    batching.primitive_batchers[defined] = partial(_batched, primitive)
+    batching.fancy_primitive_batchers[defined] = partial(_batched, primitive)
     ad.primitive_jvps[defined] = partial(_jvp, primitive)
     ad.primitive_transposes[defined] = partial(_transpose, primitive)
     for platform, lower in ((None, _lower_to_callback), ("cpu", _lower_for_cpu)):

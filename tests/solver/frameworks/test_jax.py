@@ -228,6 +228,27 @@ for known, threads in (True, 1), (True, 2), (False, 1):
 """
 
 
+SHARDED = """
+import invgft, jax, numpy as np
+from jax.sharding import PartitionSpec as P
+
+jax.config.update("jax_num_cpu_devices", 2)
+z, y = np.array([0.6, 0.2, -0.3]), np.arange(12).reshape(4, 3) / 10
+with jax.set_mesh(jax.make_mesh((2,), ("days",), (jax.sharding.AxisType.Explicit,))):
+    days = jax.device_put(y, P("days"))
+    for spread in (
+        jax.vmap(invgft.jax.loglik, (None, 0)),
+        jax.shard_map(invgft.jax.loglik, in_specs=(P(), P("days")), out_specs=P("days")),
+    ):
+        grad = jax.jit(jax.grad(lambda z, y: spread(z, y).sum()))(z, days)
+        np.testing.assert_allclose(grad, invgft.loglik(z, y).grad.sum(0), rtol=1e-5)
+"""
+
+
+def test_one_z_meets_observations_on_several_devices():
+    subprocess.run([sys.executable, "-c", SHARDED], check=True)
+
+
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")
 def test_a_gradient_loop_finishes_on_one_core_by_every_route():
     first, *others = subprocess.check_output(
