@@ -170,7 +170,7 @@ def _axis_name(frame: Any) -> Any:
 
 def _present(batch: Batch, index: Any) -> Any:
     """The items to compute: all but those of a batch that hold no number at all."""
-    empty = np.isnan(batch.values).all(axis=tuple(range(1, batch.values.ndim)))
+    empty = np.asarray(np.isnan(batch.values).all(axis=tuple(range(1, batch.values.ndim))))
     empty &= index is not None and batch.values.size > 0
     empty[list(batch.faults)] = False  # a contradiction leaves no number either
     return np.flatnonzero(~empty)

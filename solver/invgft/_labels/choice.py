@@ -23,10 +23,11 @@ def family_of_z(columns: Sequence[Column], hints: Hints) -> Family | None:
         lambda: [each for each in pairs if each.certain and _is_ours(each, names)],
         lambda: [each for each in found if each.stem.lower() == "z"],
         lambda: [each for each in pairs if each.certain],
-        lambda: pairs,
+        lambda: [each for each in pairs if _stands_out(each, columns)],
         lambda: _called_z(columns),
-        lambda: [each for each in found if isinstance(each, Pairs)],
+        lambda: [each for each in found if isinstance(each, Pairs) and len(each.diagonal)],
         lambda: [each for each in indexed if _may_be_z(each, columns, hints)],
+        lambda: _lone_numbered(columns),
     ]
     family = only(next(filter(None, (rank() for rank in ranks)), ()), names)
     if isinstance(family, Pairs) and not family.stem and not _is_ours(family, names):
@@ -40,7 +41,8 @@ def _without_measures(family: Pairs, names: Sequence[str], n: int | None) -> Pai
     measures = [i for i in one_sided if words.MEASURE.fullmatch(family.variables[i])]
     measures = [i for i in measures if len(family.variables[i]) > 1]
     rest = family.n - len(measures)
-    if not measures or rest < 2 or n == family.n:
+    interleaved = 0 not in measures and (np.diff(family.elements("column")) == 1).all()
+    if not measures or rest < 2 or n == family.n or (interleaved and rest > 2 and n != rest):
         return family
     mixed = np.isin(family.first, measures) | np.isin(family.second, measures)
     if n != rest:
@@ -85,6 +87,19 @@ def only(candidates: Sequence[Family], names: Sequence[str]) -> Family | None:
 def _is_ours(family: Pairs, names: Sequence[str]) -> bool:
     """Whether the names are as we write them, or have the stem z."""
     return family.stem.lower() == "z" or (not family.stem and JOINT in names[family.members[0]])
+
+
+def _stands_out(family: Pairs, columns: Sequence[Column]) -> bool:
+    """Whether names are pairs without a triangle to prove it. DAX21 among others is not."""
+    fractions = sum(column.kind == FRACTION for column in columns)
+    return family.labelled or len(family.members) > 1 or fractions <= 1
+
+
+def _lone_numbered(columns: Sequence[Column]) -> list[Family]:
+    """The only column of fractions, if it has a name such as theta[1]."""
+    places = [place for place, column in enumerate(columns) if column.kind == FRACTION]
+    numbered = len(places) == 1 and re.search(r"\d", columns[places[0]].name or "")
+    return [Indexed("", np.array(places))] if numbered else []
 
 
 def _called_z(columns: Sequence[Column]) -> list[Family]:

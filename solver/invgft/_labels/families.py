@@ -109,9 +109,9 @@ class Pairs:
         """The element of each member in a z of this order, or for None in a vech."""
         row, column = np.maximum(self.first, self.second), np.minimum(self.first, self.second)
         if order == "row":
-            return row * (row - 1) // 2 + column
+            return np.asarray(row * (row - 1) // 2 + column)
         in_vech = column * self.n - column * (column + 1) // 2 + row
-        return in_vech if order is None else in_vech - column - 1
+        return np.asarray(in_vech if order is None else in_vech - column - 1)
 
     def name(self, first: int, second: int) -> str:
         """The pair of two variables, for a message."""
@@ -142,7 +142,13 @@ def families(names: tuple[str, ...]) -> tuple[Family, ...]:
 
 
 def _is_moment(name: str) -> bool:
-    return _TIME.fullmatch(name) is not None or (name[0].isdigit() and words.is_date(name))
+    """Whether a name is a time or a date, and not a pair of them such as 2024-03:2024-06."""
+    if _TIME.fullmatch(name):
+        return True
+    if not (name[0].isdigit() and words.is_date(name)):
+        return False
+    form, half = re.sub(r"\d", "0", name), len(name) // 2
+    return form[:half] != form[half + 1 :]
 
 
 def _readings(free: dict[int, str]) -> Iterator[Family]:
@@ -154,18 +160,26 @@ def _readings(free: dict[int, str]) -> Iterator[Family]:
             yield family
     for place in [place for place, name in free.items() if _is_moment(name)]:
         del free[place]
+    for family in _joined(free, _OTHER_JOINTS):
+        own = {place: free[place] for place in family.members.tolist()}
+        subscripted = _subscripted(own, _SUBSCRIPTS)
+        yield next((each for each in subscripted if len(each.members) == len(own)), family)
     yield from _subscripted({p: name for p, name in free.items() if JOINT not in name}, _SUBSCRIPTS)
-    yield from _joined(free, _OTHER_JOINTS)
     yield from _indexed(free)
-    yield from _subscripted(free, _TWO_DIGITS)
+    # Beside x7 or x100, the name x21 has one index and not two.
+    matches = filter(None, map(_INDEXED.fullmatch, free.values()))
+    counted = {match[1] for match in matches if len(match[2]) != 2}
+    short = {p: name for p, name in free.items() if re.split(r"\d", name)[0] not in counted}
+    yield from _subscripted(short, _TWO_DIGITS)
     if rest := {place: name for place, name in free.items() if JOINT in name.strip(JOINT)}:
         yield Pairs.of(_cut(rest, JOINT))
 
 
 def _joined(free: Mapping[int, str], joints: Sequence[str]) -> Iterator[Pairs]:
     """Two labels with a joint between them. It takes a triangle to prove that."""
+    text = "\n".join(free.values())
     for affixes in _AFFIXES:
-        for joint in joints:
+        for joint in filter(text.__contains__, joints):
             groups = defaultdict[str, dict[int, str]](dict)
             for place, name in free.items():
                 if joint in name and (match := affixes.fullmatch(name)):
@@ -244,10 +258,7 @@ def _subscripted(free: Mapping[int, str], pattern: re.Pattern[str]) -> Iterator[
             groups[match[1], match[3], match[5]][place] = str(int(match[2])), str(int(match[4]))
     for (stem, _, _), couples in groups.items():
         family = Pairs.of(couples, stem, labelled=False)
-        named = len(couples) > 1 or family.stem.lower() == "z"
-        if words.is_counter(family.variables) and (
-            family.certain or (named and not len(family.diagonal))
-        ):
+        if words.is_counter(family.variables) and (family.certain or not len(family.diagonal)):
             yield family
 
 

@@ -29,10 +29,12 @@ def named(columns: Sequence[Column], levels: Sequence[Level]) -> tuple[list[Colu
         return [column._replace(name=name) for column, name in zip(columns, names, strict=True)]
 
     def worth(index: int) -> tuple[bool, ...]:
-        names = [levels[index][place] for place in numeric]
+        level = levels[index]
+        names = [level[place] for place in numeric]
         filled = list(filter(None, names))
-        apart = len(set(filled)) == len(filled) >= len(names) - 1
-        return not _holds_units(levels[index]), apart, bool(families(tuple(names)))
+        apart = len(set(filled)) == len(filled) >= max(1, len(names) - 1)
+        spans = 2 * sum(map(bool, level)) > len(level)  # as a title does not
+        return spans, not _holds_units(level), apart, bool(families(tuple(names)))
 
     if len(levels) == 1:
         return under([0]), [0]
@@ -52,7 +54,7 @@ def _holds_units(level: Level) -> bool:
     """Whether a row is called units, or mostly holds such as USD/t, %, (kg) or dashes."""
     names = list(filter(None, level))
     symbols = sum(_UNIT.fullmatch(name) is not None for name in names)
-    return bool(names) and (words.UNITS.fullmatch(names[0]) is not None or 2 * symbols > len(names))
+    return bool(names) and (any(map(words.UNITS.fullmatch, names)) or 2 * symbols > len(names))
 
 
 def _choices(count: int) -> Iterator[list[int]]:
@@ -62,7 +64,7 @@ def _choices(count: int) -> Iterator[list[int]]:
 
 def _joined(upper: Level, lower: Level) -> list[str]:
     """Pair names from two levels. A blank in the upper one is a merged cell."""
-    filled = accumulate(upper, lambda last, name: name or last)
+    filled: Iterator[str] = accumulate(upper, lambda last, name: name or last)
     return [
         f"{merged}{JOINT}{below}" if merged and below else above or below
         for above, merged, below in zip(upper, filled, lower, strict=True)

@@ -50,11 +50,6 @@ def find_long(table: Table, hints: Hints, matrix: bool, wide: bool = False) -> L
         numbers = [c for c in numbers if not (c.named_as_key and c.name)] or numbers
         return numbers if len(numbers) < 2 else _without_counts(numbers)
 
-    for column in nameable:
-        if column.kind == TEXT and (numbers := numbers_beside(column)):
-            chosen = _chosen(numbers, columns, hints, matrix)
-            if _names_elements(column, numbers, bool(chosen), matrix):
-                return Long([column], chosen or numbers)
     for first, second in combinations(() if wide else nameable, 2):
         numbers = numbers_beside(first, second)
         if numbers and _names_sides(first, second, numbers, matrix):
@@ -64,6 +59,11 @@ def find_long(table: Table, hints: Hints, matrix: bool, wide: bool = False) -> L
                 return Long([first, second], numbers)
             if hints.index_columns is None:
                 raise _several_values(numbers)
+    for column in nameable:
+        if column.kind == TEXT and (numbers := numbers_beside(column)):
+            chosen = _chosen(numbers, columns, hints, matrix)
+            if _names_elements(column, numbers, bool(chosen), matrix):
+                return Long([column], chosen or numbers)
     return None
 
 
@@ -100,9 +100,13 @@ def _names_elements(column: Column, numbers: list[Column], chosen: bool, matrix:
     for family in families(names):
         if isinstance(family, Pairs) and family.certain:
             return chosen or not matrix
-        if isinstance(family, Pairs) and len(numbers) == 1 and len(family.members) == len(names):
-            # Keys such as NYSE:IBM, NYSE:GE are no pairs, unless the column says so.
-            return len(names) == 1 or not (family.labelled and column.name not in ("pair", "pairs"))
+        if isinstance(family, Pairs) and len(family.members) == len(names):
+            # Without a triangle, names such as NYSE:IBM may be keys. The header has to tell.
+            titles = names_of(numbers)
+            if matrix or len(names) > 1:
+                called = column.name in ("pair", "pairs") or not (family.labelled or matrix)
+                return len(numbers) == 1 and called
+            return len(titles) == 1 or words.is_counter(titles) or all(map(words.is_date, titles))
         if family.stem.lower() == "z" and not matrix:
             if not chosen and any(map(words.is_statistic, names_of(numbers))):
                 raise _several_values(numbers)

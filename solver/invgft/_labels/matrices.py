@@ -1,5 +1,6 @@
 """Matrices from a table: with n rows for each, with a row for each, or with a row for each pair."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
@@ -16,6 +17,7 @@ from invgft._labels.position import without_outer_keys
 from invgft._labels.stacks import Stack, label_column, stack_roles, stacked_in
 from invgft._labels.summaries import without_summaries
 from invgft._labels.table import (
+    TEXT,
     Batch,
     Block,
     Column,
@@ -45,7 +47,9 @@ def matrix_roles(table: Table, hints: Hints) -> Stack | Folded | Long:
         return long
     given = hints.index_columns is not None
     columns = table.columns[hints.index_columns if given else table.index_columns :]
-    family = _family(columns, hints)
+    family = (
+        _family(columns, hints) if hints.layout or hints.column or not _is_square(table) else None
+    )
     numbers = [columns[place] for place in family.members] if family else columns
     if isinstance(family, Pairs):
         check_whole(family)
@@ -58,6 +62,18 @@ def matrix_roles(table: Table, hints: Hints) -> Stack | Folded | Long:
             "Set the option layout (--layout) to flat or to vech."
         )
     return stack_roles(table, hints)
+
+
+def _is_square(table: Table) -> bool:
+    """Whether the numbers begin as a matrix does, whose variables may be called q1_1 and q1_2."""
+    numbers = [column for column in table.columns[table.index_columns :] if column.kind != TEXT]
+    if table.in_memory:
+        return bool(numbers) and len(numbers[0].cells) == len(numbers)
+    diagonal = [column.cells[i] for i, column in enumerate(numbers) if i < len(column.cells)]
+    # A matrix in each row has ones in fewer columns than that.
+    return len(diagonal) > math.isqrt(2 * len(numbers)) + 1 and all(
+        words.whole_number(cell) == 1 for cell in diagonal
+    )
 
 
 def _family(columns: Sequence[Column], hints: Hints) -> Family | None:

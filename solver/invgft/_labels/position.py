@@ -41,7 +41,7 @@ def columns_of_z(columns: Sequence[Column], table: Table, n: int | None) -> Sequ
     inner = without_outer_keys(columns)
     if table.in_memory or not inner:
         return inner
-    candidates = [column for column in columns if column.place <= inner[-1].place]
+    candidates = columns[: columns.index(inner[-1]) + 1]
     possible = len(list(takewhile(_may_be_key, candidates[: min(len(candidates) - 1, MOST_KEYS)])))
     if n and 0 <= (lead := len(candidates) - n * (n - 1) // 2) <= possible:
         return candidates[lead:]

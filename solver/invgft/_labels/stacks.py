@@ -13,6 +13,7 @@ from invgft._labels.elements import size_in, with_unit_diagonal
 from invgft._labels.position import leading_text
 from invgft._labels.table import (
     MOST_KEYS,
+    NO_NUMBERS,
     TEXT,
     WHOLE,
     Batch,
@@ -45,6 +46,8 @@ def label_column(columns: Sequence[Column]) -> Column | None:
     for index, column in enumerate(columns if names else ()):
         if column.kind != TEXT and index >= min(MOST_KEYS, len(columns) - 1):
             continue
+        if names.isdisjoint(map(words.bare, column.cells[:_SPARE_ROWS])):
+            continue
         own = words.bare(column.name or "")
         cells = [c for c in column.cells if words.bare(c) in names or not _names_no_variable(c)]
         if column.kind == TEXT:
@@ -74,8 +77,7 @@ def stack_roles(table: Table, hints: Hints) -> Stack:
     if side and (
         lead is None or side.place not in [c.place for c in columns[lead:] if c.kind != TEXT]
     ):
-        numbers, keys = _around_labels(table, side, lead)
-        return Stack(numbers, keys, side, matched=True)
+        return Stack(*_around_labels(table, side, lead), side, matched=True)
 
     width = len("".join(column.kind for column in columns).rstrip(TEXT)) or len(columns)
     for column in columns[width:]:
@@ -83,7 +85,7 @@ def stack_roles(table: Table, hints: Hints) -> Stack:
     lead = _count_keys(table, columns[:width]) if lead is None else lead
     numbers, keys = columns[lead:width], list(columns[:lead])
     if not numbers:
-        raise InvalidInput("The table has no column of numbers beside its keys and labels.")
+        raise InvalidInput(NO_NUMBERS)
     cells = keys[-1].cells[: len(numbers)] if keys else ()
     repeated = len(cells) > 1 and set(cells[1:]) <= {cells[0], ""} and cells[0] != numbers[0].name
     side = keys.pop() if keys and not repeated else None
@@ -110,7 +112,8 @@ def _around_labels(
         # A key may be called as a variable is, and then that variable has a column of its own.
         return named and column.kind != TEXT and names_of(columns).count(column.name) == 1
 
-    numbers = list(filter(holds_numbers, columns))
+    if not (numbers := list(filter(holds_numbers, columns))):
+        raise InvalidInput(NO_NUMBERS)
     variables = set(map(words.bare, names_of(numbers)))
     in_matrix = [words.bare(cell) in variables for cell in side.cells]
     stacked = sum(in_matrix) > len(numbers)
@@ -167,12 +170,12 @@ def stacked_in(table: Table, roles: Stack) -> Iterator[Batch]:
         yield table.batch(nothing, keys, header, single=False)
         return
     rows = _Rows(table, header, first.keys[-1][:n].tolist() if side else None)
-    head = rows.matrices(first, len(keys))
+    head = rows.matrices(first, keys)
     following = next(stacks, None)
     single = not keys and following is None and len(head.numbers) == 1
     if single:
         head = head._replace(numbers=_right_aligned(head.numbers[0])[None])
-    rest = (rows.matrices(b, len(keys)) for b in chain([following] if following else [], stacks))
+    rest = (rows.matrices(b, keys) for b in chain([following] if following else [], stacks))
     for items in chain([head], rest):
         items = items._replace(numbers=with_unit_diagonal(items.numbers))
         yield table.batch(items, keys, rows.labels, single)
@@ -244,8 +247,8 @@ def _whole_matrices(
             raise _not_square(total + sum(len(rest.numbers) for rest in blocks), n)
         if count >= n:
             joined, cut = Block.join(held), count - count % n
-            held = [joined.take(range(cut, count))]
-            yield joined.take(range(cut)) if cut < count else joined
+            held = [joined.take(slice(cut, count))]
+            yield joined.take(slice(cut))
             count -= cut
     if count:
         last = Block.join(held)
@@ -283,7 +286,7 @@ class _Rows:
         unnamed = header is None or (side is not None and words.is_counter(header))
         self.labels = tuple(self._side) if unnamed and self._side else header
 
-    def matrices(self, block: Block, key_count: int) -> Block:
+    def matrices(self, block: Block, keys: Sequence[Column]) -> Block:
         """A Block with a matrix in each row, from one that has n rows for each."""
         n = block.numbers.shape[1]
         values = block.numbers.reshape(-1, n, n)
@@ -291,19 +294,20 @@ class _Rows:
             sides = block.keys[-1].reshape(-1, n)
             for item in np.flatnonzero((sides != self._side).any(axis=1)):
                 values[item] = values[item, self._places(sides[item], block.lines[item * n])]
-        keys = []
-        for column in block.keys[:key_count]:
+        found = []
+        for key, column in zip(keys, block.keys, strict=False):
             cells = column.reshape(-1, n)
             strays = np.flatnonzero((cells != cells[:, :1]) & (cells != ""))  # merged cells are ""
             if len(strays):
                 raise InvalidInput(
                     f"The key changes on {self._table.where(block.lines[strays[0]])}, inside a "
-                    f"matrix. Give each key {n} rows, one for each variable."
+                    f"matrix. Give each key {n} rows, one for each variable, or remove "
+                    f"{f'the column {key.name!r:.40}' if key.name else 'its column'}."
                 )
-            keys.append(cells[:, 0])
+            found.append(cells[:, 0])
         faults = {row // n: fault for row, fault in reversed(block.faults.items())}
         values[list(faults)] = np.nan
-        return Block(values, keys, block.lines[::n], faults)
+        return Block(values, found, block.lines[::n], faults)
 
     def _aligned(self, side: list[str], header: Sequence[str]) -> list[str]:
         """The row labels in the order of the columns that they stand for."""

@@ -32,7 +32,7 @@ def without_summaries(
         if keys:
             with np.errstate(all="ignore"):
                 total, count = total + ordinary.sum(axis=0), count + len(ordinary)
-        aside = set()
+        aside = []
         for row, oddities in sorted(suspects.items()):
             name, among_ordinals = max(oddities, key=lambda odd: (words.is_statistic(odd[0]), odd))
             if not words.is_statistic(name) and len(oddities) < identifying:
@@ -42,10 +42,10 @@ def without_summaries(
                 table.note(
                     f"Set aside the row on {place}, which is no item but a summary or units."
                 )
-                aside.add(row)
+                aside.append(row)
             elif count and (words.SUM.fullmatch(name) or words.MEAN.fullmatch(name)):
                 table.note(f"Read the row on {place}, as an item: the others do not add up to it.")
-        yield block.take(r for r in range(len(block.numbers)) if r not in aside) if aside else block
+        yield block.take(np.delete(np.arange(len(block.numbers)), aside)) if aside else block
 
 
 def _is_ordinal(key: Column) -> bool:

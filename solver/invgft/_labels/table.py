@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
@@ -20,6 +21,7 @@ Texts: TypeAlias = NDArray[np.str_]
 
 # What a cell or a column holds, as one letter, so that a row of them is a string.
 BLANK, GAP, TEXT, WHOLE, FRACTION = " ", "g", "t", "w", "f"
+NO_NUMBERS = "The table has no column of numbers beside its keys and labels."
 MOST_KEYS = 8  # columns that are tried as keys or labels where their names do not tell
 
 
@@ -75,14 +77,12 @@ class Block(NamedTuple):
     lines: Sequence[int]
     faults: dict[int, str]
 
-    def take(self, rows: Iterable[int]) -> "Block":
+    def take(self, rows: slice | NDArray[np.intp]) -> "Block":
         """These of the rows."""
-        kept = np.fromiter(rows, np.intp)
-        faults = {}
-        if self.faults:
-            faults = {new: self.faults[row] for new, row in enumerate(kept) if row in self.faults}
-        lines = np.asarray(self.lines)[kept].tolist()
-        return Block(self.numbers[kept], [key[kept] for key in self.keys], lines, faults)
+        kept = enumerate(np.arange(len(self.numbers))[rows].tolist() if self.faults else ())
+        faults = {new: self.faults[row] for new, row in kept if row in self.faults}
+        lines = self.lines[rows] if isinstance(rows, slice) else [self.lines[row] for row in rows]
+        return Block(self.numbers[rows], [key[rows] for key in self.keys], lines, faults)
 
     @staticmethod
     def join(blocks: Sequence["Block"]) -> "Block":
@@ -94,7 +94,7 @@ class Block(NamedTuple):
             faults |= {start + row: fault for row, fault in block.faults.items()}
             start += len(block.numbers)
         keys = [np.concatenate(column) for column in zip(*(b.keys for b in blocks), strict=True)]
-        lines = [line for block in blocks for line in block.lines]
+        lines = list(chain.from_iterable(block.lines for block in blocks))
         return Block(np.concatenate([block.numbers for block in blocks]), keys, lines, faults)
 
 

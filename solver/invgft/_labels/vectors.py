@@ -18,6 +18,7 @@ from invgft._labels.position import columns_of_z
 from invgft._labels.summaries import without_summaries
 from invgft._labels.table import (
     FRACTION,
+    NO_NUMBERS,
     TEXT,
     WHOLE,
     Batch,
@@ -47,7 +48,7 @@ def vector_roles(table: Table, hints: Hints) -> Wide | Long:
     given = hints.index_columns is not None
     columns = table.columns[hints.index_columns if given else table.index_columns :]
     if not columns:
-        raise InvalidInput("The table has no column of numbers beside its keys and labels.")
+        raise InvalidInput(NO_NUMBERS)
     may_be_long = hints.n != 2 and hints.batch_axis != "first"
     # In a long table, the option column may name a stem among the cells.
     if hints.column and may_be_long and (long := find_long(table, hints, False, wide=True)):
@@ -217,7 +218,8 @@ def _runs_down(
     if hints.n:
         return hints.n != 2
     dated = any(key.dated or (key.name and key.named_as_key) for key in keys)
-    return len(numbers[0].cells) > 1 and not dated
+    measured = sum(key.kind != TEXT and bool(key.name) for key in keys) > 1  # as firm and wave
+    return len(numbers[0].cells) > 1 and not (dated or measured)
 
 
 def _from_columns(

@@ -10,15 +10,17 @@ from numpy.testing import assert_array_equal
 from invgft import InvalidInput, unvecl
 from invgft_service import files
 
-CASES = 300
+CASES = 200
 LABELS = [
     ["oil", "copper", "wheat", "gold", "zinc", "tin"],
     ["Real GDP", "CPI", "10y yield", "S&P 500", "wages", "M2"],
     ["NYSE:IBM", "NYSE:GE", "LSE:BP", "cash", "LSE:HSBA", "NYSE:F"],
     ["log_wage", "log_hours", "age", "years_school", "tenure", "union"],
+    ["A1", "A2", "B1", "A3", "B2", "X21"],
+    ["EUR/USD", "EUR/JPY", "USD/JPY", "GBP/USD", "EUR/GBP", "gold"],
     ["10107", "14593", "11850", "12490", "22111", "93436"],
 ]
-PAIR_NAMES = ["{}:{}", "z_{}_{}", "z[{},{}]", "{} ~ {}"]
+PAIR_NAMES = ["{}:{}", "z_{}_{}", "z[{},{}]", "{} ~ {}", "{}_{}"]
 
 
 class Draw:

@@ -146,6 +146,10 @@ OTHER_MATRICES = {
         FRAME.to_csv().replace("Real GDP", '"Real\nGDP"'),
         ("Zürich", "Real\nGDP", "gold"),
     ),
+    "names like pairs": (
+        FRAME.set_axis(["EUR/USD", "EUR/JPY", "USD/JPY"], axis=1).to_csv(index=False),
+        ("EUR/USD", "EUR/JPY", "USD/JPY"),
+    ),
     "JSON array": (json.dumps(C.tolist()), None),
     "JSON triangle": ("[[1], [0.77, 1], [-0.001, 0.25, 1]]", None),
     **{
@@ -189,6 +193,17 @@ def with_columns(names, order=(0, 1, 2)):
 OTHER_VECTORS = {
     "numbered, shuffled": (with_columns(["z1", "z2", "z3"], (2, 0, 1)), None, []),
     "subscripts, shuffled": (with_columns(["r[2,1]", "r[3,1]", "r[3,2]"], (2, 0, 1)), None, []),
+    "another stem, shuffled": (with_columns(["V2", "V3", "V4"], (2, 1, 0)), None, []),
+    "pairs of dates": (
+        with_columns(["2024-03_2024-06", "2024-03_2024-09", "2024-06_2024-09"]),
+        ("2024-03", "2024-06", "2024-09"),
+        [],
+    ),
+    "times of day": (
+        DATED.set_axis(["10:10", "10:11", "11:10", "11:11"]).to_csv(),
+        None,
+        ["index"],
+    ),
     "pairs": (with_columns(["SPY_TLT", "SPY_GLD", "TLT_GLD"]), ("SPY", "TLT", "GLD"), []),
     "pairs, row first": (with_columns(["b~a", "c~a", "c~b"]), tuple("abc"), []),
     "date last": (DATED.assign(when=DATES).to_csv(index=False), None, ["when"]),
@@ -266,8 +281,13 @@ def test_one_z(content):
     assert (batch.shape, batch.values.tolist()) == ((), [[0.6, 0.2, -0.3]])
 
 
-def test_one_dated_column_is_a_batch():
-    assert vectors(DATED[:3].a.to_csv()).values.shape == (3, 1)
+def test_one_dated_or_paired_column_is_a_batch():
+    for content in DATED[:3].a.to_csv(), "r12\n.1\n.2\n.3", ",0,1,2\na:b,.1,.2,.3":
+        assert vectors(content).values.shape == (3, 1)
+
+
+def test_variables_may_have_two_subscripts():
+    assert matrices("q1_1,q1_2,q2_1,q2_2\n1,.1,0,0\n.1,1,0,0\n0,0,1,0\n0,0,0,1").shape == ()
 
 
 @pytest.mark.parametrize(
