@@ -189,3 +189,27 @@ def test_float32_data_does_not_hide_that_a_variable_is_a_sum_of_others(seed):
     data = np.column_stack([data, data.sum(axis=1)]).astype(np.float32)
     with pytest.warns(invgft.ConvergenceWarning, match="rounding noise"):
         invgft.forward(np.corrcoef(data.T))
+
+
+@pytest.mark.parametrize("order", ["column", "row"])
+@pytest.mark.parametrize("n", [201, 257, 384])
+def test_a_large_matrix_has_the_same_bits_on_any_number_of_threads(n, order):
+    sample = np.corrcoef(np.random.default_rng(n).normal(size=(n, 2 * n)))
+    batch = np.stack([sample, np.eye(n), 0.3 + 0.7 * np.eye(n)])
+    kept, found = batch.copy(), transform(batch, ForwardOptions(order=order), threads=2)
+    lam, Q = np.linalg.eigh(batch)
+    log = (Q * np.log(lam)[:, None]) @ Q.mT
+    np.testing.assert_allclose(found.z, invgft.vecl(log, order=order), rtol=0, atol=1e-12)
+    np.testing.assert_allclose(found.x, log.diagonal(0, 1, 2), rtol=0, atol=1e-12)
+    for threads in (1, 2, 5):
+        z = invgft.forward(sample, order=order, threads=threads)
+        np.testing.assert_array_equal(z, found.z[0])
+    np.testing.assert_array_equal(batch, kept)
+
+
+def test_a_large_matrix_is_checked_like_a_small_one():
+    C = np.corrcoef(np.random.default_rng(0).normal(size=(210, 150)))
+    with pytest.raises(invgft.InvalidInput, match="rank is 149 of 210"):
+        invgft.forward(C)
+    half = np.where(np.tri(210), 0.9 * C + 0.1 * np.eye(210), np.nan)
+    np.testing.assert_allclose(invgft.forward(half), invgft.forward(C, shrinkage=0.1), atol=1e-13)

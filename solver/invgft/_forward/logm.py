@@ -8,6 +8,7 @@ from invgft._core.arrays import Floats
 from invgft._core.vecl import Order
 from invgft._forward import checks
 from invgft._forward.checks import Flags
+from invgft._forward.large import large_logarithm
 from invgft._kernels import eigenbasis
 
 
@@ -28,6 +29,13 @@ class Logarithm(NamedTuple):
 
 def logarithm(C: Floats, order: Order) -> Logarithm:
     """The logarithms of matrices, (m, n, n), once they are made symmetric with a unit diagonal."""
+    m, n, _ = C.shape
+    if n > eigenbasis.LARGEST_LOGARITHM:
+        R, fit = checks.normalized(C, standardize=False)
+        z, x, extremes = np.empty((m, n * (n - 1) // 2)), np.empty((m, n)), np.empty((2, m))
+        for i in range(m):
+            extremes[:, i] = large_logarithm(R[i], order, z[i], x[i])
+        return Logarithm(z, x, extremes[0], extremes[1], fit)
     z, x, (smallest, largest, defect) = eigenbasis.logarithms(C, order == "row", alone=False)
     return Logarithm(z, x, smallest, largest, np.asarray(defect <= checks.SYMMETRY_TOLERANCE))
 
