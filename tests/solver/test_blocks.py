@@ -109,6 +109,16 @@ def test_the_residual_is_that_of_the_returned_x(values, sizes):
     assert blocks.status == ("converged" if blocks.residual < 1e-13 else "rounding_floor")
 
 
+def test_a_small_step_refines_the_eigenvectors_unless_eigenvalues_are_tied(rng):
+    sizes = [50] * 6
+    apart, tied = draw(sizes, rng), np.full((6, 6), 0.01)
+    tied[0, 0] = 0.03
+    for values in (apart, tied):
+        blocks = invgft.inverse_blocks(values, sizes)
+        assert true_residual(values.tolist(), sizes, blocks.x) < 1e-13
+        assert blocks.eigendecompositions < blocks.evaluations or values is tied
+
+
 def test_more_groups_than_the_compiled_algebra_takes(rng):
     sizes = rng.integers(1, 3, 103)
     values = draw(sizes, rng, 0.2)

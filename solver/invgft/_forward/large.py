@@ -16,6 +16,7 @@ from invgft._forward.lapack import lapack
 
 BAND = 128  # rows or columns: enough for BLAS to run at full speed
 REFLECTIONS = 64  # that are applied together
+SMALLEST_SHARED = 500  # below this n a second thread costs more than it saves
 _MULTIPLICATION_SECONDS = 5e-11
 
 
@@ -76,4 +77,5 @@ def _over_bands(work: Callable[[slice], None], n: int) -> None:
             for band in range(bands.start, bands.stop):
                 work(slice(band * BAND, min(n, (band + 1) * BAND)))
 
-    over_rows(some, -(-n // BAND), BAND * n**2 * _MULTIPLICATION_SECONDS, granted_cores())
+    cores = granted_cores() if n >= SMALLEST_SHARED else 1
+    over_rows(some, -(-n // BAND), BAND * n**2 * _MULTIPLICATION_SECONDS, cores)

@@ -31,6 +31,7 @@ from invgft._kernels.blocks.point import (
 )
 
 FAR = 0.5  # a residual
+_NEARBY = 1e-2  # a move of x that hardly turns the eigenvectors
 SYMMETRY_TOLERANCE = 1e-5  # as a share of the largest value
 
 
@@ -116,7 +117,7 @@ def _start(point: Point, x0: Array, given: bool) -> bool:
 def _iterate(point: Point, tol: float, cap: int, report: Any, trail: Array) -> None:
     best_x, x, ell, delta = free_vectors(point)
     progress, move, t = NO_PROGRESS, Move.START.value, 1.0
-    f, residual = evaluate(point, report)  # step 1
+    f, residual = evaluate(point, False, report)  # step 1
     while True:
         if report["iterations"] < len(trail):
             trail[report["iterations"], 0] = residual
@@ -164,9 +165,11 @@ def _floor(point: Point) -> float:
 
 
 def _move(point: Point, x: Array, t: float, direction: Array, report: Any) -> tuple[float, float]:
+    distance = 0.0
     for k in range(len(x)):
-        point.x[k] = x[k] + t * direction[k]
-    return evaluate(point, report)
+        target = x[k] + t * direction[k]
+        point.x[k], distance = target, max(distance, abs(target - point.x[k]))
+    return evaluate(point, distance < _NEARBY, report)
 
 
 def _fixed_point_step(

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from invgft._core.rules import EPS, NEAR
-from invgft._kernels.blocks.algebra import Array, decompose, multiply
+from invgft._kernels.blocks.algebra import LARGEST_WITHOUT_LAPACK, Array, decompose, multiply
 
 UNDERFLOW = -700.0  # below it exp(ell) is about to leave the range of float64
 _TRUSTED = 1e3  # times the rounding of a shift: a residual that this rounding cannot explain
 _SPLITTER = 2.0**27 + 1  # Veltkamp's, which cuts a float64 into two halves
+_REFINABLE = 0.05  # an angle by which eigenvectors are off; three or four rounds then mend them
+_REFINED = 1e-8  # an angle whose square is lost in rounding
 _CLOSE = 0.5  # for eigenvalues closer than this, a difference of exponentials loses digits
 
 
@@ -27,7 +29,7 @@ class Point(NamedTuple):
     ell: Array
     Q: Array
     Qt: Array  # Q'
-    L: Array  # the divided differences of exp at lam, once `fill_differences` has run
+    L: Array  # the divided differences of exp at lam, from `fill_differences` until x moves
     S: Array  # this and the rest are scratch
     T: Array
     vectors: Array
@@ -44,15 +46,15 @@ def new_point(sizes: Array, row_length: int, room: Any) -> Point:
     return Point(c, v[0], v[1], v[2], v[3], v[4], v[5], v[6], Q, Qt, L, S, T, v[7:], room)
 
 
-def evaluate(point: Point, report: Any) -> tuple[float, float]:
+def evaluate(point: Point, nearby: bool, report: Any) -> tuple[float, float]:
     """Fill in the point at its x, and give f and the residual.
 
     Far from the solution x is first shifted so that exp A[x] has the trace n. The shifted x is
     rounded, so its residual is not quite that of the shifted eigenvalues. Where that difference
-    could matter, B is decomposed again.
+    could matter, B is decomposed again. `nearby` says that Q belongs to an x close to this one.
     """
     report["evaluations"] += 1
-    shift = _decompose_at(point, report)
+    shift = _decompose_at(point, nearby, report)
     if abs(shift) > NEAR:
         largest = abs(shift)
         for k in range(len(point.x)):
@@ -62,11 +64,11 @@ def evaluate(point: Point, report: Any) -> tuple[float, float]:
         f, residual = _measure(point)
         if residual > _TRUSTED * EPS * largest:
             return f, residual
-        _decompose_at(point, report)
+        _decompose_at(point, False, report)
     return _measure(point)
 
 
-def _decompose_at(point: Point, report: Any) -> float:
+def _decompose_at(point: Point, nearby: bool, report: Any) -> float:
     """Decompose B, and give log(tr exp A[x] / n)."""
     c, sizes, roots, x, lam = point.c, point.sizes, point.roots, point.x, point.lam
     K, B = len(x), point.S
@@ -74,8 +76,9 @@ def _decompose_at(point: Point, report: Any) -> float:
         for j in range(K):
             B[k, j] = c[k, j] * (roots[k] * roots[j])
         B[k, k] = _plus_product(x[k], sizes[k] - 1, c[k, k])
-    decompose(point.room, B, lam, point.Q, point.Qt)
-    report["eigendecompositions"] += 1
+    if not (nearby and K <= LARGEST_WITHOUT_LAPACK and _refine(point, B, report)):
+        decompose(point.room, B, lam, point.Q, point.Qt)
+        report["eigendecompositions"] += 1
     top = -math.inf
     for k in range(K):
         top = max(top, lam[k], x[k] - c[k, k] if sizes[k] > 1 else top)
@@ -84,6 +87,38 @@ def _decompose_at(point: Point, report: Any) -> float:
         trace += np.exp(lam[k] - top) + _repeated(point, k, top)
         n += sizes[k]
     return top + float(np.log(trace / n))
+
+
+def _refine(point: Point, B: Array, report: Any) -> bool:
+    """Turn Q into the eigenvectors of B by Newton's method, and tell whether that worked.
+
+    This is the refinement of Ogita and Aishima. It gives up where eigenvalues are too close, but
+    otherwise a few products are faster than a new decomposition.
+    """
+    lam, Q, Qt, M, W = point.lam, point.Q, point.Qt, point.L, point.T
+    allowed = _REFINABLE
+    while True:
+        multiply(point.room, W, B, Q)
+        multiply(point.room, M, Q, W)
+        multiply(point.room, W, Q, Q)
+        report["matrix_products"] += 3
+        angle = 0.0
+        for k in range(len(lam)):  # W goes from Q' Q to the matrix that corrects Q
+            lam[k], W[k, k] = M[k, k] / W[k, k], (3 - W[k, k]) / 2
+            for j in range(k):
+                turn = (M[k, j] - lam[j] * W[k, j]) / (lam[j] - lam[k])
+                if not abs(turn) <= allowed:
+                    return False
+                W[k, j], W[j, k] = turn, -turn - W[k, j]
+                angle = max(angle, abs(turn), abs(W[j, k]))
+        multiply(point.room, Q, Qt, W)
+        report["matrix_products"] += 1
+        for k in range(len(lam)):
+            for j in range(len(lam)):
+                Qt[k, j] = Q[j, k]
+        if angle <= _REFINED:
+            return True
+        allowed /= 4
 
 
 def _plus_product(x: float, a: float, b: float) -> float:
@@ -105,7 +140,7 @@ def _measure(point: Point) -> tuple[float, float]:
     K, sizes, powers = len(point.x), point.sizes, point.powers
     for k in range(K):
         powers[k] = np.exp(point.lam[k])
-    f = residual = 0.0
+    f, residual = 0.0, EPS / 2  # a diagonal that rounds to 1 proves no more than this
     for k in range(K):
         total = point.repeated[k] = _repeated(point, k, 0.0)
         for j in range(K):
