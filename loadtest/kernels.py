@@ -1,6 +1,10 @@
-"""The default kernel against the paper's algorithm and geomstats, on one core."""
+"""The default kernel against the paper's algorithm and geomstats.
+
+`python -m loadtest.kernels [table] [large] [sweep] [peak]` runs some of the parts.
+"""
 
 import logging
+import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -8,13 +12,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from numba import types
+from threadpoolctl import threadpool_limits
 
 import invgft
 from invgft import designs
-from invgft._kernels.compiled.jit import REGISTER_BITS, array, entry
-from invgft._kernels.compiled.panels import algebra
-from invgft._kernels.compiled.simd import VectorType, lane_sum, view
+from invgft._door import probes
 from loadtest.timing import fastest, machine
 
 PLOT = Path("build/time-against-n.png")
@@ -30,7 +32,7 @@ TABLE: dict[str, tuple[int, Callable[[int], Any]]] = {
     "z ~ N(0, 16), n = 50": (5, partial(designs.gaussian, 50, sigma=4)),
     "One-factor, n = 800": (1, partial(designs.one_factor, 800, low=0.8, high=0.995)),
 }
-NATIVE = VectorType(types.float64, REGISTER_BITS // 64)
+LARGE = (300, 800, 2000)
 
 
 def moderate(n: int, count: int) -> Any:
@@ -47,7 +49,7 @@ def _solvers() -> dict[str, Callable[[Any], Any]]:
 
     logging.disable(logging.WARNING)  # it logs each time that it stops at its cap
     return {
-        "default": lambda z: invgft.inverse(z).C,
+        "default": lambda z: invgft.inverse(z, threads=1).C,
         "eigen": lambda z: invgft.inverse(z, kernel="eigen").C,
         "geomstats": lambda z: OffLogDiffeo().inverse(invgft.unvecl(z)),
     }
@@ -88,6 +90,26 @@ def table() -> None:
         print(f"{name:24}" + "".join(f"{cell:>28}" for cell in cells))
 
 
+def _on_blas_threads(count: int, z: Any) -> None:
+    with threadpool_limits(count, user_api="blas"):
+        probes.unconfined_eigen(z)
+
+
+def large() -> None:
+    """One large matrix on one core and on two, against the limit of the design: one exponential."""
+    columns = "one thread", "two threads", "eigen, one", "eigen, two", "exponentials"
+    print(f"\n{'ms on the clock':24}" + "".join(f"{column:>14}" for column in columns))
+    for n in LARGE:
+        z = designs.toeplitz(n, 0.99) if n < 800 else designs.one_factor(n, 0, low=0.8, high=0.995)
+        x = invgft.inverse(z).x
+        calls = [partial(invgft.inverse, z, threads=count) for count in (1, 2)]
+        calls += [partial(_on_blas_threads, count, z) for count in (1, 2)]
+        *seconds, once = fastest(*calls, partial(probes.exponential, z, x), rounds=2000 // n)
+        cells = "".join(f"{1e3 * time:14,.1f}" for time in seconds)
+        name = "Toeplitz 0.99" if n < 800 else "One-factor"
+        print(f"{f'{name}, n = {n}':24}{cells}{seconds[0] / once:14.1f}")
+
+
 def sweep() -> None:
     solvers, calls, counts = _solvers(), [], []
     for n in SIZES:
@@ -118,46 +140,29 @@ def sweep() -> None:
     print(f"The plot is in {PLOT}.")
 
 
-def _multiply_adds(memory: Any, count: int) -> float:
-    """Twelve independent chains, which is enough to fill any processor's pipelines."""
-    v = view(memory, NATIVE, (13,))
-    a, b, c, d, e, f, g, h = v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7]
-    i, j, k, m, s = v[8], v[9], v[10], v[11], v[12]
-    for _ in range(count):
-        a, b, c, d, e, f = a * s + s, b * s + s, c * s + s, d * s + s, e * s + s, f * s + s
-        g, h, i, j, k, m = g * s + s, h * s + s, i * s + s, j * s + s, k * s + s, m * s + s
-    return float(lane_sum(a + b + c + d + e + f + g + h + i + j + k + m))
-
-
-def _product(memory: Any, n: int) -> None:
-    panels = (n + 7) // 8
-    M = view(memory, algebra.DOUBLE, (3, panels, 8 * panels))
-    algebra.multiply(M[0], M[1], M[2], n, 1.0, False)
-
-
 def peak() -> None:
-    compile_ = entry("a benchmark", array(np.float64, 1), types.int64)
-    chains, product = compile_(_multiply_adds)._compile(), compile_(_product)._compile()
     memory, count = np.random.default_rng(0).random(3 * 800**2 + 8), 100_000
     memory = memory[-memory.ctypes.data % 64 // 8 :]
+    flops = probes.multiply_adds.run(memory, count)
+    probes.product.load()
     print()
     for n in (50, 100, 300, 800):
         A, B, out = np.random.default_rng(n).random((3, n, n))
-        calls = partial(chains.entry_point, memory, count), partial(product.entry_point, memory, n)
+        calls = partial(probes.multiply_adds.run, memory, count), partial(probes.product.run, memory, n)
         bare, ours, blas = fastest(*calls, partial(np.matmul, A, B, out=out))
-        top, useful = 24 * NATIVE.width * count / bare, n * n * (n + 1) / ours
+        top, useful = flops / bare, n * n * (n + 1) / ours
         print(
             f"A float64 product at n = {n}: {useful / 1e9:.0f} GFLOP/s on its triangle, "
             f"{useful / top:.0%} of the peak of {top / 1e9:.0f}; {blas / ours:.1f}x dgemm's speed"
         )
 
 
-def main() -> None:
-    print(machine())
-    table()
-    sweep()
-    peak()
+def main(names: list[str]) -> None:
+    parts = {part.__name__: part for part in (table, large, sweep, peak)}
+    print(f"{machine()}; kernels for {probes.family()}")
+    for name in names or parts:
+        parts[name]()
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])

@@ -1,6 +1,7 @@
 """Being a good guest in the user's process: BLAS, forks and Ctrl-C."""
 
 import os
+import signal
 import subprocess
 import sys
 import textwrap
@@ -79,3 +80,37 @@ def test_a_child_forked_while_another_thread_holds_our_lock_works_and_has_its_bl
         print(os.wait()[1])
     """
     assert run(script) == ["0"]
+
+
+LONG_CALLS = {
+    "one large item": "inverse(gaussian(1000, 0, 100), kernel='squaring', threads=1)",
+    "a team": "inverse(gaussian(1000, 0, 100), kernel='squaring', threads=2)",
+    "large items": "inverse([gaussian(1000, 0, 100)] * 2, kernel='squaring', threads=2)",
+    "hard small items": "inverse(np.tile(gaussian(6, 0, 300), (300_000, 1)), threads=1)",
+    "eigen in threads": "inverse([gaussian(300, 0, 30)] * 2, method='fixed-point', threads=2)",
+    "paths in threads": "inverse_path(np.ones((2, 100_000, 3)), kernel='eigen', threads=2)",
+}
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer of processor time")
+def test_ctrl_c_stops_every_long_call_and_leaves_no_thread():
+    script = f"""
+        import signal, threading, time, numpy as np
+        from invgft import inverse, inverse_path
+        from invgft.designs import gaussian
+
+        for z in np.zeros((2, 3)), gaussian(230, 0, 0.1):
+            inverse(z, threads=2)
+        inverse([0.1], kernel="eigen")
+        signal.signal(signal.SIGPROF, signal.default_int_handler)
+        for call in {list(LONG_CALLS.values())}:
+            started = time.process_time()
+            signal.setitimer(signal.ITIMER_PROF, 0.4)
+            try:
+                eval(call)
+            except KeyboardInterrupt:
+                print(time.process_time() - started < 3 and threading.active_count() == 1)
+        print(inverse(z).converged)
+    """
+    expected = dict.fromkeys([*LONG_CALLS, "the next call"], "True")
+    assert dict(zip(expected, run(script), strict=False)) == expected

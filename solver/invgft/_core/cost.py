@@ -14,6 +14,8 @@ _WORK = {
     "lbfgs": (30, 0),
 }
 
+SMALLEST_IN_TEAM = 224  # below this n a thread does not pay, and even a hard item is soon done
+
 
 def by_products(n: int) -> float:
     """`seconds` for the squaring kernel."""

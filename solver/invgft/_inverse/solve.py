@@ -40,10 +40,6 @@ class Kernel(NamedTuple):
     solve: Callable[[Rows, Options, Hints], bool]  # True: all that were UNSOLVED have converged
 
 
-def _by_products(options: Options) -> bool:
-    return options.method == "fp+n" and options.kernel != "eigen" and not options.variant
-
-
 def _panels(rows: Rows, options: Options, hints: Hints) -> bool:
     if hints.keeps_factor:
         n, old = rows.x.shape[1], hints.factor
@@ -76,20 +72,20 @@ def _eigen(rows: Rows, options: Options, hints: Hints) -> bool:
 
 
 LANES = Kernel(
-    lambda n, options, batch: batch and n <= LARGEST_IN_LANES and _by_products(options),
+    lambda n, options, batch: batch and n <= LARGEST_IN_LANES and not options.needs_eigen,
     lambda rows, options, _: squaring.solve_in_lanes(rows, options),
 )
-PANELS = Kernel(lambda _, options, __: _by_products(options), _panels)
+PANELS = Kernel(lambda _, options, __: not options.needs_eigen, _panels)
 EIGEN = Kernel(lambda *_: True, _eigen)  # it also refuses a bad z, which the others leave
 KERNELS = LANES, PANELS, EIGEN  # the fastest first
 
 
 def solve_rows(rows: Rows, options: Options, hints: Hints) -> bool:
     """Give each row a status. True promises that all the unsolved ones converged."""
-    n = rows.x.shape[1]
-    for kernel in KERNELS:
+    n, batch = rows.x.shape[1], hints.batch
+    for suits, solve_unsolved in KERNELS:
         try:
-            if kernel.suits(n, options, hints.batch) and kernel.solve(rows, options, hints):
+            if suits(n, options, batch) and solve_unsolved(rows, options, hints):
                 return True
         except Unavailable:  # a kernel that cannot be compiled is just absent
             continue
@@ -100,7 +96,7 @@ def solve(z: Floats, x0: Floats | None, options: Options, threads: int | None = 
     """`inverse` for arguments that are already checked. A failed item only gets its status."""
     rows = Rows.of(z, options.history)
     (m, n), batch = rows.x.shape, z.ndim > 1
-    if not batch and x0 is None and n <= LARGEST_IN_LANES:  # too quick to think of threads
+    if not batch and x0 is None and n < cost.SMALLEST_IN_TEAM:  # too quick to think of threads
         converged = solve_rows(rows, options, Hints(batch))
     else:
         starts = None if x0 is None else x0.reshape(m, n)

@@ -54,12 +54,13 @@ def solve_in_panels(
 
     See `solve_in_team` for `factor` and `repeated`.
     """
-    (m, n), cap, histories = rows.x.shape, options.iteration_cap, rows.histories
+    z, C, x, reports, histories = rows
+    (m, n), cap, by_row = x.shape, options.iteration_cap, options.order == "row"
     memory, factor = _PANELS.take(n), _FACTOR.take(n) if factor is None else factor
     patience = PATIENCE if options.kernel == "auto" else LONG_PATIENCE
-    settings = (memory, factor, options.tol, cap, options.order == "row", repeated, patience)
+    settings = (memory, factor, options.tol, cap, by_row, repeated, patience)
     if histories is None and m == 1:
-        return not in_team(n, solve_in_team, *rows[:4], _NO_HISTORY, *settings)
+        return not in_team(n, solve_in_team, (z, C, x, reports, _NO_HISTORY, *settings))
 
     size, failures, points = 1, 0, _NO_HISTORY
     if histories is None:
@@ -69,7 +70,7 @@ def solve_in_panels(
     for first in dict.fromkeys((rows.unsolved() // size * size).tolist()):
         check_interrupt()
         part = rows.part(slice(first, first + size))
-        failures += in_team(n, solve_in_team, *part[:4], points, *settings)
+        failures += in_team(n, solve_in_team, (*part[:4], points, *settings))
         if histories is not None and part.reports["status"][0] != Status.UNSOLVED:
             histories[first] += _iterates(points[: part.reports["iterations"][0] + 1].tolist())
     return not failures
@@ -86,4 +87,4 @@ def blank_factor(n: int) -> Bytes:
 
 def score(n: int, *arguments: Any) -> None:
     """Write q and the gradient of likelihoods. See `equispaced.SIGNATURE` for the `arguments`."""
-    in_team(n, score_each, *arguments, _PANELS.take(n))
+    in_team(n, score_each, (*arguments, _PANELS.take(n)))

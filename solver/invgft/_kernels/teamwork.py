@@ -10,17 +10,17 @@ from typing import Any
 
 import numpy as np
 
+from invgft._core.cost import SMALLEST_IN_TEAM
 from invgft._core.threads import granted_cores, result_of
 from invgft._kernels.compiled.jit import Entry
 from invgft._kernels.compiled.team import CELLS, STOP, assist
 
-SMALLEST_IN_TEAM = 224  # below this n a thread does not pay, and even a hard item is soon done
 COLUMNS_PER_THREAD = 64  # with fewer, a product has too few parts to go round
 
 _NO_BOARD = np.empty(0, np.uint8)
 
 
-def in_team(n: int, kernel: Entry, *arguments: Any) -> Any:
+def in_team(n: int, kernel: Entry, arguments: tuple[Any, ...]) -> Any:
     """The result of `kernel(*arguments, board)` for n x n matrices, on the `granted_cores`.
 
     For a large n the calling thread only waits, since Python cannot interrupt compiled code.

@@ -11,16 +11,17 @@ class Shapes(NamedTuple):
     bits: int  # of a vector, and so the width of a panel
     tile_rows: int
     tile_panels: int
-    cached_bytes: int  # of a product's right operand, swept at a time: half a usual L2 cache
+    cached_bytes: int  # of a product's right operand, swept at a time: up to half a usual L2
 
 
 SHAPES = {
-    "avx512": Shapes(512, 8, 2, 512 << 10),  # 16 sums in 32 registers
+    "avx512": Shapes(512, 8, 2, 384 << 10),  # 16 sums in 32 registers
     "avx": Shapes(256, 4, 3, 256 << 10),  # 12 sums in 16 registers
     "neon": Shapes(256, 4, 3, 512 << 10),  # a vector is two registers: 24 sums in 32
     "other": Shapes(256, 4, 1, 128 << 10),  # likewise, as with SSE2: 8 sums in 16
 }
 
+CACHE_LINE = 64
 X86 = TRIPLE.startswith("x86_64")
 
 

@@ -7,10 +7,15 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from invgft._kernels.compiled.cpu import CACHE_LINE
+
 Bytes: TypeAlias = NDArray[np.uint8]
 
-CACHE_LINE = 64
-MOST_KEPT = 32 << 20  # enough for n = 400; a larger problem does not notice its page faults
+MOST_KEPT = 256 << 20  # enough for n = 1,100, which touches a third of it
+
+# Matrices that nearly fill the second-level cache collide in it when they lie in small pages. NumPy
+# asks the system for huge pages for any array of two or more of them.
+HUGE_PAGE, HUGE_FROM = 2 << 20, 1 << 20
 
 
 class Scratch(threading.local):
@@ -25,9 +30,11 @@ class Scratch(threading.local):
         if n == self._n:
             return self._memory
         size, whole = self._size(n), self._whole
-        if len(whole) < size + CACHE_LINE:
-            whole = np.empty(size + CACHE_LINE, np.uint8)
-        memory = whole[-whole.ctypes.data % CACHE_LINE :][:size]
+        boundary = HUGE_PAGE if size >= HUGE_FROM else CACHE_LINE
+        needed = size + -size % boundary + boundary
+        if len(whole) < needed:
+            whole = np.empty(needed, np.uint8)
+        memory = whole[-whole.ctypes.data % boundary :][:size]
         if size <= MOST_KEPT:
             self._n, self._memory, self._whole = n, memory, whole
         return memory

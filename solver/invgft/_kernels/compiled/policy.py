@@ -9,10 +9,6 @@ from invgft._core import rules
 from invgft._kernels.compiled.jit import inline
 from invgft._kernels.compiled.simd import Vector
 
-# Below this residual one more step reaches the noise of float32, so float64 takes over. The
-# Hessian is then near enough to the final one to serve for all the steps that remain.
-HANDOVER = 5e-4
-
 START_SWEEPS = 2  # of `start_for`; a third saves no evaluation on the paper's designs
 TINY = 1e-36
 

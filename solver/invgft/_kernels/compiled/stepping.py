@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from invgft._core.report import REPORT, Start, Status
+from invgft._kernels.compiled.cpu import CACHE_LINE
 from invgft._kernels.compiled.jit import arithmetic, array, entry, inline, kernel
-from invgft._kernels.compiled.memory import CACHE_LINE
 from invgft._kernels.compiled.panels.iteration import solve_each
 from invgft._kernels.compiled.panels.problem import factor_bytes, scratch_bytes
 

@@ -42,7 +42,7 @@ from invgft._kernels.compiled.lanes.exponential import (
     work_bytes,
     work_in,
 )
-from invgft._kernels.compiled.policy import HANDOVER, blend, definite_margin, noise, surely_definite
+from invgft._kernels.compiled.policy import blend, definite_margin, noise, surely_definite
 from invgft._kernels.compiled.polynomials import EXACT, F32_REACH
 from invgft._kernels.compiled.quadrature import rule_for, sharp_divisor
 from invgft._kernels.compiled.simd import (
@@ -64,6 +64,10 @@ F32_POINTS, F64_POINTS = 10, 6
 MOST_STEPS = F32_POINTS + F64_POINTS - 1
 WIDEST = 60.0  # the largest norm of B whose exponential float32 holds with room to spare
 SHARP_RATIO = 0.8  # the usual spread over 2^levels, when the levels are sharp
+
+# Below this residual one more step reaches the noise of float32, so float64 takes over. The
+# Hessian is then near enough to the final one to serve for all the steps that remain.
+HANDOVER = 5e-4
 
 # The rows of the tally. A flag is 1 or 0. From HISTORY on there is the residual of each point.
 STEPS, POINTS, PRODUCTS, RESIDUAL, LOGDET, SOLVED, DEFINITE, HISTORY = range(8)

@@ -19,6 +19,7 @@ from invgft._kernels.compiled.panels.tiles import (
     add_outer,
     add_tile,
     mirror_tile,
+    prefetch_tile,
     scale_tile,
     store_tile,
     zero_tile,
@@ -92,6 +93,8 @@ class Product(NamedTuple):
 @inline
 def _tile(tile: Tile, product: Product, i: int, q: int) -> None:
     out, A, B, depth, scale, add = product
+    if out.shape[0] * depth > CACHED_VECTORS // 4:
+        prefetch_tile(tile, out, i, q)
     for k in range(depth):
         tile = add_outer(tile, A, B, k, i, q)
     tile = scale_tile(tile, scale)

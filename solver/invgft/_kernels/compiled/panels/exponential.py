@@ -5,6 +5,8 @@ A function that is not named for a precision is compiled for both, and takes it 
 
 import math
 
+import numpy as np
+
 from invgft._kernels.compiled import polynomials as poly
 from invgft._kernels.compiled.elementary import LN2
 from invgft._kernels.compiled.jit import inline, kernel
@@ -21,6 +23,8 @@ from invgft._kernels.compiled.policy import TINY
 from invgft._kernels.compiled.quadrature import MOST_LEVELS, WEIGHTS, rule_for
 from invgft._kernels.compiled.simd import Block, scalars, width
 from invgft._kernels.compiled.team import spread, task
+
+LONG_SUM = 128  # see `_square`
 
 
 @inline
@@ -130,6 +134,24 @@ def _size(M: Block, n: int) -> int:
 
 
 @kernel
+def _square(out: Block, M: Block, scale: float, work: Work) -> None:
+    """out = scale M^2.
+
+    In a long sum, each term that follows the large one from the diagonal is rounded at its size.
+    That is most of the noise in ell, so a large matrix gets its diagonal again, with that term last.
+    """
+    n, lanes, own, others = work.n, width(M), scalars(work.rows[0]), work.rows[1]
+    multiply(out, M, M, n, scale, False, work.team)
+    if n > LONG_SUM:
+        for i in range(n):
+            own[i], M[i // lanes, i, i % lanes] = entry_at(M, i, i), 0.0
+        diagonal_of_product(others, M, M, n, work.team)
+        for i in range(n):
+            M[i // lanes, i, i % lanes] = own[i]
+            out[i // lanes, i, i % lanes] = scale * (scalars(others)[i] + np.float64(own[i]) ** 2)
+
+
+@kernel
 def square_up(work: Work, levels: int, centre: float, ell: Block) -> float:
     """From the factors to ell = log diag exp A, in `levels` products. Returns log(tr / n).
 
@@ -142,7 +164,7 @@ def square_up(work: Work, levels: int, centre: float, ell: Block) -> float:
         powers[0] = 0
         for k in range(1, levels):
             size = _size(M[k - 1], n)
-            multiply(M[k], M[k - 1], M[k - 1], n, math.ldexp(1.0, -2 * size), False, team)
+            _square(M[k], M[k - 1], math.ldexp(1.0, -2 * size), work)
             powers[k] = 2 * (powers[k - 1] + size)
         trace = diagonal_of_product(sums, M[levels - 1], M[levels - 1], n, team)
         centre += 2 * powers[levels - 1] * LN2
@@ -180,18 +202,19 @@ def _add_node(
 
 
 @kernel
-def factorize(work: Work, levels: int, extent: float, blend: float) -> bool:
+def factorize(work: Work, levels: int, extent: float, blend: float, lean: float) -> bool:
     """Factorize D^-1/2 ((1 - blend) H + blend D) D^-1/2, in `levels` - 1 products.
 
     `extent` is the spread of the eigenvalues. Scaled like that, the matrix changes little from one
-    point to the next.
+    point to the next. On the way to x*, row and column i still grow by about -`lean` ell_i / 2, and
+    the factor allows for that.
     """
     n, M, H, powers, scales, team = work.n, work.M, work.U, work.powers, work.rows[0], work.team
     weights = WEIGHTS[levels, rule_for(extent, levels)]
     rest, rest_power = M[levels - 1], powers[levels - 1]  # exp((1 - t) B), from t = 1/2 down
-    diagonal_of_product(scales, rest, rest, n, team)
+    mean = diagonal_of_product(scales, rest, rest, n, team) / n
     for q in range(scales.shape[0]):
-        scales[q] = 1.0 / math.sqrt(scales[q] + TINY)
+        scales[q] = (1.0 - lean / 2 * (scales[q] / mean - 1.0)) / math.sqrt(scales[q] + TINY)
     for node in range(1, levels + 1):
         power, own = M[levels - node], powers[levels - node]
         if node > 1:

@@ -13,10 +13,11 @@ import numpy as np
 from numba import types
 
 from invgft._core.report import REPORT, Move, Start, Status
-from invgft._core.rules import NO_PROGRESS, SHORTEST_STEP, STALLS
+from invgft._core.rules import NO_PROGRESS, SHORTEST_STEP, STALLS, Progress
 from invgft._kernels.compiled.jit import array, entry, inline, kernel
 from invgft._kernels.compiled.panels.exponential import factorize, newton_step
 from invgft._kernels.compiled.panels.problem import (
+    MOST_F32_LEVELS,
     Evaluation,
     Problem,
     evaluate_f32,
@@ -30,7 +31,6 @@ from invgft._kernels.compiled.panels.problem import (
 )
 from invgft._kernels.compiled.panels.work import Work, load, load_rounded
 from invgft._kernels.compiled.policy import (
-    HANDOVER,
     accepts,
     blend,
     descends,
@@ -46,12 +46,20 @@ F32_FLOOR, F32_STALLS = 0.03, 2  # float32 is spent after this many stalls below
 HOPELESS_STALLS = 4 * STALLS  # above the rounding floor
 KEEP_FACTOR = 0.02  # a factor is kept while it shrinks the residual by this much a step
 SHARP_ERROR = 0.15  # from less error than this, one step may come near enough to hand over
-NEAR = 2 * HANDOVER  # unlike the lanes, this iteration can make up for a poor factor
 BEYOND_F32 = 1e-8  # a tol that no step from float32 is likely to meet
+
+# Float64 takes over with a factor from within about this max |ell| of x*: see `_near`. It is
+# then formed for x* itself, which halves its error. The lean is measured, and less for a narrow
+# spectrum, where H is close to D.
+NEAR, USUAL_NOISE = 1e-3, 4e-6
+LEAN_BELOW, LEAN, LEAN_SPREAD = 0.01, 0.3, 6.0
 
 # A full step that lowers f by more than this share of its slope was too short: on a quadratic,
 # Newton's gains a half. Unless it halved max |ell|, the share of D in H is cut by the factor.
 TOO_SHORT, DAMPING_FACTOR = 0.7, 8.0
+
+# H can be as small as 2 D / spread, so beyond this spread its share of D shrinks in proportion.
+WIDE_SPREAD = 150.0
 
 # A warm start with more error than both this and this share of the spread loses to a cold one.
 JUMP, JUMP_SHARE = 0.5, 0.04
@@ -111,7 +119,9 @@ def _note(walk: Walk, report: Any, history: Any) -> None:
 def _factorize(work: Work, walk: Walk, report: Any) -> bool:
     point, scaling = walk.point, walk.point.scaling
     report.matrix_products += scaling.levels - 1
-    return factorize(work, scaling.levels, scaling.spread, walk.damping * blend(point.error))
+    share = walk.damping * blend(point.error) * WIDE_SPREAD / max(scaling.spread, WIDE_SPREAD)
+    lean = LEAN / (1 + (LEAN_SPREAD / scaling.spread) ** 2) if point.error < LEAN_BELOW else 0.0
+    return factorize(work, scaling.levels, scaling.spread, share, lean)
 
 
 @kernel
@@ -175,9 +185,19 @@ def _start(p: Problem, cap: int, report: Any) -> Walk:
             return _walk_from(point)
         if report.warm_start != Start.GIVEN.value:
             report.warm_start = Start.COLD.value
-    sharp = guess(p) < NEAR
+    sharp = guess(p) < 3 * NEAR  # the estimate is no better than that
     keep_guess(p)
     return _walk_from(_counted(evaluate_f32(p, p.x, p.ell, sharp), report))
+
+
+@inline
+def _near(point: Evaluation) -> bool:
+    """Whether a factor from this point takes the noise of float32 to 1e-13 in two steps.
+
+    Each step multiplies the residual by a share of max |ell| here.
+    """
+    noise = point.scaling.noise
+    return point.error < max(NEAR * math.sqrt(USUAL_NOISE / noise), 30 * noise)
 
 
 @kernel
@@ -187,12 +207,13 @@ def _approach(p: Problem, limits: Limits, report: Any, history: Any) -> tuple[Wa
     The walk's point is then out of date, since the last step is not evaluated.
     """
     walk, progress = _start(p, limits.cap, report), NO_PROGRESS
-    reuse = report.warm_start == Start.PREDICTOR.value and walk.point.error >= NEAR
+    reuse = report.warm_start == Start.PREDICTOR.value and not _near(walk.point)
     while True:
         _note(walk, report, history)
         point, scaling = walk.point, walk.point.scaling
         progress = record(progress, point.residual, F32_FLOOR)
-        spent = progress.stalls >= F32_STALLS or walk.idle >= limits.patience
+        cornered = scaling.levels == MOST_F32_LEVELS and walk.t < 1
+        spent = cornered or progress.stalls >= F32_STALLS or walk.idle >= limits.patience
         if spent or not point.residual >= limits.tol or report.iterations >= limits.cap:
             return walk, False
 
@@ -202,12 +223,30 @@ def _approach(p: Problem, limits: Limits, report: Any, history: Any) -> tuple[Wa
         if math.isfinite(slope):
             if point.residual < scaling.noise:  # a step would only add noise
                 return walk, True
-            if not reuse and scaling.sharp and point.error < max(NEAR, 30 * scaling.noise):
+            if not reuse and scaling.sharp and _near(point):
                 for i in range(p.f32.n):
                     p.x[i] += p.delta[i] - point.shift
                 report.iterations += 1
                 return _at(walk, point, Move.NEWTON.value), True
         walk, reuse = _step(p, walk, slope, False, 1, report), False
+
+
+@inline
+def _floor(n: int, point: Evaluation) -> float:
+    return rounding_floor(n, abs(point.scaling.centre) + point.scaling.spread / 2)
+
+
+@inline
+def _status(walk: Walk, progress: Progress, floor: float, limits: Limits, iterations: int) -> int:
+    """The shared `verdict`, and the two ends that only this kernel can come to."""
+    residual = walk.point.residual
+    status = verdict(progress, residual, floor, limits.tol, iterations, limits.cap)
+    if status == Status.UNSOLVED.value and progress.stalls and residual < walk.point.scaling.noise:
+        return Status.ROUNDING_FLOOR.value  # the error of the squarings is known without waiting
+    stuck = progress.stalls >= HOPELESS_STALLS or walk.idle >= limits.patience
+    if math.isnan(residual) or (stuck and status == Status.UNSOLVED.value):
+        return Status.DIVERGED.value
+    return status
 
 
 @kernel
@@ -218,20 +257,17 @@ def _converge(
 
     With `reuse` the float32 factor is at hand. The last evaluation is an exact one of p.x.
     """
-    n, (tol, cap, patience), progress, f64_factor = p.f64.n, limits, NO_PROGRESS, False
+    n, progress, f64_factor = p.f64.n, NO_PROGRESS, False
     while True:
         _note(walk, report, history)
         point, scaling = walk.point, walk.point.scaling
-        floor = rounding_floor(n, abs(scaling.centre) + scaling.spread / 2)
+        floor = _floor(n, point)
         if scaling.exact:
             progress = record(progress, point.residual, floor)
             if progress.is_best:
                 _copy(p.best, p.x, n)
-            report.status = verdict(progress, point.residual, floor, tol, report.iterations, cap)
-            stuck = progress.stalls >= HOPELESS_STALLS or walk.idle >= patience
-            if math.isnan(point.residual) or (stuck and report.status == Status.UNSOLVED.value):
-                report.status = Status.DIVERGED.value
-            if report.status == Status.ROUNDING_FLOOR.value:
+            report.status = _status(walk, progress, floor, limits, report.iterations)
+            if report.status == Status.ROUNDING_FLOOR.value and not progress.is_best:
                 _copy(p.x, p.best, n)
                 return _counted(evaluate_f64(p, p.x, p.ell, True, 1), report)
             if report.status != Status.UNSOLVED.value:
@@ -253,9 +289,7 @@ def _iterate(p: Problem, repeated: bool, limits: Limits, report: Any, history: A
     forget_spectrum(p)
     if repeated:
         walk, near = _walk_from(_counted(evaluate_f64(p, p.x, p.ell, True, 1), report)), False
-        scaling = walk.point.scaling
-        floor = rounding_floor(p.f64.n, abs(scaling.centre) + scaling.spread / 2)
-        if limits.tol <= walk.point.residual <= floor:  # it got no lower the first time
+        if limits.tol <= walk.point.residual <= _floor(p.f64.n, walk.point):  # as the first time
             _note(walk, report, history)
             report.status = Status.ROUNDING_FLOOR.value
             return walk.point

@@ -30,7 +30,7 @@ from invgft._kernels.compiled.panels.exponential import (
     multiply_out,
     square_up,
 )
-from invgft._kernels.compiled.panels.start import has_leading_eigenvalue, refine_start, start_cold
+from invgft._kernels.compiled.panels.start import is_worth_refining, refine_start, start_cold
 from invgft._kernels.compiled.panels.work import MATRICES, ROWS, Work, work_in
 from invgft._kernels.compiled.policy import TINY, definite_margin, noise, surely_definite
 from invgft._kernels.compiled.quadrature import MOST_LEVELS, sharp_divisor
@@ -39,6 +39,7 @@ from invgft._kernels.compiled.team import spread, task
 
 MOST_F32_LEVELS = 11  # beyond it the squarings leave float32 fewer than three digits
 DRIFT = 0.15  # of the spread: how far x may move before the spectrum is estimated again
+NARROW_SPREAD = 4.0  # below it, refining the start moves the spectrum too little to matter
 VECTORS = 8  # of a Problem, from x to anchor
 
 
@@ -147,9 +148,10 @@ def guess(p: Problem) -> float:
     """Set p.x to the cold start. Gives an estimate of its max |ell|, or infinity for none."""
     start_cold(p.f32, p.x)
     found = _estimate_spectrum(p.f32, p.x, p.anchor, p.lanczos)
-    if not has_leading_eigenvalue(p.f32.n, found):
+    if not is_worth_refining(p.f32.n, found):
         return math.inf
-    forget_spectrum(p)
+    if found.high - found.low > NARROW_SPREAD:
+        forget_spectrum(p)
     return refine_start(p.f32, p.x, found, p.lanczos)
 
 
@@ -180,7 +182,9 @@ def evaluate_f32(p: Problem, x: Block, ell: Block, sharp: bool) -> Evaluation:
     """Set `ell` for the point `x`. With `sharp`, square often enough for a close Hessian."""
     work, shift, products = p.f32, math.nan, 0
     centre, extent = _spectrum(work, x, p.anchor, p.lanczos)
-    levels = levels_for(sharp_divisor(extent) if sharp else extent / 2 / poly.F32_REACH, 1)
+    levels = levels_for(extent / 2 / poly.F32_REACH, 1)
+    if sharp:
+        levels = max(levels, min(levels_for(sharp_divisor(extent), 1), MOST_F32_LEVELS))
     if levels <= MOST_F32_LEVELS:
         first_powers(work, x, centre)
         f32_factors(work, 1 / (1 << levels))

@@ -1,88 +1,103 @@
-"""The cold start, in O(n^2): from a two-by-two model of each row, in float32.
+"""The cold start, in O(n^2) and in float32: from a small model of each row.
 
-Row i of exp A sums exp over the spectrum, weighted by the squares of row i of the eigenvectors. The
-model matches the first three moments of those weights, which Z and Z^2 give. It is poor when one
-eigenvalue stands far from the rest, as a market factor does. That one is then taken out of the
-moments and counted exactly.
+Element i of diag exp A is the mean of exp over the eigenvalues, weighted by the squares of row i of
+the eigenvectors. The moments of those weights are the diagonals of the powers of A, and Z and Z^2
+give the first four. A two-by-two matrix matches three of them, and the fourth corrects it.
+
+That model is poor when one eigenvalue stands far from the rest, as a market factor does. Such an
+eigenvalue is taken out of the moments and counted exactly.
 """
 
 import math
 from typing import NamedTuple
 
-from invgft._kernels.compiled.elementary import larger
+from invgft._kernels.compiled.elementary import clip, larger
 from invgft._kernels.compiled.jit import inline, kernel
 from invgft._kernels.compiled.panels import spectrum
-from invgft._kernels.compiled.panels.algebra import diagonal_of_product, dot, times_vector, unpadded
+from invgft._kernels.compiled.panels.algebra import dot, times_vector, unpadded
 from invgft._kernels.compiled.panels.work import Work
 from invgft._kernels.compiled.policy import START_SWEEPS, start_for
-from invgft._kernels.compiled.simd import Block, lane_sum, like, scalars, where
+from invgft._kernels.compiled.simd import Block, Vector, lane_sum, like, scalars
 from invgft._kernels.compiled.team import spread, task
 
-# The leading eigenvalue is taken out if it has this share of the trace of exp A, the spread of the
-# rest is within the model's reach, and n is large enough for products to be the main cost.
-LEADING_SHARE, WIDEST_SPREAD, LEAST_N = 0.2, 14.0, 24
+# The start is refined if n is large enough for products to be the main cost, and the spread of the
+# eigenvalues is within the reach of four moments.
+LEAST_N, WIDEST_SPREAD = 12, 14.0
+LEADING_SHARE = 0.2  # of the trace of exp A: an eigenvalue with more is taken out
 LEADING_SWEEPS = 4  # enough to bring a one-factor matrix within reach of float64 at once
-TINY_WEIGHT = 1e-6
+LEFT_OVER = 0.06  # about the share of the fourth moment's correction that remains as error
+SMALL = 1e-6  # the least weight or variance, which keeps the model finite
 
 
 class Moments(NamedTuple):
-    """Rows of vectors with zero padding. The third moment of row i is about `cubes` + `mixed`."""
+    """For each row, x_i and the sums over k != i of A_ik^2, A_ik (A^2)_ik and (A^2)_ik^2."""
 
     x: Block
-    coupling: Block  # diag Z^2
-    cubes: Block  # diag Z^3
-    mixed: Block  # (Z o Z) x
+    second: Block
+    third: Block
+    fourth: Block
+
+
+@kernel
+def _sum_moments(start: int, stop: int, m: Moments, Z: Block, Z2: Block, n: int) -> None:
+    for q in range(start, stop):
+        second = third = fourth = like(Z, 0.0)
+        columns = m.x[q]
+        for k in range(n):
+            z = Z[q, k]
+            square = Z2[q, k] + (columns + scalars(m.x)[k]) * z
+            second, third, fourth = second + z * z, third + z * square, fourth + square * square
+        m.second[q], m.third[q] = unpadded(second, q, n), unpadded(third, q, n)
+        m.fourth[q] = unpadded(fourth - second * second, q, n)
 
 
 @inline
-def _moments(work: Work) -> Moments:
+def _moments_in(work: Work) -> Moments:
     rows, first = work.rows, spectrum.ROWS_NEEDED
     return Moments(rows[first], rows[first + 1], rows[first + 2], rows[first + 3])
 
 
 @kernel
-def _square_entries(start: int, stop: int, out: Block, Z: Block, n: int) -> None:
-    for q in range(start, stop):
-        for k in range(n):
-            out[q, k] = Z[q, k] * Z[q, k]
+def _update(work: Work, m: Moments) -> None:
+    spread(work.team, m.x.shape[0], task(_sum_moments, m, work.Z, work.Z2, work.n))
 
 
 @kernel
 def start_cold(work: Work, x: Block) -> None:
-    """Set x from the model of each row."""
-    n, Z, squares, team, m = work.n, work.Z, work.M[0], work.team, _moments(work)
-    diagonal_of_product(m.coupling, Z, Z, n, team)
-    diagonal_of_product(m.cubes, Z, work.Z2, n, team)
-    spread(team, Z.shape[0], task(_square_entries, squares, Z, n))
-    for q in range(Z.shape[0]):
-        m.x[q] = m.mixed[q] = 0.0
-    for sweep in range(START_SWEEPS):
-        if sweep:
-            times_vector(m.mixed, squares, m.x, n, team)
-        for q in range(Z.shape[0]):
-            m.x[q] = start_for(m.x[q], m.coupling[q], m.cubes[q] + m.mixed[q])
-    for i in range(n):
+    """Set x from the two-by-two model of each row, which holds at any spread."""
+    m = _moments_in(work)
+    for q in range(m.x.shape[0]):
+        m.x[q] = 0.0
+    for _ in range(START_SWEEPS):
+        _update(work, m)
+        for q in range(m.x.shape[0]):
+            m.x[q] = start_for(m.x[q], m.second[q], m.third[q] - m.x[q] * m.second[q])
+    for i in range(work.n):
         x[i] = scalars(m.x)[i]
 
 
 @inline
-def has_leading_eigenvalue(n: int, found: spectrum.Interval) -> bool:
-    narrow = found.high - found.low < WIDEST_SPREAD
-    return n >= LEAST_N and narrow and found.high > math.log(LEADING_SHARE * n)
+def is_worth_refining(n: int, found: spectrum.Interval) -> bool:
+    return n >= LEAST_N and found.high - found.low < WIDEST_SPREAD
 
 
 @kernel
 def refine_start(work: Work, x: Block, found: spectrum.Interval, T: Block) -> float:
     """Improve x, right after `start_cold` and the `interval` at its x. Estimates its max |ell|."""
-    n, m, rows = work.n, _moments(work), work.rows
+    n, m, rows = work.n, _moments_in(work), work.rows
     v, Zv = rows[spectrum.STEPS], rows[spectrum.STEPS + 1]
-    value, low, error = spectrum.leading_pair(v, found, rows, T), found.low, math.inf
-    times_vector(Zv, work.Z, v, n, work.team)
-    for sweep in range(LEADING_SWEEPS):
+    low, high, sweeps, error = found.low, found.high, 1, math.inf
+    if high > math.log(LEADING_SHARE * n):
+        high, sweeps = spectrum.leading_pair(v, found, rows, T), LEADING_SWEEPS
+        times_vector(Zv, work.Z, v, n, work.team)
+    else:
+        for q in range(v.shape[0]):
+            v[q] = 0.0
+    for sweep in range(sweeps):
         if sweep:
-            value = _follow_leading_pair(work, m.x, v, Zv)
-        times_vector(m.mixed, work.M[0], m.x, n, work.team)
-        shift, error = _sweep(m, v, value, low, n, rows[0], rows[1])
+            high = _follow_leading_pair(work, m.x, v, Zv)
+        _update(work, m)
+        shift, error = _sweep(m, v, low, high, n, rows[0], rows[1])
         low -= shift
     if not math.isfinite(dot(m.x, m.x)):
         return math.inf
@@ -93,35 +108,59 @@ def refine_start(work: Work, x: Block, found: spectrum.Interval, T: Block) -> fl
 
 @kernel
 def _sweep(
-    m: Moments, v: Block, value: float, low: float, n: int, d: Block, slope: Block
+    m: Moments, v: Block, low: float, high: float, n: int, d: Block, slope: Block
 ) -> tuple[float, float]:
-    """Normalize x and step towards a unit diagonal, by the model with the leading pair taken out.
+    """Normalize x and step towards a unit diagonal, with the eigenpair (`high`, v) taken out.
 
     Gives the shift of the normalization, and an estimate of the model's error in ell.
     """
-    trace = worst = like(v, 0.0)
+    trace = corrections = like(v, 0.0)
     for q in range(v.shape[0]):
         x, share = m.x[q], v[q] * v[q]
-        second = m.coupling[q] + x * x
-        third = m.cubes[q] + m.mixed[q] + x * (m.coupling[q] + second)
-        weight = larger(1.0 - share, like(v, TINY_WEIGHT))
-        mean = (x - value * share) / weight
-        variance = (second - value**2 * share) / weight - mean * mean
-        variance = larger(variance, like(v, TINY_WEIGHT))
-        skew = (third - value**3 * share) / weight - mean * (3.0 * variance + mean * mean)
-        other = mean + skew / variance  # the model's second diagonal element
-        other = where(other < low, low, where(other > value, value, other))
-
-        leading = share * math.exp(value)
-        rest = weight * math.exp(mean - start_for(mean, variance, variance * other))
+        weight = larger(1.0 - share, like(v, SMALL))
+        second = m.second[q] + x * x
+        rest, correction, variance = _mean_of_exp(
+            (x - high * share) / weight,
+            (second - high**2 * share) / weight,
+            (m.third[q] + x * second - high**3 * share) / weight,
+            (m.fourth[q] + second * second - high**4 * share) / weight,
+            low,
+            high,
+        )
+        leading, rest = share * math.exp(high), weight * rest
         d[q] = leading + rest
-        slope[q] = (2.0 * leading / larger(value - x, like(v, 2.0)) + rest) / d[q]  # of ell, in x
+        # The derivative of ell_i in x_i. That of the rest is 1 - variance / 6 to first order.
+        rest *= (24.0 + 3.0 * variance) / (24.0 + 7.0 * variance)
+        slope[q] = (2.0 * leading / larger(high - x, like(v, 2.0)) + rest) / d[q]
         trace += unpadded(d[q], q, n)
-        worst = larger(unpadded(rest / d[q] * variance * variance, q, n), worst)
+        corrections += unpadded(weight * correction / d[q], q, n)
     shift = math.log(lane_sum(trace) / n)
     for q in range(v.shape[0]):
         m.x[q] = unpadded(m.x[q] - shift - (math.log(d[q]) - shift) / slope[q], q, n)
-    return shift, lane_sum(worst) / 24  # the term of exp in the fourth moment
+    return shift, LEFT_OVER * lane_sum(corrections) / n
+
+
+@inline
+def _mean_of_exp(
+    mean: Vector, second: Vector, third: Vector, fourth: Vector, low: float, high: float
+) -> tuple[Vector, Vector, Vector]:
+    """For weights on [low, high] with these moments: the mean, its correction, and their variance.
+
+    The two-by-two model is Gauss's rule with two nodes. The correction is that rule's error term:
+    what it misses of the fourth moment, times a divided difference of exp.
+    """
+    square = mean * mean
+    variance = larger(second - square, like(mean, SMALL))
+    skew = third - mean * (3.0 * variance + square)
+    kurtosis = fourth - mean * (4.0 * skew + mean * (6.0 * variance + square))
+    other = clip(mean + skew / variance, low, high)  # the model's second diagonal element
+    gauss = math.exp(mean - start_for(mean, variance, variance * other))
+
+    missed = larger(kurtosis - variance * variance - skew * skew / variance, like(mean, 0.0))
+    scatter = 4.0 * variance + (mean - other) * (mean - other) + 2.0 * missed / variance
+    exponent = 0.4 * (mean + other) + 0.1 * (low + high) + scatter * (1 / 60)
+    correction = missed * (1 / 24) * math.exp(clip(exponent, low, high))
+    return gauss + correction, correction, variance
 
 
 @kernel

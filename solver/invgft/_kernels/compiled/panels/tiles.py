@@ -9,10 +9,13 @@ from llvmlite import ir
 from numba import types
 from numba.extending import models, register_model
 
+from invgft._kernels.compiled.cpu import CACHE_LINE
 from invgft._kernels.compiled.internals import cgutils
 from invgft._kernels.compiled.simd import FUSED, I32, I64, Code, VectorType, primitive
 
 Tile: TypeAlias = Any
+
+ROWS_AHEAD = 12  # how far a product prefetches down its panels: about the latency of L3
 
 
 class TileType(types.Type):  # type: ignore[misc]
@@ -47,12 +50,11 @@ def _panel_and_lane(code: Code, column: Any) -> tuple[Any, Any]:
     return code.ir.udiv(column, lanes), code.ir.urem(column, lanes)
 
 
-def _prefetch(code: Code, address: Any) -> None:
-    """Ask for a cache line. The address need not be valid."""
-    for_reading, into_second_level, of_data = I32(0), I32(2), I32(1)
-    address = code.ir.bitcast(address, cgutils.voidptr_t)
-    arguments = address, for_reading, into_second_level, of_data
-    code.intrinsic("llvm.prefetch.p0", ir.VoidType(), *arguments)
+def _prefetch(code: Code, address: Any, offset: Any, level: int) -> None:
+    """Ask for the line at `offset` scalars from `address`, for a level of the cache."""
+    address = code.ir.bitcast(code.ir.gep(address, [offset]), cgutils.voidptr_t)
+    for_reading, locality, of_data = I32(0), I32(4 - level), I32(1)
+    code.intrinsic("llvm.prefetch.p0", ir.VoidType(), address, for_reading, locality, of_data)
 
 
 @primitive(lambda M, rows, panels: TileType(M.element, rows.literal_value, panels.literal_value))
@@ -74,19 +76,33 @@ def add_outer(code: Code, tile: Any, A: Any, B: Any, k: Any, i: Any, q: Any) -> 
     """
     shape, (panel, lane) = code.result, _panel_and_lane(code, i)
     sums = cgutils.unpack_tuple(code.ir, tile)
-    b = [
-        code.load(code.locate(code.types[2], B, [code.ir.add(q, I64(column)), k])[0], sums[0].type)
-        for column in range(shape.panels)
-    ]
+    columns = [code.ir.add(q, I64(column)) for column in range(shape.panels)]
+    rows_of_b = [code.locate(code.types[2], B, [column, k])[0] for column in columns]
+    b = [code.load(address, sums[0].type) for address in rows_of_b]
     factors = _run_of(code, A, [panel, k, lane], shape.rows, 1)
     panel_size = code.ir.mul(code.ir.extract_value(A, [1, 1]), I64(shape.vector.width))
-    _prefetch(code, code.ir.gep(factors[0], [code.ir.neg(panel_size)]))
+    _prefetch(code, factors[0], code.ir.neg(panel_size), level=2)
+    if shape.vector.width * shape.vector.dtype.bitwidth == 8 * CACHE_LINE:  # else it costs too much
+        for address in rows_of_b:
+            _prefetch(code, address, I64(ROWS_AHEAD * shape.vector.width), level=1)
     for row, address in enumerate(factors):
         a = code.convert(code.ir.load(address), shape.vector.dtype, shape.vector)
         for cell, b_column in zip(range(row, len(sums), shape.rows), b, strict=True):
             product = code.ir.fmul(a, b_column, flags=FUSED)
             sums[cell] = code.ir.fadd(sums[cell], product, flags=FUSED)
     return cgutils.pack_array(code.ir, sums)
+
+
+@primitive(lambda *_: types.none)
+def prefetch_tile(code: Code, tile: Any, M: Any, i: Any, q: Any) -> None:
+    """Ask for the lines that the tile and its mirror image will be stored in."""
+    shape, (own_panel, _) = code.types[0], _panel_and_lane(code, i)
+    lanes, line = shape.vector.width, 8 * CACHE_LINE // shape.vector.dtype.bitwidth
+    for cell in _cells(code, M, i, q)[:: line // lanes]:
+        _prefetch(code, cell, I64(0), level=1)
+    mirror, _ = code.locate(code.types[1], M, [own_panel, code.ir.mul(q, I64(lanes))])
+    for offset in range(0, shape.panels * lanes * lanes, line):
+        _prefetch(code, mirror, I64(offset), level=1)
 
 
 @primitive(lambda tile, factor: tile)

@@ -1,0 +1,136 @@
+"""Which kernel solves an item, with how much work, and on how many threads."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import invgft
+from invgft import designs
+from invgft._core.threads import granted_cores, over_rows
+from invgft._kernels import squaring
+from tests.solver.test_inverse import assert_same, mixed_batch
+
+
+def star(i, j, n):
+    return j == 0
+
+
+GRAPHS = {
+    "star": star,
+    "path": lambda i, j, n: i == j + 1,
+    "bipartite": lambda i, j, n: (j <= n // 3) & (i > n // 3),
+    "block-diagonal": lambda i, j, n: 3 * i // n == 3 * j // n,
+    "one-element": lambda i, j, n: (i == n - 1) & (j == 0),
+}
+
+
+def on_graph(edges, n, values):
+    """The z with `values` on the edges, which are given by a test of i > j, and zero elsewhere."""
+    j, i = np.triu_indices(n, 1)
+    return np.where(edges(i, j, n), values, 0.0)
+
+
+@pytest.mark.parametrize("edges", GRAPHS.values(), ids=GRAPHS)
+@pytest.mark.parametrize(("n", "values"), [(5, 4), (20, 4), (61, 4), (127, 2), (300, 1)])
+def test_auto_converges_on_graphs_and_agrees_with_eigen(edges, n, values):
+    rng = np.random.default_rng(n)
+    for value in (1000, 10, 100, -3)[:values]:
+        scatter = rng.uniform(0.5, 1, n * (n - 1) // 2) if n < 100 and value > 10 else 1
+        z = on_graph(edges, n, value * scatter)
+        found = invgft.inverse(z)
+        assert found.converged
+        if n < 100:
+            assert_allclose(found.C, invgft.inverse(z, kernel="eigen").C, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize(("n", "value"), [(40, 10), (100, 100), (127, 1000), (300, 10)])
+def test_the_squaring_kernel_solves_a_star_in_a_few_steps(n, value):
+    found = invgft.inverse(on_graph(star, n, value), kernel="squaring")
+    assert found.converged
+    assert found.evaluations <= 25
+
+
+def test_auto_hands_over_when_it_makes_no_progress(monkeypatch):
+    z = designs.gaussian(20, 0, 100)
+    patient = invgft.inverse(z)
+    monkeypatch.setattr(squaring, "PATIENCE", 2)
+    found = invgft.inverse(z)
+    assert (patient.kernel, found.kernel) == ("squaring", "eigen")
+    assert_allclose(found.C, patient.C, rtol=0, atol=1e-10)
+    assert invgft.inverse(z, kernel="squaring").kernel == "squaring"
+
+
+@pytest.mark.parametrize("n", [2, 3, 10, 21, 32])
+def test_the_lanes_solve_ordinary_batches_by_themselves(n, monkeypatch):
+    def forbidden(*_):
+        pytest.fail("The lanes left an item to the panels.")
+
+    z = [
+        *(designs.wishart(n, seed) for seed in range(20)),
+        *(designs.one_factor(n, seed) for seed in range(20)),
+        *(designs.toeplitz(n, rho) for rho in (0, -0.5, 0.9, 0.99)),
+    ]
+    monkeypatch.setattr(squaring, "solve_in_panels", forbidden)
+    assert (invgft.inverse(z).kernel == "squaring").all()
+
+
+@pytest.mark.parametrize("n", [4, 20, 34])
+def test_a_history_does_not_change_the_run(n):
+    z = mixed_batch(n, 40)
+    found = invgft.inverse(z, history=True)
+    assert_same(found, invgft.inverse(z))
+    for i, history in enumerate(found.history):
+        assert len(history) == found.iterations[i] + 1
+        assert (history[0].step, history[-1].residual) == ("start", found.residual[i])
+
+
+@pytest.mark.parametrize(
+    ("z", "evaluations", "products"),
+    [
+        (designs.toeplitz(100, 0.5), 4, 15),
+        (designs.toeplitz(100, 0.99), 5, 30),
+        (designs.one_factor(100, 0), 4, 24),
+    ],
+)
+def test_a_cold_start_takes_few_products(z, evaluations, products):
+    found = invgft.inverse(z)
+    assert found.evaluations <= evaluations
+    assert found.matrix_products <= products
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-7, 1e-9, 1e-11, 1e-13])
+def test_the_last_evaluation_is_exact_at_any_tolerance(tol):
+    z = designs.toeplitz(40, 0.99)
+    found = invgft.inverse(z, tol=tol)
+    lam, Q = np.linalg.eigh(invgft.unvecl(z) + np.diag(found.x))
+    assert found.residual < tol
+    assert abs(found.residual - np.abs(Q**2 @ np.exp(lam) - 1).max()) < 2e-14
+
+
+@pytest.mark.parametrize("threads", [2, 3])
+def test_large_items_agree_with_eigen_and_get_the_same_bits_on_any_threads(threads):
+    zs, y = designs.random_walk(235, 0, steps=3), np.random.default_rng(0).normal(size=235)
+
+    def results(threads):
+        session = invgft.Session(threads=threads)
+        likelihood = invgft.loglik(zs[0], y, df=5, threads=threads)
+        return (
+            invgft.inverse(zs[0], threads=threads).C,
+            invgft.inverse(zs, threads=threads).C,
+            [session.step(z).C for z in zs],
+            likelihood.value,
+            likelihood.grad,
+        )
+
+    alone = results(1)
+    for shared, expected in zip(results(threads), alone, strict=True):
+        assert_array_equal(shared, expected)
+    assert_allclose(alone[0], invgft.inverse(zs[0], kernel="eigen").C, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("rows", "threads", "grants"),
+    [(1, 1, [1]), (1, 4, [4]), (2, 4, [2, 2]), (3, 2, [1, 1, 2]), (4, 2, [1, 1, 1, 1])],
+)
+def test_long_items_share_the_cores_that_would_be_idle(rows, threads, grants):
+    assert over_rows(lambda _: granted_cores(), rows, 1.0, threads) == grants
