@@ -102,7 +102,7 @@ def large() -> None:
     for n in LARGE:
         z = designs.toeplitz(n, 0.99) if n < 800 else designs.one_factor(n, 0, low=0.8, high=0.995)
         x = invgft.inverse(z).x
-        calls = [partial(invgft.inverse, z, threads=count) for count in (1, 2)]
+        calls: list[Any] = [partial(invgft.inverse, z, threads=count) for count in (1, 2)]
         calls += [partial(_on_blas_threads, count, z) for count in (1, 2)]
         *seconds, once = fastest(*calls, partial(probes.exponential, z, x), rounds=2000 // n)
         cells = "".join(f"{1e3 * time:14,.1f}" for time in seconds)
@@ -148,7 +148,10 @@ def peak() -> None:
     print()
     for n in (50, 100, 300, 800):
         A, B, out = np.random.default_rng(n).random((3, n, n))
-        calls = partial(probes.multiply_adds.run, memory, count), partial(probes.product.run, memory, n)
+        calls = (
+            partial(probes.multiply_adds.run, memory, count),
+            partial(probes.product.run, memory, n),
+        )
         bare, ours, blas = fastest(*calls, partial(np.matmul, A, B, out=out))
         top, useful = flops / bare, n * n * (n + 1) / ours
         print(

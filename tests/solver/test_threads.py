@@ -103,11 +103,11 @@ def test_ctrl_c_stops_every_long_call_and_leaves_no_thread():
             inverse(z, threads=2)
         inverse([0.1], kernel="eigen")
         signal.signal(signal.SIGPROF, signal.default_int_handler)
-        for call in {list(LONG_CALLS.values())}:
+        for call in {", ".join(f"lambda: {call}" for call in LONG_CALLS.values())}:
             started = time.process_time()
             signal.setitimer(signal.ITIMER_PROF, 0.4)
             try:
-                eval(call)
+                call()
             except KeyboardInterrupt:
                 print(time.process_time() - started < 3 and threading.active_count() == 1)
         print(inverse(z).converged)

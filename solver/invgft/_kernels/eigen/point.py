@@ -1,11 +1,11 @@
 """All that follows from one eigendecomposition of A[x], in the forms of the paper's section S2."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from invgft._core.arrays import Floats
+from invgft._core.result import lazy
 from invgft._core.threads import check_interrupt
 
 EXP_RANGE = 700.0  # exp of more than this, or of less than its negative, nears float64's limits
@@ -42,16 +42,16 @@ class Point:
         s = log_sum_exp(self.lam) - np.log(len(self.x))
         return Point(self.x - s, self.lam - s, self.Q, self.ell - s)
 
-    @cached_property
+    @lazy
     def g(self) -> Floats:
         """The gradient of f."""
         return np.expm1(self.ell)
 
-    @cached_property
+    @lazy
     def residual(self) -> float:
         return float(np.abs(self.g).max())
 
-    @cached_property
+    @lazy
     def f(self) -> float:
         return float(np.exp(self.lam).sum() - self.x.sum())
 
@@ -69,12 +69,12 @@ class Point:
         """The largest eigenvalue of exp A."""
         return float(np.exp(self.lam[-1]))
 
-    @cached_property
+    @lazy
     def d(self) -> Floats:
         """diag(exp A)."""
         return np.asarray(np.exp(self.ell - self.lam[-1]))
 
-    @cached_property
+    @lazy
     def L(self) -> Floats:
         """The divided differences of exp at the eigenvalues."""
         lam = self.lam - self.lam[-1]

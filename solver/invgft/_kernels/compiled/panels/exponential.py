@@ -138,7 +138,7 @@ def _square(out: Block, M: Block, scale: float, work: Work) -> None:
     """out = scale M^2.
 
     In a long sum, each term that follows the large one from the diagonal is rounded at its size.
-    That is most of the noise in ell, so a large matrix gets its diagonal again, with that term last.
+    That is most of the noise in ell, so a large matrix sums its diagonal again without that term.
     """
     n, lanes, own, others = work.n, width(M), scalars(work.rows[0]), work.rows[1]
     multiply(out, M, M, n, scale, False, work.team)

@@ -197,7 +197,7 @@ def _near(point: Evaluation) -> bool:
     Each step multiplies the residual by a share of max |ell| here.
     """
     noise = point.scaling.noise
-    return point.error < max(NEAR * math.sqrt(USUAL_NOISE / noise), 30 * noise)
+    return point.error < max(NEAR, NEAR * math.sqrt(USUAL_NOISE / noise), 30 * noise)
 
 
 @kernel
