@@ -17,7 +17,7 @@ class Shapes(NamedTuple):
 SHAPES = {
     "avx512": Shapes(512, 8, 2, 384 << 10),  # 16 sums in 32 registers
     "avx": Shapes(256, 4, 3, 256 << 10),  # 12 sums in 16 registers
-    "neon": Shapes(256, 4, 3, 512 << 10),  # a vector is two registers: 24 sums in 32
+    "neon": Shapes(256, 4, 2, 512 << 10),  # a vector is two registers: 16 sums in 32; 24 spill
     "other": Shapes(256, 4, 1, 128 << 10),  # likewise, as with SSE2: 8 sums in 16
 }
 
