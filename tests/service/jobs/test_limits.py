@@ -25,7 +25,7 @@ from tests.service.jobs.calls import (
 )
 
 DISK_BYTES = 8 << 20
-RETENTION_SECONDS = 5
+RETENTION_SECONDS = 8
 
 
 def on_small_disk(folder):
@@ -62,11 +62,17 @@ def disk(tight):
     return Path(f"/proc/{tight.pid}/root{tight.data_dir}")
 
 
+@pytest.fixture(autouse=True)
+def no_jobs_left(tight):
+    """A job that expired during a later test would make room on its disk."""
+    yield
+    for job in tight.http.get("/jobs").json():
+        tight.http.delete(f"/jobs/{job['id']}")
+
+
 @pytest.fixture
 def endless(tight):
-    job_id = submit(tight, ENDLESS)
-    yield job_id
-    tight.http.delete(f"/jobs/{job_id}")
+    return submit(tight, ENDLESS)
 
 
 def test_an_upload_over_the_limit_is_refused(tight):
@@ -113,10 +119,7 @@ def test_downloads_leave_the_disk_to_the_jobs(tight, disk):
             assert client.recv(12) == b"HTTP/1.1 200"
         assert "NPZ and NPY need" in refusal(tight.http.get(f"{path}?format=csv"), 507)
         assert [each for each in disk.glob("jobs/*/downloads/**/*") if each.is_file()] == []
-        other = submit(tight, z)
-        finish(tight, other)
-    for each in (job_id, other):
-        tight.http.delete(f"/jobs/{each}")
+        finish(tight, submit(tight, z))
 
 
 def test_a_full_disk_still_gives_up_its_results(tight, disk):
