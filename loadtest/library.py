@@ -1,4 +1,4 @@
-"""The rest of the library, beside an inversion: gradients, blocks, memory and start-up."""
+"""The rest of the library, beside an inversion: the forward map, blocks, memory and start-up."""
 
 import os
 import subprocess
@@ -17,19 +17,6 @@ from loadtest.kernels import moderate
 from loadtest.timing import fastest
 
 inverse = partial(invgft.inverse, threads=1)
-
-
-def likelihoods() -> None:
-    cases = {
-        "20,000 items of n = 5": moderate(5, 20_000),
-        "5,000 items of n = 10": moderate(10, 5000),
-        "one item of n = 100": moderate(100, 1)[0],
-        "one hard item of n = 100": designs.one_factor(100, 0),
-    }
-    for name, z in cases.items():
-        y = np.random.default_rng(0).normal(size=inverse(z).x.shape)
-        alone, both = fastest(partial(inverse, z), partial(invgft.loglik, z, y, threads=1))
-        print(f"loglik with its gradient, {name}: {both / alone:.2f} times the inverse")
 
 
 def _by_numpy(C: Any) -> Any:
@@ -91,6 +78,7 @@ def start_up() -> None:
             "inverse([[0.5]])",
             "forward([[1, 0], [0, 1]])",
             "loglik([0.5], [1, 1])",
+            "score_filter([[1, 1]], [0.5], 0.1, 0.9)",
             "inverse_blocks([[0.1]], [3])",
         ):
             first, later = (seconds("-c", f"import invgft; invgft.{call}") for _ in range(2))
@@ -114,7 +102,7 @@ def convergence() -> None:
 
 
 def main(names: list[str]) -> None:
-    for part in (likelihoods, forward, paths, blocks, growth, start_up, convergence):
+    for part in (forward, paths, blocks, growth, start_up, convergence):
         if not names or part.__name__ in names:
             part()
 

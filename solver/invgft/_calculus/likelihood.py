@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from invgft._calculus import products
 from invgft._calculus.density import check_df
 from invgft._calculus.derivatives import Derivative, along_each_axis, announced
-from invgft._calculus.pairing import Shape, summed_to
+from invgft._calculus.pairing import Shape, shared_last, summed_to
 from invgft._calculus.solved import Operand, Solved, SolveKeywords
 from invgft._core.arrays import Floats
 from invgft._core.errors import InvalidInput
@@ -25,6 +25,9 @@ from invgft._core.threads import one_blas_thread
 from invgft._kernels.eigenbasis import Task
 
 Grad: TypeAlias = bool | Literal["all"]
+
+TERMS_AT_ONCE = 1024  # of a sum, so that their temporaries stay in the cache
+LEAST_WEIGHT = 1e-200  # a smaller weight of a term may have underflowed
 
 
 @dataclass(frozen=True)
@@ -165,7 +168,7 @@ def evaluate(
     n = solved.n
     by_products = n >= products.FROM_SIZE and grad != "all" and not shared
     shortcut = products.score if by_products else None
-    operands, shapes = (solved.vectors(y, "y", grad != "all"),), _shapes(n, grad, solved.d)
+    operands, shapes = (solved.vectors(y, "y", grad != "all"),), _shapes(n, grad, (solved.d,))
     result = solved.derive(Likelihood, Task.LOGLIK, operands, shapes, df, shortcut)
     fields = vars(result)
     fields.update(value=plain(result.value), grad_df=plain(result.grad_df))
@@ -173,10 +176,10 @@ def evaluate(
     return result
 
 
-def _shapes(n: int, grad: Grad, width: int) -> dict[str, Shape | None]:
+def _shapes(n: int, grad: Grad, of_grad: Shape) -> dict[str, Shape | None]:
     if grad == "all":
-        return {"value": (), "grad": (width,), "grad_y": (n,), "grad_df": ()}
-    return {"value": (), "grad": (width,) if grad else None}
+        return {"value": (), "grad": of_grad, "grad_y": (n,), "grad_df": ()}
+    return {"value": (), "grad": of_grad if grad else None}
 
 
 def _summed(solved: Solved, y: ArrayLike, df: float, grad: Grad) -> Likelihood:
@@ -184,9 +187,9 @@ def _summed(solved: Solved, y: ArrayLike, df: float, grad: Grad) -> Likelihood:
     operand, terms, gradient = solved.vectors(y, "y", grad != "all"), None, None
     observations = operand.rows.reshape(*operand.batch, solved.n)
     if grad and len(operand.rows) > 1 and operand.batch != solved.batch:
-        shapes = _shapes(solved.n, grad, solved.n)
+        shapes = _shapes(solved.n, grad, ())
         terms = solved.derive(Likelihood, Task.LOGLIK_TERM, (operand,), shapes, df)
-        gradient = _gradient_of_terms(solved, terms, df)
+        gradient = _gradient_of_terms(solved, observations, terms, df)
     if terms is None or gradient is None:
         terms = evaluate(solved, observations, df, grad)
     return add_up(terms, solved.z.shape, observations.shape, gradient)
@@ -203,19 +206,23 @@ def add_up(terms: Likelihood, z: Shape, y: Shape, gradient: Floats | None = None
     return _as_one(terms, sums)
 
 
-def _gradient_of_terms(solved: Solved, terms: Likelihood, df: float) -> Floats | None:
-    """One derivative for each z, from the sum of w y y' over its terms. None if any has failed."""
-    roots, n = terms.grad, solved.n
-    if roots is None or not roots.size or not (terms._surely_converged or terms.converged.all()):
+def _gradient_of_terms(solved: Solved, y: Floats, terms: Likelihood, df: float) -> Floats | None:
+    """One derivative for each z, from the sum of w y y' over its terms. None if any is doubtful."""
+    w, n = terms.grad, solved.n
+    if w is None or not w.size or not (terms._surely_converged or terms.converged.all()):
         return None
-    own = (1,) * (roots.ndim - solved.z.ndim) + solved.batch
-    axes = sorted(range(len(own)), key=lambda axis: own[axis] == 1)
-    roots = roots.transpose(*axes, -1).reshape(math.prod(own), -1, n)
+    if w.min() < LEAST_WEIGHT:
+        return None
+    axes, m = shared_last(w.shape, solved.batch), math.prod(solved.batch)
+    y = np.broadcast_to(y, (*w.shape, n)).transpose(*axes, -1).reshape(m, -1, n)
+    w, moments = w.transpose(axes).reshape(m, -1, 1), np.zeros((m, n, n))
     with one_blas_thread(), np.errstate(all="ignore"):
-        moments = roots.mT @ roots
+        for first in range(0, w.shape[1], TERMS_AT_ONCE):
+            part = slice(first, first + TERMS_AT_ONCE)
+            moments += (w[:, part] * y[:, part]).mT @ y[:, part]
     operands = (
         Operand("y", solved.batch, moments.reshape(-1, n * n)),
-        Operand("y", (), np.array([[roots.shape[1]]], float)),
+        Operand("y", (), np.array([[w.shape[1]]], float)),
     )
     found = solved.derive(Derivative, Task.SUMMED_GRADIENT, operands, {"array": (solved.d,)}, df)
     return found.array if np.all(found.converged) else None

@@ -6,6 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from invgft._core.arrays import Floats
 from invgft._core.errors import InvalidInput
 from invgft._kernels.eigenbasis import ALIGNED, Index
 from invgft._kernels.spectral.state import PLACES, TARGET
@@ -27,9 +28,15 @@ def common_batch(batches: Mapping[str, Shape]) -> Shape:
         ) from None
 
 
-def rows_in(own: Shape, batch: Shape) -> Index:
+def _rows_in(own: Shape, batch: Shape) -> Index:
     """For each item of `batch`, the row that it has in an array with the batch axes `own`."""
     return np.broadcast_to(np.arange(math.prod(own)).reshape(own), batch)
+
+
+def shared_last(batch: Shape, of_z: Shape) -> list[int]:
+    """The axes of `batch`, with those along which z stays the same moved to the back."""
+    padded = (1,) * (len(batch) - len(of_z)) + of_z
+    return sorted(range(len(batch)), key=lambda axis: padded[axis] == 1)
 
 
 def index_for(batch: Shape, of_z: Shape, *of_operands: Shape) -> Index:
@@ -37,15 +44,13 @@ def index_for(batch: Shape, of_z: Shape, *of_operands: Shape) -> Index:
     items = math.prod(batch)
     if all(math.prod(own) in (1, items) for own in (of_z, *of_operands)):
         return ALIGNED
-    padded = (1,) * (len(batch) - len(of_z)) + of_z
-    axes = sorted(range(len(batch)), key=lambda axis: padded[axis] == 1)
-    index = np.zeros((items, PLACES), np.intp)
+    axes, index = shared_last(batch, of_z), np.zeros((items, PLACES), np.intp)
     for place, own in (*enumerate((of_z, *of_operands)), (TARGET, batch)):
-        index[:, place] = rows_in(own, batch).transpose(axes).ravel()
+        index[:, place] = _rows_in(own, batch).transpose(axes).ravel()
     return index
 
 
-def summed_to(values: np.ndarray, shape: Shape) -> np.ndarray:
+def summed_to(values: Floats, shape: Shape) -> Floats:
     """The gradient in an array of `shape`, from that in the same array after broadcasting."""
     added = values.ndim - len(shape)
     stretched = (added + k for k, size in enumerate(shape) if size != values.shape[added + k])

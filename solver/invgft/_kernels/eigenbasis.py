@@ -26,8 +26,8 @@ Index: TypeAlias = NDArray[np.intp]
 UNUSED = np.empty((1, 0))  # an operand that is absent, or a result that is not wanted
 ALIGNED = np.empty((0, PLACES), np.intp)  # the index that puts item k in row k of everything
 
-# Beyond these n the blocked routines of LAPACK are faster, and Ctrl-C need not wait for an item.
-LARGEST_COMPILED, LARGEST_LOGARITHM = 500, 200
+# Beyond these n, NumPy and LAPACK are about as fast, and Ctrl-C need not wait for a whole item.
+LARGEST_COMPILED, LARGEST_LOGARITHM = 300, 200
 GROUP_ENTRIES = 2**15  # in one matrix of a NumPy group: enough to hide Python's overhead
 REUSE = 4  # the operands of a z are cut into runs of at least this many times its own cost
 

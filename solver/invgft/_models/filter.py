@@ -128,7 +128,7 @@ def check_arguments(
         raise InvalidInput(
             f"y has shape {y.shape}, but mu has n = {n}. Pass shape (T, {n}), after any batch axes."
         )
-    many = df is not None and np.ndim(df) > 0
+    many = isinstance(df, list | tuple) or np.ndim(df) > 0
     given = {"mu": mu, "a": as_floats(a, "a"), "b": as_floats(b, "b")}
     given["df"] = as_floats(df, "df") if many else np.array(check_df(df))
     arrays = {name: np.atleast_1d(each) for name, each in given.items()}

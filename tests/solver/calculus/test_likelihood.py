@@ -257,6 +257,14 @@ def test_a_sum_is_the_sum_of_its_terms(z_batch, y_batch, n, scale, df, rng):
     assert invgft.loglik(z, y, df=df, grad=False, reduce="sum").value == whole.value
 
 
+@pytest.mark.parametrize("scale", [1, 1e90, 1e200])
+def test_a_long_sum_with_an_outlier(scale, rng):
+    z, y = [0.1, 0.2, 0.3], rng.normal(size=(2500, 3))
+    y[7] *= scale
+    expected = invgft.loglik(z, y, df=5).grad.sum(axis=0)
+    assert_allclose(invgft.loglik(z, y, df=5, reduce="sum").grad, expected, rtol=1e-11)
+
+
 def test_a_sum_takes_one_derivative_for_many_observations(rng, monkeypatch):
     done, derive = [], eigenbasis.derive
 

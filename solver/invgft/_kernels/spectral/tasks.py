@@ -85,7 +85,7 @@ class Task(IntEnum):
     INFORMATION = 6  # unit vector u -> I u, u' I u, for Fisher's information I; one of the two
     LOGLIK = 7  # y -> the value, and its gradients in z, y and df
     LOGLIK_HVP = 8  # y, dz, dy, ddf -> the value, and the changes of the three gradients
-    LOGLIK_TERM = 9  # as LOGLIK, with sqrt(w) y in place of the gradient in z
+    LOGLIK_TERM = 9  # as LOGLIK, with the weight w in place of the gradient in z
     SUMMED_GRADIENT = 10  # the sum of w y y' over some terms, their count -> their gradient in z
 
 
@@ -204,10 +204,7 @@ def _loglik(
     seen, G = observe(s, density), s.M[GRADIENT]
     store_number(s, value, seen.at.value)
     if term:
-        root = exp(0.5 * seen.at.log_w + seen.log_scale)
-        for q in range(s.columns):
-            s.v[Y][q] *= root
-        store_vector(s, grad, s.v[Y])
+        store_number(s, grad, exp(seen.at.log_w))
     elif grad.shape[1]:
         gradient_in_a(s, G, seen)
         balance(s, G)
