@@ -80,8 +80,8 @@ def blocks() -> None:
     call = partial(invgft.loglik_blocks, values, y, groups, df=DF, threads=1)
     unit = _each(inverse, moderate(10, DAYS))
     _report("n = 500 in 10 groups, and calls at n = 10", unit, DAYS, loglik_blocks=call)
-    call = _each(partial(invgft.inverse_blocks, sizes=[3] * 6 + [2]), 10 * values[:100, :7, :7])
-    _report("n = 20 in 7 groups", _each(inverse, moderate(20, 100)), 100, inverse_blocks=call)
+    calls = _each(partial(invgft.inverse_blocks, sizes=[3] * 6 + [2]), 10 * values[:100, :7, :7])
+    _report("n = 20 in 7 groups", _each(inverse, moderate(20, 100)), 100, inverse_blocks=calls)
 
 
 def cores() -> None:

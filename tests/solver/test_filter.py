@@ -1,6 +1,9 @@
+import _thread
 import re
 import subprocess
 import sys
+import threading
+import time
 import tracemalloc
 from pathlib import Path
 
@@ -198,3 +201,15 @@ def test_the_example_beats_a_constant_matrix_on_days_that_it_has_not_seen(tmp_pa
         found = {row[0]: float(row[column]) for row in rows}
         assert min(found["score-driven"], found["DCC"]) > found["constant"] + 20
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_ctrl_c_ends_a_long_filter(threads):
+    """The whole call would take over half a minute of processor time."""
+    y, mu = sample(100, 2000)
+    invgft.score_filter(y[:1], mu, 0.001, 0.9)
+    timer, began = threading.Timer(0.2, _thread.interrupt_main), time.process_time()
+    timer.start()
+    with pytest.raises(KeyboardInterrupt):
+        invgft.score_filter(y, mu, np.full((8, 1), 0.001), 0.9, threads=threads)
+    assert time.process_time() - began < 3

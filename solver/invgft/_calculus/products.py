@@ -15,18 +15,15 @@ from invgft._kernels.lazy import Unavailable, squaring
 from invgft._kernels.spectral.density import density_for, height
 from invgft._kernels.spectral.state import PLACES
 
-FROM_SIZE = 128  # below this n an eigendecomposition is no slower, and a second core no help
+FROM_SIZE = 128  # below this n an eigendecomposition is about as fast, and more accurate
 
 
 def score(solved: Solved, given: Any, results: Any) -> Index:
     """A shortcut for `Solved.derive`: fill in the value and gradient where it can."""
     (z, x, _, df, y), (value, grad) = given[:5], results[:2]
     m, n = x.shape
-    q, wanted, sources = (
-        np.full(m, np.nan),
-        ~np.isnan(x[:, 0]),
-        np.minimum(np.arange(m), len(y) - 1),
-    )
+    q, wanted = np.full(m, np.nan), ~np.isnan(x[:, 0])
+    sources = np.minimum(np.arange(m), len(y) - 1)
     grad, density = grad if grad.size else np.empty((m, 0)), density_for(n, df[0, 0])
     b = float(density.share)  # the weight is 1 / (a + b q)
     settings = float(density.excess * b) if b else 1.0, b, solved.order == "row"

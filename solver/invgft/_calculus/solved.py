@@ -98,11 +98,11 @@ class Solved(NamedTuple):
 
     @property
     def n(self) -> int:
-        return self.solution.x.shape[-1]
+        return int(self.solution.x.shape[-1])
 
     @property
     def d(self) -> int:
-        return self.z.shape[-1]
+        return int(self.z.shape[-1])
 
     def vectors(self, values: ArrayLike, name: str, move: bool = True) -> Operand:
         """An operand with n entries. With `move` its labels may be in another order than z's."""

@@ -13,7 +13,7 @@ from invgft._kernels.compiled.memory import Scratch
 from invgft._kernels.lazy import LazyKernels, Unavailable
 from invgft._kernels.spectral import algebra, logarithm, tasks
 from invgft._kernels.spectral.state import PLACES
-from invgft._kernels.spectral.tasks import Task
+from invgft._kernels.spectral.tasks import Task as Task
 
 if TYPE_CHECKING:
     from invgft._kernels.compiled.spectral import entries

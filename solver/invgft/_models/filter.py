@@ -172,7 +172,7 @@ def filter_rows(inputs: Inputs, grad: bool, order: Order, threads: int | None) -
     vectors = {name: reordered(getattr(inputs, name), to_column) for name in ("mu", "a", "b", "z0")}
     paths = run_all(inputs._replace(**vectors), grad, threads)
     with np.errstate(all="ignore"):
-        value = paths.values.sum(axis=1) if paths.values.size else paths.z[:, 0].sum(axis=1) * 0
+        value = np.where(np.isnan(paths.report["residual"]), np.nan, paths.values.sum(axis=1))
     fields = {"value": value, "values": paths.values, "z": reordered(paths.z, from_column)}
     for name, rows in paths.gradients.items():
         fields[f"grad_{name}"] = rows[:, 0] if name == "df" else reordered(rows, from_column)

@@ -63,7 +63,8 @@ def seconds(n: int, days: int, grad: bool) -> float:
 def run_all(inputs: Inputs, grad: bool, threads: int | None) -> Paths:
     """Filter every series. One that fails only gets its status and reason."""
     lengths = [len(each) for each in inputs if each is not None]
-    m, (_, days, n), d = min(lengths) and max(lengths), inputs.y.shape, inputs.mu.shape[1]
+    m = 0 if 0 in lengths else max(lengths)
+    (_, days, n), d = inputs.y.shape, inputs.mu.shape[1]
     names = ("mu", "a", "b", "df") if grad else ()
     gradients = {name: np.full((m, getattr(inputs, name).shape[1]), np.nan) for name in names}
     found = np.zeros((m, days)), np.empty((m, days + 1, d))
@@ -90,9 +91,10 @@ def _run_one(own: Inputs, paths: Paths, k: int) -> None:
         return
 
     p = Series(
-        own.y,
-        own.mu,
-        *(np.full(d, each) for each in (own.a, own.b)),
+        y=own.y,
+        mu=own.mu,
+        a=np.full(d, own.a),
+        b=np.full(d, own.b),
         df=own.df[None].copy(),
         z=z,
         x=np.zeros((days, n)),
@@ -111,7 +113,8 @@ def _run_one(own: Inputs, paths: Paths, k: int) -> None:
     elif not math.isfinite(values.sum()):
         failure = Status.OVERFLOW, Status.OVERFLOW.sentence
     elif paths.gradients:
-        failure = _differentiate(p, own.z0 is None, {n: g[k] for n, g in paths.gradients.items()})
+        rows = {name: gradient[k] for name, gradient in paths.gradients.items()}
+        failure = _differentiate(p, own.z0 is None, rows)
     report["residual"] = np.fmax.reduce(p.residuals, axis=None, initial=0)
     report["status"], paths.reasons[k] = failure or (p.statuses.max(initial=0), "")
 

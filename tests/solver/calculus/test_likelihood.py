@@ -88,6 +88,12 @@ def test_a_gaussian_overflows_where_a_t_does_not():
     assert result.grad == pytest.approx([-5])
 
 
+def test_a_denormal_observation_still_counts():
+    """Here q = 1e-620 exp(1800), and the t density falls like q^-3."""
+    near, far = (invgft.loglik([900.0], [y, -y], df=4).value for y in (1e-310, 1e-300))
+    assert near - far == pytest.approx(60 * np.log(10))
+
+
 @pytest.mark.parametrize("scale", [0, 1e-200, 1e200])
 @pytest.mark.parametrize("n", [3, 20])
 def test_observations_of_any_scale(scale, n, rng):

@@ -1,6 +1,6 @@
-"""The gradient of a likelihood in matrix products: what the two layouts share.
+"""The gradient of a likelihood in matrix products: the rules of `panels.likelihood`.
 
-With B = log C - centre I and P_j = exp(j B / m), the three integrals of `_calculus.likelihood`
+With B = log C - centre I and P_j = exp(j B / m), the three integrals of `spectral.likelihood`
 become sums over the nodes t = j / m. For a rule whose weights W_j go to the pairs t and 1 - t,
 
     K    = exp(-centre) sum W_j (u_j u_(m-j)' + u_(m-j) u_j') / 2,     with u_j = P_j^-1 y,

@@ -14,6 +14,9 @@ from invgft._kernels.spectral.state import TARGET
 
 __all__ = ["derive", "logarithms", "scratch_bytes"]
 
+# A denormal operand keeps its value, as a C that is near singular can stretch it to any size.
+FLUSH_RESULTS = FLUSH_DENORMALS & ~0x40
+
 _GIVEN, _RESULT = array(np.float64, 2, readonly=True), array(np.float64, 2)
 _REST = (
     array(np.uint8, 1),
@@ -45,7 +48,7 @@ def derive(
     memory: Any,
 ) -> int:
     """`tasks.run`. It gives the number of items that it marked in `status`, which starts as 0."""
-    mode = swap_float_mode(FLUSH_DENORMALS)
+    mode = swap_float_mode(FLUSH_RESULTS)
     s = room(given[1].shape[1], alone, by_row, status, memory)
     _run_task(s, task, given, results, index, len(index) or len(status))
     swap_float_mode(mode)
@@ -57,6 +60,6 @@ def logarithms(
     C: Any, results: Any, status: Any, index: Any, by_row: bool, alone: bool, memory: Any
 ) -> None:
     """`logarithm.run`, with an `index` that has no rows."""
-    mode = swap_float_mode(FLUSH_DENORMALS)
+    mode = swap_float_mode(FLUSH_RESULTS)
     _run_logarithm(room(results[1].shape[1], alone, by_row, status, memory), C, results, index)
     swap_float_mode(mode)
