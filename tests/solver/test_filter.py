@@ -75,6 +75,7 @@ def test_the_gradient_agrees_with_differences(n, df, own_start, level, path):
     assert gradient @ direction == pytest.approx(expected, rel=1e-7)
 
 
+@pytest.mark.kernels
 def test_a_series_longer_than_one_stretch():
     y, mu = sample(3, 3000)
     found = invgft.score_filter(y, mu, 0.02, 0.98, df=6)
@@ -159,6 +160,7 @@ def test_nothing_to_filter():
     assert found.value == pytest.approx(invgft.loglik([], [[1.0], [2.0]], df=5).value.sum())
 
 
+@pytest.mark.kernels
 def test_memory_grows_with_the_days_alone():
     y, mu = sample(6, 2000)
     invgft.score_filter(y[:1], mu, 0.01, 0.9)
@@ -192,6 +194,7 @@ def test_refusals(changes, message):
         invgft.score_filter(**{"y": np.ones((4, 3)), "mu": np.zeros(3), "a": 0, "b": 0} | changes)
 
 
+@pytest.mark.kernels
 def test_the_example_beats_a_constant_matrix_on_days_that_it_has_not_seen(tmp_path):
     example = Path(__file__).parents[2] / "examples/dynamic_correlation.py"
     command = [sys.executable, example, tmp_path / "plot.png", "--stocks", "5", "--days", "1000"]
@@ -203,6 +206,7 @@ def test_the_example_beats_a_constant_matrix_on_days_that_it_has_not_seen(tmp_pa
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.kernels
 @pytest.mark.parametrize("threads", [1, 2])
 def test_ctrl_c_ends_a_long_filter(threads):
     """The whole call would take over half a minute of processor time."""

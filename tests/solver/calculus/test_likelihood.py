@@ -192,6 +192,7 @@ def test_refusals(y, keywords, message):
         invgft.loglik([0.1, 0.2, 0.3], y, **keywords)
 
 
+@pytest.mark.kernels
 @pytest.mark.parametrize("n", [2, 33, 45])
 @pytest.mark.parametrize(("df", "order"), [(None, "column"), (5, "row")])
 def test_matrix_products_agree_with_the_eigendecomposition(n, df, order, monkeypatch):
