@@ -1,6 +1,7 @@
 """The test problems of Archakov and Hansen (2026), as vectors z ready for `invgft.inverse`.
 
-The random designs take a NumPy generator, or a seed for one. Vectors are in column order.
+The random designs take a NumPy generator, or a seed for one. Vectors are in column order, and
+have n(n-1)/2 elements for the matrix size n. An argument out of its range raises InvalidInput.
 
 >>> z = designs.one_factor(100, rng=0)
 >>> invgft.inverse(z).converged

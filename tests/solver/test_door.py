@@ -10,7 +10,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import invgft
-from invgft._door import OPERATIONS, ForwardOptions, OptionKeywords, Options
+from invgft._door import OPERATIONS, ForwardOptions, Options
+from invgft._door.remote import OptionKeywords
 
 every_operation = pytest.mark.parametrize("operation", OPERATIONS.values(), ids=OPERATIONS)
 

@@ -7,25 +7,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from invgft import BlockSolution, FilterResult, Likelihood, Solution
-from invgft._door import (
-    Floats,
+from invgft._door import Floats, Options, check_choice
+from invgft._door.labels import over_variables, read_blocks
+from invgft._door.remote import (
     OptionKeywords,
-    Options,
     Result,
     add_up,
-    announce,
     announce_failures,
+    announce_forward,
     as_sizes,
     as_tables,
     assemble_filter,
     check_block_arguments,
-    check_choice,
     check_errors,
     check_filter_arguments,
     labelled,
     source_of,
 )
-from invgft._door.labels import over_variables, read_blocks
 from invgft_service.client._batches import (
     Batch,
     Progress,
@@ -131,7 +129,8 @@ class AsyncClient(JobMethods):
         matrices, labels = labelled(C)
         fields = await self.call("forward", {"C": matrices}, options, outputs=["z"])
         chosen = check_options(OPERATIONS["forward"], without_threads(options))
-        announce(fields, matrices, labels, chosen, errors, self._connection.transport.stacklevel)
+        stacklevel = self._connection.transport.stacklevel
+        announce_forward(fields, matrices, labels, chosen, errors, stacklevel)
         return np.asarray(fields["z"])
 
     async def loglik(

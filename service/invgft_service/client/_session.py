@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from invgft import InvalidInput, Solution
-from invgft._door import announce_failures, as_floats, check_flag
+from invgft._door import as_floats, check_flag
 from invgft._door.labels import Names, check_same, read_z
+from invgft._door.remote import announce_failures
 from invgft_service import wire
 from invgft_service.client._batches import Batch, Reply, binary_request, check_options, read_reply
 from invgft_service.client._connection import Connection

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from invgft._core.arrays import Floats, as_floats, as_vectors
 from invgft._core.errors import InvalidInput
 from invgft._core.options import OptionKeywords, Options, check_count
-from invgft._core.result import announce_failures as announce_failures
+from invgft._core.result import announce_failures
 from invgft._core.solution import Solution
 from invgft._core.vecl import matrix_size
 from invgft._inverse.solve import solve
