@@ -142,7 +142,8 @@ class AsyncClient(JobMethods):
         fields, inputs = await self._at("loglik", z, {"y": y}, options)
         likelihood = Likelihood._from_fields(fields)
         if reduce:
-            likelihood = add_up(likelihood, *(np.shape(inputs[name]) or (1,) for name in "zy"))
+            z_shape, y_shape = (np.shape(inputs[name]) or (1,) for name in ("z", "y"))
+            likelihood = add_up(likelihood, z_shape, y_shape)
         announce_failures(likelihood, self._connection.transport.stacklevel)
         return likelihood
 

@@ -108,7 +108,8 @@ def sort_by_size(operation: Operation, items: Sequence[Arrays]) -> list[Group]:
 
 
 def _open_axes(operation: Operation) -> set[str]:
-    axes = "".join(each.axes for each in (*operation.inputs.values(), *operation.fields.values()))
+    axes = "".join(spec.axes for spec in operation.inputs.values())
+    axes += "".join(each.axes for each in operation.fields.values())
     return set(axes) - {"n", "d"}
 
 

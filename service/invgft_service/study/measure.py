@@ -48,7 +48,7 @@ def _record(unit: Unit, replication: int) -> Record:
 
 
 def _timed(z: Floats, method: Method, traced: bool) -> tuple[Solution, float]:
-    options = dataclasses.asdict(method.options) | {"history": traced}
+    options: dict[str, Any] = dataclasses.asdict(method.options) | {"history": traced}
     session = Session(predictor=method.predictor, **options)
     start = time.perf_counter()
     solution = inverse(z, threads=1, **options) if z.ndim == 1 else session.step(z)

@@ -6,12 +6,13 @@ import math
 import numbers
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
-from typing import Any, Literal, Self, TypeAlias, TypedDict, get_args
+from functools import lru_cache
+from typing import Any, Literal, Self, TypeAlias, TypedDict, cast, get_args
 
 import numpy as np
 
 from invgft._core.errors import InvalidInput
+from invgft._core.result import lazy
 from invgft._core.variant import Variant
 from invgft._core.vecl import Order
 
@@ -90,7 +91,7 @@ class BaseOptions:
     def parse(cls, given: Mapping[str, Any], also: Collection[str] = ()) -> Self:
         """Options from keywords. `also` names the caller's own keywords, to suggest for a typo."""
         try:
-            options: Self = _remembered(cls, **given)
+            options: Self = _remembered(cast(Any, cls), **given)
         except TypeError:  # an unknown name, or a value that cannot be hashed
             check_names(given, (*cls.names(), *also))
             return cls(**given)
@@ -116,12 +117,12 @@ class StoppingOptions(BaseOptions):
             raise InvalidInput(f"tol must be a positive number, not {self.tol!r:.60}.")
         check_count("max_iter", self.max_iter, least=0)
 
-    @cached_property
+    @lazy
     def iteration_cap(self) -> int:
         """`max_iter`, or the paper's cap for the method."""
         return self._default_cap() if self.max_iter is None else int(self.max_iter)
 
-    @cached_property
+    @lazy
     def most_iterations(self) -> int:
         """The most steps to allow for in estimates. GFT-FP+N stops long before a generous cap."""
         return min(self.iteration_cap, LONG_RUN)
@@ -159,12 +160,12 @@ class Options(StoppingOptions):
                 f"Leave kernel out to use {self.variant or self.method:.60}."
             )
 
-    @cached_property
+    @lazy
     def needs_eigen(self) -> bool:
         """Whether only the eigen kernel does what these options ask for."""
         return self.kernel == "eigen" or self.method != "fp+n" or self.variant != ""
 
-    @cached_property
+    @lazy
     def most_iterations(self) -> int:
         return super().most_iterations if self.method == "fp+n" else self.iteration_cap
 

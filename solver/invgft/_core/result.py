@@ -29,8 +29,9 @@ _LAST_SUCCESS = Status.ROUNDING_FLOOR.value
 class lazy(Generic[Value]):
     """A field that is computed when it is first read, unless it was set before.
 
-    Unlike `functools.cached_property` it takes no lock, which is slow in Python 3.11. And it has
-    no value on the class, so a subclass can list it as a field of a dataclass.
+    Unlike `functools.cached_property` in Python 3.11 it takes no lock, which is slow and which a
+    forked child could inherit. And it has no value on the class, so a subclass can list it as a
+    field of a dataclass.
     """
 
     def __init__(self, read: Callable[[Any], Value]) -> None:
@@ -72,7 +73,7 @@ class Result:
         if self._surely_converged:
             return np.zeros(self._report.shape, str)
         failed = np.flatnonzero(~self._succeeded(self._report["status"]))
-        sentences = np.array([self._explain(index) for index in failed], dtype=str)
+        sentences = np.array([self._explain(index) for index in failed.tolist()], np.str_)
         reasons = np.zeros(self._report.size, sentences.dtype)
         reasons[failed] = sentences
         return plain(reasons.reshape(self._report.shape))

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
 from invgft._core.arrays import Floats
 from invgft._core.options import check_choice
+from invgft._core.result import lazy
 from invgft._core.vecl import matrix_size
 from invgft._forward.forward import check_square
 
@@ -120,12 +120,12 @@ class Operation:
     check: Callable[[int, Any], None] | None = None
     example: Mapping[str, Any]
 
-    @cached_property
+    @lazy
     def outputs(self) -> tuple[str, ...]:
         """The large fields, which a request may pick from."""
         return tuple(name for name, field in self.fields.items() if field.axes)
 
-    @cached_property
+    @lazy
     def diagnostics(self) -> tuple[str, ...]:
         """The fields that always come."""
         return tuple(name for name in self.fields if name not in self.outputs)

@@ -26,7 +26,7 @@ def lapack(name: str, *arguments: str | int | np.ndarray[Any, Any]) -> None:
 def _routine(name: str) -> Any:
     from scipy.linalg import cython_lapack
 
-    capsule = cython_lapack.__pyx_capi__[name]  # where Cython's `cimport` finds it too
+    capsule = vars(cython_lapack)["__pyx_capi__"][name]  # where Cython's `cimport` finds it too
     return ctypes.CFUNCTYPE(None)(_capsule_pointer(capsule, _capsule_name(capsule)))
 
 

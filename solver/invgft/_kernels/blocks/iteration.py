@@ -234,5 +234,6 @@ def _write(point: Point, table: Array, report: Any) -> None:
             eigenvalue = point.repeated[k] / (sizes[k] - 1)
             table[k, k] = max(-1.0, min(1.0, (E[k, k] - eigenvalue) * scale[k] ** 2))
             smallest = min(smallest, eigenvalue)
-    margin = 2 * definite_margin(dot(point.roots, point.roots))
+    n: Any = dot(point.roots, point.roots)  # a float, since its square may be beyond int64
+    margin = 2 * definite_margin(n)
     report["positive_definite"] = smallest - residual > margin
