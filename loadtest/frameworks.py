@@ -12,7 +12,8 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from numpyro.diagnostics import effective_sample_size
-from numpyro.distributions.transforms import CorrCholeskyTransform
+from numpyro.distributions import constraints
+from numpyro.distributions.transforms import CorrCholeskyTransform, biject_to
 from numpyro.infer.hmc import hmc
 
 import invgft
@@ -30,14 +31,13 @@ def _returns(n: int, days: int) -> Any:
     return rng.multivariate_normal(np.zeros(n), C, days)
 
 
-def _by_gft(y: Any) -> None:
-    transform = invgft.numpyro.GFTTransform()
-    prior = dist.LKJ(y.shape[1], CONCENTRATION)
-    z = numpyro.sample("z", dist.TransformedDistribution(prior, transform.inv))
-    numpyro.sample("y", dist.MultivariateNormal(covariance_matrix=transform(z)), obs=y)
+def _of_matrix(y: Any) -> None:
+    C = numpyro.sample("z", dist.LKJ(y.shape[1], CONCENTRATION))
+    numpyro.sample("y", dist.MultivariateNormal(covariance_matrix=C), obs=y)
 
 
-def _by_cholesky(y: Any) -> None:
+def _of_factor(y: Any) -> None:
+    """The same posterior, in the form that suits CorrCholesky best: nothing is factorized."""
     L = numpyro.sample("z", dist.LKJCholesky(y.shape[1], CONCENTRATION))
     numpyro.sample("y", dist.MultivariateNormal(scale_tril=L), obs=y)
 
@@ -68,6 +68,7 @@ def _cost(chain: Callable[[Any], Any], to_matrices: Callable[[Any], Any]) -> tup
 
     The time includes the warm-up. The effective size is the least among the correlations.
     """
+    jax.block_until_ready(chain(jax.random.key(CHAINS)))  # loads the kernels
     started = time.process_time()
     runs = jax.block_until_ready([chain(jax.random.key(seed)) for seed in range(CHAINS)])
     seconds = time.process_time() - started
@@ -79,17 +80,14 @@ def _cost(chain: Callable[[Any], Any], to_matrices: Callable[[Any], Any]) -> tup
 def nuts() -> None:
     print(f"\nNUTS on {DAYS} days under an LKJ prior, in processor time")
     print(" n  transform     us a step  us an effective sample  effective samples a draw")
+    biject_to.register(constraints.corr_matrix, lambda _: invgft.numpyro.GFTTransform())
     for n in (5, 10):
         y = _returns(n, DAYS)
-        costs = {
-            "GFT": _cost(_sampler(_by_gft, y), lambda z: invgft.inverse(z).C),
-            "CorrCholesky": _cost(_sampler(_by_cholesky, y), _from_cholesky),
-        }
-        for name, (step, sample, share) in costs.items():
+        ours = _cost(_sampler(_of_matrix, y), lambda z: invgft.inverse(z).C)
+        theirs = _cost(_sampler(_of_factor, y), _from_cholesky)
+        for name, (step, sample, share) in (("GFT", ours), ("CorrCholesky", theirs)):
             print(f"{n:2}  {name:12} {step * 1e6:10.1f} {sample * 1e6:23.0f} {share:25.2f}")
-        print(
-            f"    ratio for an effective sample: {costs['GFT'][1] / costs['CorrCholesky'][1]:.2f}"
-        )
+        print(f"    ratio for an effective sample: {ours[1] / theirs[1]:.2f}")
 
 
 def _scanned(zs: Any) -> Any:
