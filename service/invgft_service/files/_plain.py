@@ -39,16 +39,14 @@ def plain_block(
         if min(map(len, rows)) == 1:
             return None
         _, *columns, lines = zip(*rows, strict=True)
-        keys = [_names(column) for column in columns]
+        texts = [b"\n".join(column).replace(b'"', b"").decode() for column in columns]
+        keys = [np.strings.strip(as_texts(text.split("\n"))) for text in texts]
         # These may begin a comment, or a formula that was defused.
-        if any(np.strings.startswith(names, start).any() for names in keys for start in "#'"):
-            return None
+        for text, names in zip(texts, keys, strict=True):
+            if any(start in text and np.strings.startswith(names, start).any() for start in "#'`"):
+                return None
     numbers = _numbers(lines, width, delimiter, decimal)
     return None if numbers is None else Block(numbers, keys, range(first, first + len(lines)), {})
-
-
-def _names(cells: Sequence[bytes]) -> Texts:
-    return np.strings.strip(as_texts(b"\n".join(cells).replace(b'"', b"").decode().split("\n")))
 
 
 def _numbers(lines: Sequence[bytes], width: int, delimiter: str, decimal: str) -> Floats | None:

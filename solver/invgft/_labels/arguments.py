@@ -16,7 +16,8 @@ from invgft._labels import words
 from invgft._labels.frames import FrameTable, has_text, is_frame, is_pandas, last_axis, text_of
 from invgft._labels.long import Long
 from invgft._labels.matrices import matrix_roles
-from invgft._labels.stacks import Stack, stacked_in
+from invgft._labels.row_labels import Stack
+from invgft._labels.stacks import stacked_in
 from invgft._labels.table import TEXT, Block, Hints, Labels, names_of
 from invgft._labels.vectors import is_in_place, vector_roles, with_gaps_named
 
@@ -36,7 +37,7 @@ def read_z(z: Any, order: Order, name: str = "z") -> tuple[Any, Names | None]:
     if all(column.kind == TEXT for column in table.columns[table.index_columns :]):
         return z, None  # to be refused for its type
     try:
-        roles = vector_roles(table, Hints())
+        _, roles = vector_roles(table, Hints())
     except InvalidInput as error:
         raise InvalidInput(f"{error} {_way_out('inverse', name)}") from None
     if isinstance(roles, Long):

@@ -1,7 +1,7 @@
 """Putting numbers where the names of their pairs say, in a z or in a vech."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -57,22 +57,31 @@ def check_whole(family: Pairs) -> None:
         )
 
 
-def by_element(block: Block, family: Pairs, order: Order | None, table: Table) -> Block:
-    """A Block that has a column for each member of `family`, with one for each element instead."""
-    elements, (m, width) = family.elements(order), block.numbers.shape
-    length = length_of(family, order)
-    if width == length == np.count_nonzero(np.bincount(elements)):
-        if (np.diff(elements) > 0).all():
-            return block
-        return block._replace(numbers=block.numbers[:, elements.argsort()])
+def by_element(
+    blocks: Iterator[Block], family: Pairs, order: Order | None, table: Table
+) -> Iterator[Block]:
+    """Blocks that have a column for each member of `family`, with one for each element instead."""
+    elements = family.elements(order)
+    if len(elements) != length_of(family, order) or len(np.unique(elements)) < len(elements):
+        return (_merged(block, family, order, table) for block in blocks)
+    if (np.diff(elements) > 0).all():
+        return blocks
+    places = elements.argsort()
+    return (block._replace(numbers=block.numbers[:, places]) for block in blocks)
+
+
+def _merged(block: Block, family: Pairs, order: Order | None, table: Table) -> Block:
+    """`by_element`, where an element may have two columns or none."""
+    m, width = block.numbers.shape
 
     def describe(index: int) -> tuple[str, str]:
         row, member = divmod(index, width)
         name = family.name(family.first[member], family.second[member])
         return name, f"in one column of {table.where(block.lines[row])}"
 
-    items, elements = np.repeat(np.arange(m), width), np.tile(elements, m)
-    numbers, faults = scatter(block.numbers.ravel(), items, elements, (m, length), describe)
+    items, elements = np.repeat(np.arange(m), width), np.tile(family.elements(order), m)
+    shape = m, length_of(family, order)
+    numbers, faults = scatter(block.numbers.ravel(), items, elements, shape, describe)
     return block._replace(numbers=numbers, faults=faults | block.faults)
 
 

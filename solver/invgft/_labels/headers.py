@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 from invgft._labels import words
 from invgft._labels.families import JOINT, Pairs, families
-from invgft._labels.stacks import label_column
+from invgft._labels.row_labels import label_column
 from invgft._labels.table import TEXT, Column
 
 Level: TypeAlias = Sequence[str]

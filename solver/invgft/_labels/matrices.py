@@ -3,18 +3,17 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain
-
-import numpy as np
 
 from invgft._core.errors import InvalidInput
 from invgft._labels import words
 from invgft._labels.choice import family_named, numeric_families, only
 from invgft._labels.elements import by_element, check_whole, unfold, with_unit_diagonal
 from invgft._labels.families import Family, Indexed, Pairs
-from invgft._labels.long import Long, find_long, pivot
+from invgft._labels.long import Long, find_long
+from invgft._labels.pivot import pivot
 from invgft._labels.position import without_outer_keys
-from invgft._labels.stacks import Stack, label_column, stack_roles, stacked_in
+from invgft._labels.row_labels import Stack, label_column, stack_roles
+from invgft._labels.stacks import stacked_in
 from invgft._labels.summaries import without_summaries
 from invgft._labels.table import (
     TEXT,
@@ -27,6 +26,7 @@ from invgft._labels.table import (
     Table,
     names_of,
     others,
+    peek,
 )
 
 
@@ -114,11 +114,8 @@ def check_order(size: int, n: int | None) -> None:
 def _from_rows(table: Table, roles: Folded) -> Iterator[Batch]:
     keys, family = others(table.columns, roles.numbers), roles.family
     blocks = without_summaries(table.blocks(roles.numbers, keys), keys, table)
-    nothing = Block(np.empty((0, len(roles.numbers))), [np.array([], str) for _ in keys], [], {})
-    first, second = next(blocks, nothing), next(blocks, None)
-    single = second is None and len(first.numbers) == 1
-    for block in chain([first], [second] if second else [], blocks):
-        block = by_element(block, family, None, table) if family else block
+    blocks, single = peek(blocks, Block.empty(keys, len(roles.numbers)))
+    for block in by_element(blocks, family, None, table) if family else blocks:
         yield _batch(table, block, roles.layout, keys, family.labels if family else None, single)
 
 

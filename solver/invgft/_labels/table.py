@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import chain
+from itertools import chain, islice
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
@@ -76,6 +76,11 @@ class Block(NamedTuple):
     keys: list[Texts]
     lines: Sequence[int]
     faults: dict[int, str]
+
+    @staticmethod
+    def empty(keys: Sequence[Column], *item_shape: int) -> "Block":
+        """A Block of no rows."""
+        return Block(np.empty((0, *item_shape)), [np.array([], str) for _ in keys], [], {})
 
     def take(self, rows: slice | NDArray[np.intp]) -> "Block":
         """These of the rows."""
@@ -162,8 +167,7 @@ class Table(ABC):
 
     def whole(self, numbers: Sequence[Column], keys: Sequence[Column], what: str) -> Block:
         """All the rows at once, for a layout in which any of them may belong to any item."""
-        held = [Block(np.empty((0, len(numbers))), [np.array([], str) for _ in keys], [], {})]
-        size = 0
+        held, size = [Block.empty(keys, len(numbers))], 0
         for block in self.blocks(numbers, keys):
             held.append(block)
             size += 2 * (block.numbers.nbytes + sum(key.nbytes for key in block.keys))
@@ -185,6 +189,12 @@ class Table(ABC):
             items.faults,
             tuple(self.notes),
         )
+
+
+def peek(blocks: Iterator[Block], nothing: Block) -> tuple[Iterator[Block], bool]:
+    """At least one block, which is `nothing` for lack of others, and whether they have one row."""
+    ahead = list(islice(blocks, 2)) or [nothing]
+    return chain(ahead, blocks), len(ahead) == len(ahead[0].numbers) == 1
 
 
 def others(columns: Iterable[Column], chosen: Iterable[Column]) -> list[Column]:

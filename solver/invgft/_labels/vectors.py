@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, groupby
+from itertools import groupby
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from invgft._labels import words
 from invgft._labels.choice import family_of_z
 from invgft._labels.elements import by_element, check_whole
 from invgft._labels.families import Family, Indexed, Pairs, families, size_for
-from invgft._labels.long import Long, diagonal_in_z, find_long, pivot
+from invgft._labels.long import Gathered, Long, find_long
+from invgft._labels.pivot import diagonal_in_z, pivot
 from invgft._labels.position import columns_of_z
 from invgft._labels.summaries import without_summaries
 from invgft._labels.table import (
@@ -29,6 +30,7 @@ from invgft._labels.table import (
     Table,
     names_of,
     others,
+    peek,
 )
 
 _REORDERED = "Put the elements of z in the order that their names give."
@@ -43,8 +45,19 @@ class Wide:
     named: bool = False  # whether a family of names chose these columns
 
 
-def vector_roles(table: Table, hints: Hints) -> Wide | Long:
-    """The role of each column, in a table of vectors."""
+def vector_roles(table: Table, hints: Hints) -> tuple[Table, Wide | Long]:
+    """The role of each column in a table of vectors, and the table to read from then on."""
+    roles = _roles_by_sample(table, hints)
+    if isinstance(roles, Long) or roles.family or len(roles.numbers) > 1:
+        return table, roles
+    if hints.n == 2 or hints.batch_axis or not Gathered.is_needed(table):
+        return table, roles
+    table = Gathered(table, roles.numbers)
+    long = find_long(table, hints, matrix=False)
+    return table, long if long and [*long.values] == [*roles.numbers] else roles
+
+
+def _roles_by_sample(table: Table, hints: Hints) -> Wide | Long:
     given = hints.index_columns is not None
     columns = table.columns[hints.index_columns if given else table.index_columns :]
     if not columns:
@@ -75,7 +88,7 @@ def vector_roles(table: Table, hints: Hints) -> Wide | Long:
 
 def vectors_in(table: Table, hints: Hints, order: Order) -> Iterator[Batch]:
     """The vectors of a table, in one Batch or more. Named elements are put in `order`."""
-    roles = vector_roles(table, hints)
+    table, roles = vector_roles(table, hints)
     if isinstance(roles, Long):
         yield _from_long(table, roles, hints, order)
         return
@@ -154,20 +167,18 @@ def _from_rows(
         table.note(_REORDERED)
     labels, blocks = family.labels if family else None, table.blocks(roles.numbers, keys)
     if family:
-        blocks = (by_element(block, family, order, table) for block in blocks)
-    blocks = without_summaries(blocks, keys, table)
-    nothing = Block(np.empty((0, length)), [np.array([], str) for _ in keys], [], {})
-    first, second = next(blocks, nothing), next(blocks, None)
-    if second is None and _is_correlation(first.numbers):
-        table.note("This looks like a correlation matrix, but each row was read as a z.")
-    single = second is None and len(first.numbers) == 1 and not table.in_memory
-    for block in chain([first], [second] if second else [], blocks):
-        yield table.batch(with_gaps_named(block, labels, order), keys, labels, single)
+        blocks = by_element(blocks, family, order, table)
+    blocks, single = peek(without_summaries(blocks, keys, table), Block.empty(keys, length))
+    for block in blocks:
+        if table.complete and _is_correlation(block.numbers):
+            table.note("This looks like a correlation matrix, but each row was read as a z.")
+        items = with_gaps_named(block, labels, order)
+        yield table.batch(items, keys, labels, single and not table.in_memory)
 
 
 def _check_keys_differ(keys: Sequence[Column]) -> None:
     """Refuse a long table that has lost its pairs, as its keys show by coming in runs."""
-    rows = zip(*(key.cells for key in keys), strict=True)
+    rows = zip(*(key.cells for key in keys), strict=False)
     runs = [len(list(run)) for _, run in groupby(rows)]
     if runs and runs[0] > 1 and size_for(runs[0]) and set(runs[:-1]) <= {runs[0]}:
         raise InvalidInput(

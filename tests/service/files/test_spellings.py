@@ -286,6 +286,24 @@ def test_one_dated_or_paired_column_is_a_batch():
         assert vectors(content).values.shape == (3, 1)
 
 
+@pytest.mark.parametrize("naming", [["{}:{}"], ["{}_{}"], ["{}", "{1}"]])
+def test_a_long_table_whose_first_rows_have_too_few_pairs_to_tell(naming):
+    days = pd.date_range("2020", periods=700).astype(str)
+
+    def rows(*couples):
+        return "".join(
+            ",".join([day, *(form.format(a, b) for form in naming), f"{value}\n"])
+            for (a, b), value in zip(couples, Z[0], strict=True)
+            for day in days
+        )
+
+    header = ",".join(["date", *["series", "partner"][: len(naming)], "z\n"])
+    batch = vectors(header + rows("ab", "ac", "bc"))
+    assert batch.labels == tuple("abc")
+    assert_array_equal(batch.values, np.tile(Z[0], (700, 1)))
+    assert vectors(header + rows("ab", "ac", "ad")).values.shape == (2100, 1)
+
+
 def test_variables_may_have_two_subscripts():
     assert matrices("q1_1,q1_2,q2_1,q2_2\n1,.1,0,0\n.1,1,0,0\n0,0,1,0\n0,0,0,1").shape == ()
 
