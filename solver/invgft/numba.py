@@ -7,6 +7,7 @@ A bad value never raises: it gives a status or NaN. A wrong shape raises `Invali
 functions can be called from Python too, as they are when NUMBA_DISABLE_JIT is set.
 """
 
+# mypy: allow-untyped-decorators
 # ruff: noqa: RET504  (an objmode block must assign its result)
 
 import math

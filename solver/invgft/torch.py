@@ -7,8 +7,9 @@ NotImplementedError.
 """
 
 import numbers
+from collections.abc import Callable
 from functools import reduce
-from typing import Any, Unpack
+from typing import Any, TypeVar, Unpack
 
 from invgft._calculus.density import check_df
 from invgft._core.errors import InvalidInput
@@ -20,7 +21,6 @@ from invgft._frameworks.primitives import Settings
 try:
     import torch
     from torch import Tensor
-    from torch.compiler import allow_in_graph
     from torch.distributions import Transform, constraints
 except ImportError as error:
     raise ImportError('invgft.torch needs PyTorch. In the clone: pip install ".[torch]"') from error
@@ -29,10 +29,19 @@ from invgft._frameworks.torch_operators import Torch
 
 __all__ = ["GFTTransform", "forward", "inverse", "log_det_jacobian", "loglik"]
 
+Function = TypeVar("Function", bound=Callable[..., Tensor])
 
-# The front end of `torch.compile` cannot follow a forward-mode rule. `allow_in_graph` leaves these
-# functions to its back end, which traces them down to the operators.
-@allow_in_graph
+
+def _compilable(function: Function) -> Function:
+    """Leave `function` to the back end of `torch.compile`, which traces it down to the operators.
+
+    The front end cannot follow a rule for forward mode.
+    """
+    torch.compiler.allow_in_graph(function)  # type: ignore[no-untyped-call]
+    return function
+
+
+@_compilable
 def inverse(z: Tensor, *, threads: int | None = None, **options: Unpack[OptionKeywords]) -> Tensor:
     """The correlation matrix C whose logarithm has `z` below its diagonal. Twice differentiable.
 
@@ -51,7 +60,7 @@ def inverse(z: Tensor, *, threads: int | None = None, **options: Unpack[OptionKe
     return _like(functions.inverse(Torch(Settings.parse(options, threads)), _vectors(z)), z)
 
 
-@allow_in_graph
+@_compilable
 def forward(C: Tensor, *, order: Order = "column", threads: int | None = None) -> Tensor:
     """z, the elements of log C below its diagonal. Twice differentiable.
 
@@ -70,7 +79,7 @@ def forward(C: Tensor, *, order: Order = "column", threads: int | None = None) -
     return _like(functions.forward(Torch(settings), _on_host(C)), C)
 
 
-@allow_in_graph
+@_compilable
 def loglik(
     z: Tensor,
     y: Tensor,
@@ -104,7 +113,7 @@ def loglik(
     return _like(functions.loglik(framework, *vectors, _on_host(_real(df, "df"))), z, y)
 
 
-@allow_in_graph
+@_compilable
 def log_det_jacobian(
     z: Tensor, *, threads: int | None = None, **options: Unpack[OptionKeywords]
 ) -> Tensor:
@@ -133,7 +142,7 @@ class _CorrelationMatrix(constraints.Constraint):
     def check(self, value: Tensor) -> Any:
         diagonal = value.diagonal(dim1=-2, dim2=-1)
         unit = torch.isclose(diagonal, torch.ones_like(diagonal)).all(-1)
-        return constraints.positive_definite.check(value) & unit
+        return constraints.positive_definite.check(value) & unit  # type: ignore[no-untyped-call]
 
 
 class GFTTransform(Transform):

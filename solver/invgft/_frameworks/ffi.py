@@ -93,11 +93,12 @@ def _python_target() -> str:
 
 
 def _register(target: str, handler: Any) -> str:
-    jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(handler), platform="cpu")
+    capsule = jax.ffi.pycapsule(handler)  # type: ignore[no-untyped-call]
+    jax.ffi.register_ffi_target(target, capsule, platform="cpu")
     return target
 
 
-@_Handler
+@_Handler  # type: ignore[untyped-decorator]
 def _handle(address: int) -> int:
     """0 for success, or else the address of an error, which JAX raises."""
     frame = xla.CallFrame.from_address(address)
@@ -140,5 +141,5 @@ def _arrays(table: Any) -> Iterator[Any]:
     for buffer in map(xla.Buffer.from_address, _pointers(table)):
         shape = tuple((ctypes.c_int64 * buffer.rank).from_address(buffer.dims))
         element = _ELEMENTS[buffer.element]
-        memory = (element * math.prod(shape)).from_address(buffer.start)
+        memory: Any = (element * math.prod(shape)).from_address(buffer.start)
         yield np.ndarray(shape, element, memory)

@@ -13,7 +13,8 @@ from invgft._core.arrays import Floats
 from invgft._core.report import REPORT, Status
 from invgft._core.result import Result, announce_failures
 from invgft._core.vecl import matrix_size, vecl
-from invgft._forward.forward import ForwardOptions, transform
+from invgft._forward.options import ForwardOptions
+from invgft._forward.transform import transform
 from invgft._frameworks.primitives import FORWARD, INVERSE, Primitive, Settings
 from invgft._inverse.solve import solve
 from invgft._kernels import eigenbasis

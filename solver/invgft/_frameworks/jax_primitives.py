@@ -1,5 +1,7 @@
 """The primitives in JAX: their shapes, derivatives, batching and lowering."""
 
+# mypy: allow-untyped-calls
+
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple

@@ -4,6 +4,8 @@ An operator's own autograd rule knows neither forward mode nor `torch.func`, so 
 through a Function that does. The rule is registered as well, for exported programs.
 """
 
+# mypy: allow-untyped-calls
+
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -150,17 +152,20 @@ def _define(primitive: Primitive) -> Any:
         device_types="cpu",
         schema=f"({operands}, str settings) -> ({results})",
     )
-    rules = {"setup_context": _save, "backward": _backward, "jvp": _jvp}
-    methods = {name: partial(rule, primitive) for name, rule in rules.items()}
+    save, backward = partial(_save, primitive), partial(_backward, primitive)
     operator.register_fake(partial(_fake, primitive))
     operator.register_vmap(partial(_batched, operator))
-    operator.register_autograd(methods["backward"], setup_context=methods["setup_context"])
+    operator.register_autograd(backward, setup_context=save)
 
-    methods["forward"] = lambda *arguments: operator(*arguments)
-    methods["vmap"] = partial(_batched, lambda *arguments: function.apply(*arguments))
+    methods: dict[str, Callable[..., Any]] = {
+        "forward": lambda *arguments: operator(*arguments),
+        "setup_context": save,
+        "backward": backward,
+        "jvp": partial(_jvp, primitive),
+        "vmap": partial(_batched, lambda *arguments: _FUNCTIONS[primitive].apply(*arguments)),
+    }
     members = {name: staticmethod(method) for name, method in methods.items()}
-    function: Any = type(primitive.name, (torch.autograd.Function,), members)
-    return function
+    return type(primitive.name, (torch.autograd.Function,), members)
 
 
 _FUNCTIONS = {primitive: _define(primitive) for primitive in PRIMITIVES.values()}

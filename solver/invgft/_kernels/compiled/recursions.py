@@ -13,8 +13,8 @@ from numba import types
 from invgft._core.errors import InvalidInput
 from invgft._kernels.compiled import stepping
 from invgft._kernels.compiled.blocks import loglik_one
+from invgft._kernels.compiled.cpu import CACHE_LINE
 from invgft._kernels.compiled.jit import arithmetic, entry, inline
-from invgft._kernels.compiled.memory import CACHE_LINE
 from invgft._kernels.compiled.spectral import entries as spectral
 from invgft._kernels.compiled.stepping import split, whole_lines
 from invgft._kernels.spectral.tasks import Task

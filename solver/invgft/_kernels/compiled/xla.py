@@ -16,10 +16,10 @@ from numba import types
 from invgft._core.report import REPORT, Status
 from invgft._core.rules import LARGEST_IN_LANES
 from invgft._kernels import xla
+from invgft._kernels.compiled.cpu import CACHE_LINE
 from invgft._kernels.compiled.internals import cgutils
 from invgft._kernels.compiled.jit import allocating, entry
 from invgft._kernels.compiled.lanes import iteration as lanes
-from invgft._kernels.compiled.memory import CACHE_LINE
 from invgft._kernels.compiled.panels import problem
 from invgft._kernels.compiled.panels.iteration import solve_each
 from invgft._kernels.compiled.simd import Code, primitive
