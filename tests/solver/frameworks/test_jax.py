@@ -27,7 +27,7 @@ def double_precision():
     jax.config.update("jax_enable_x64", False)
 
 
-@pytest.fixture(params=["kernels", "python", "callback"])
+@pytest.fixture(params=[pytest.param("kernels", marks=pytest.mark.kernels), "python", "callback"])
 def route(request, monkeypatch):
     """Each way from XLA to a result. Gives a word by which to know it in a lowered program."""
     if request.param == "python":

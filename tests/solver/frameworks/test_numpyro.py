@@ -19,6 +19,7 @@ def test_a_distribution_of_correlation_matrices():
     assert_allclose(found, expected, atol=1e-4)
 
 
+@pytest.mark.kernels  # NumPy would take minutes
 @pytest.mark.filterwarnings("ignore::invgft.ConvergenceWarning")  # the first steps are wild
 def test_nuts_recovers_the_variance_of_an_lkj_prior():
     n, concentration = 4, 2.0
