@@ -15,7 +15,7 @@ from invgft._kernels.lazy import Unavailable, squaring
 from invgft._kernels.spectral.density import density_for, height
 from invgft._kernels.spectral.state import PLACES
 
-FROM_SIZE = 128  # below this n an eigendecomposition is about as fast, and more accurate
+FROM_SIZE = 64  # below this n an eigendecomposition is about as fast, and more accurate
 
 
 def score(solved: Solved, given: Any, results: Any) -> Index:
