@@ -7,10 +7,9 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from invgft._kernels.compiled.cpu import CACHE_LINE
-
 Bytes: TypeAlias = NDArray[np.uint8]
 
+ALIGNMENT = 64  # the widest vector. It is not taken from `cpu`, since that would import Numba
 MOST_KEPT = 256 << 20  # enough for n = 1,100, which touches a third of it
 
 # Matrices that nearly fill the second-level cache collide in it when they lie in small pages. NumPy
@@ -19,7 +18,7 @@ HUGE_PAGE, HUGE_FROM = 2 << 20, 1 << 20
 
 
 class Scratch(threading.local):
-    """Memory of `size(n)` bytes that starts a cache line."""
+    """Memory of `size(n)` bytes in which no vector straddles two cache lines."""
 
     def __init__(self, size: Callable[[int], int]) -> None:
         self._size, self._n = size, -1
@@ -30,7 +29,7 @@ class Scratch(threading.local):
         if n == self._n:
             return self._memory
         size, whole = self._size(n), self._whole
-        boundary = HUGE_PAGE if size >= HUGE_FROM else CACHE_LINE
+        boundary = HUGE_PAGE if size >= HUGE_FROM else ALIGNMENT
         needed = size + -size % boundary + boundary
         if len(whole) < needed:
             whole = np.empty(needed, np.uint8)
