@@ -31,7 +31,7 @@ def without_summaries(
         ordinary = np.delete(block.numbers, list(suspects), axis=0) if suspects else block.numbers
         if keys:
             with np.errstate(all="ignore"):
-                total, count = total + ordinary.sum(axis=0), count + len(ordinary)
+                total, count = total + np.einsum("ij->j", ordinary), count + len(ordinary)
         aside = []
         for row, oddities in sorted(suspects.items()):
             name, among_ordinals = max(oddities, key=lambda odd: (words.is_statistic(odd[0]), odd))
@@ -56,7 +56,7 @@ def _is_ordinal(key: Column) -> bool:
 
 def _odd_rows(cells: Texts, ordinal: bool) -> list[int]:
     """The rows whose key is a word among dates or numbers, or a statistic among names."""
-    if ordinal and np.strings.isdigit(cells.astype("U1")).all():
+    if ordinal and _begin_with_digits(cells):
         return []
     names = set(cells.tolist())
     if ordinal:
@@ -64,6 +64,11 @@ def _odd_rows(cells: Texts, ordinal: bool) -> list[int]:
     else:
         odd = [name for name in names if not name or (name[1:] and words.is_statistic(name))]
     return np.flatnonzero(np.isin(cells, odd)).tolist() if odd else []
+
+
+def _begin_with_digits(cells: Texts) -> bool:
+    firsts = np.ascontiguousarray(cells).view(np.uint32)[:: cells.itemsize // 4]
+    return bool((firsts - ord("0") < 10).all())  # a lower code wraps around
 
 
 def _is_summary(name: str, among_ordinals: bool, row: Floats, total: Floats, count: int) -> bool:
