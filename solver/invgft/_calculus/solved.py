@@ -20,9 +20,12 @@ from invgft._inverse.inverse import as_start
 from invgft._inverse.solve import solve
 from invgft._kernels import eigenbasis
 from invgft._kernels.eigenbasis import ALIGNED, UNUSED, Codes, Index, Task
+from invgft._kernels.spectral.state import PLACES, SOLUTION, TARGET
 from invgft._labels.arguments import Names, over_both_axes, over_pairs, over_variables, read_z
 
 Kind = TypeVar("Kind", bound=Result)
+
+CLOSEST = 4e-15  # a residual that further steps would hardly lower
 
 _NO_OPERANDS = (UNUSED,) * 4
 
@@ -167,6 +170,8 @@ class Solved(NamedTuple):
         if index is ALIGNED or len(index):
             settings = self.order == "row", not batch, self.threads, index
             marked = eigenbasis.derive(task, given, tuple(results), marks, *settings)
+        if marked and task != Task.LOGLIK_TERM:  # whose sum is taken again term by term
+            self._try_closer(task, given, tuple(results), marks, index)
 
         solution = self.solution
         if marked or not solution._surely_converged:
@@ -175,6 +180,29 @@ class Solved(NamedTuple):
             return result
         report = solution._report if batch == own else np.broadcast_to(solution._report, batch)
         return kind._of(report, _surely_converged=True, **fields)
+
+    def _try_closer(self, task: Task, given: Any, results: Any, marks: Codes, index: Index) -> None:
+        """Redo the ill-conditioned items at an x whose residual is as small as rounding allows.
+
+        Their error grows with the residual, which may lie anywhere below the default tolerance.
+        """
+        items = np.flatnonzero(marks == Status.ILL_CONDITIONED)
+        if not len(items):
+            return
+        z, x, residuals = given[0], given[1].copy(), given[2].copy()
+        if index is ALIGNED:
+            index = np.repeat(items[:, None], PLACES, axis=1)
+        index = index[np.isin(index[:, TARGET], items)]
+        own = np.minimum(index[:, SOLUTION], len(z) - 1)
+        rows = np.unique(own)
+        rows = rows[(residuals[rows, 0] > CLOSEST) & (residuals[rows, 0] < Options.tol)]
+        closer = solve(z[rows], x[rows], Options(tol=CLOSEST, order=self.order), self.threads)
+        better = closer.residual < residuals[rows, 0]
+        x[rows[better]], residuals[rows[better], 0] = closer.x[better], closer.residual[better]
+        if len(index := index[np.isin(own, rows[better])]):
+            marks[index[:, TARGET]], given = 0, (z, x, residuals, *given[3:])
+            by_row = self.order == "row"
+            eigenbasis.derive(task, given, results, marks, by_row, False, self.threads, index)
 
     def _tables(self, df: float | None) -> tuple[Floats, Floats, Floats, Floats]:
         """z, x, the residual and df, with a row for each item. x is NaN for an unsolved one."""
