@@ -7,6 +7,8 @@ import sys
 BENCHMARKS = (
     "kernels",
     "library",
+    "maps",
+    "models",
     "frameworks",
     "reading",
     "service",

@@ -37,17 +37,6 @@ def paths() -> None:
     print(f"inverse_path, the paper's random walk: {cold / warm:.2f}x the speed of cold starts")
 
 
-def blocks() -> None:
-    sizes, loadings = np.full(20, 5000), np.random.default_rng(0).uniform(0.4, 0.7, 20)
-    values = invgft.forward_blocks(np.outer(loadings, loadings) + 0.2 * np.eye(20), sizes)
-    calls = partial(invgft.inverse_blocks, values, sizes), partial(inverse, moderate(100, 1)[0])
-    grouped, dense = fastest(*calls)
-    print(
-        f"n = 100,000 in 20 groups: {1e3 * grouped:.2f} ms, "
-        f"{grouped / dense:.2f} times a dense n = 100"
-    )
-
-
 def growth() -> None:
     for n, count in ((3, 200_000), (10, 20_000), (100, 100)):
         z = moderate(n, 10 * count)
@@ -102,7 +91,7 @@ def convergence() -> None:
 
 
 def main(names: list[str]) -> None:
-    for part in (forward, paths, blocks, growth, start_up, convergence):
+    for part in (forward, paths, growth, start_up, convergence):
         if not names or part.__name__ in names:
             part()
 

@@ -44,7 +44,7 @@ class Ending(NamedTuple):
 def misbehaviours(
     service: Service, sent: int = 15 * MiB, declared: int = 256 * MiB
 ) -> list[Misbehaviour]:
-    """Every way to stall or vanish. Of a body or a frame, those that send much send `sent` bytes."""
+    """Every way to stall or vanish. Those that send much of a body or a frame send `sent` bytes."""
     batch = codec.dump_npy(np.zeros((1500, 435), np.int8))  # whose reply fills a socket's buffers
     session, job = service.open_session(), _finished_job(service, batch)
     part = bytes(sent)

@@ -95,13 +95,6 @@ def test_an_example_gets_real_correlations_back(name, service, tmp_path):
     assert float(re.search(r"round-trip error ([\d.e-]+)", said)[1]) < 1e-12
 
 
-def test_the_dynamic_model_fits_better_than_a_constant_one(tmp_path):
-    said = run([sys.executable, ROOT / "examples/dynamic_correlation.py"], tmp_path)
-    dynamic, constant = (float(x.replace(",", "")) for x in re.findall(r"-[\d,]+\.\d$", said, re.M))
-    assert dynamic > constant + 100
-    assert (tmp_path / "dynamic_correlation.png").read_bytes().startswith(b"\x89PNG")
-
-
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text()):

@@ -26,7 +26,7 @@ from invgft._core.report import Status
 from invgft._door import OPERATIONS
 from invgft._inverse.solve import solve
 from invgft._kernels.availability import Unavailable
-from invgft._kernels.compiled import recursions
+from invgft._kernels.compiled import user_calls
 from invgft._kernels.compiled.internals import compiler_lock
 from invgft._kernels.compiled.jit import Entry
 from invgft._kernels.compiled.memory import Bytes, Scratch
@@ -43,7 +43,7 @@ def workspace(n: int) -> Bytes:
         InvalidInput: If n is less than 1.
     """
     check_count("n", n, least=1)
-    work = Scratch(recursions.work_bytes).take(int(n))
+    work = Scratch(user_calls.work_bytes).take(int(n))
     work[:] = 0
     return work
 
@@ -67,9 +67,9 @@ def inverse(z: Floats, C: Floats, x: Floats, work: Bytes) -> int:
     _check_inverse(*map(numba.typeof, (z, C, x, work)))
     z = np.asarray(z, np.float64)
     try:
-        return int(recursions.inverse.run(z, C, x, work))
+        return int(user_calls.inverse.run(z, C, x, work))
     except Unavailable:
-        recursions.check_inverse(z, C, x, work)
+        user_calls.check_inverse(z, C, x, work)
     solution = solve(z, None, Options())
     C[:], x[:] = (solution.C, solution.x) if solution.converged else (np.nan, np.nan)
     return 0 if solution.converged else Status[solution.status.upper()].value
@@ -94,9 +94,9 @@ def loglik(z: Floats, y: Floats, df: float, grad: Floats, work: Bytes) -> float:
     _check_loglik(*map(numba.typeof, (z, y, df, grad, work)))
     z, y = np.asarray(z, np.float64), np.asarray(y, np.float64)
     try:
-        return float(recursions.loglik.run(z, y, float(df), grad, work))
+        return float(user_calls.loglik.run(z, y, float(df), grad, work))
     except Unavailable:
-        recursions.check_loglik(z, y, grad, work)
+        user_calls.check_loglik(z, y, grad, work)
     return _likelihood_in_numpy("loglik", df, grad, z=z, y=y)
 
 
@@ -123,9 +123,9 @@ def loglik_blocks(
     values, y = np.asarray(values, np.float64), np.asarray(y, np.float64)
     groups = np.asarray(groups, np.int64)
     try:
-        return float(recursions.loglik_blocks.run(values, y, groups, float(df), grad, work))
+        return float(user_calls.loglik_blocks.run(values, y, groups, float(df), grad, work))
     except Unavailable:
-        recursions.check_blocks(values, y, groups, grad, work)
+        user_calls.check_blocks(values, y, groups, grad, work)
     if len(set(groups)) < len(values):
         return _failure(grad)
     return _likelihood_in_numpy("loglik_blocks", df, grad, values=values, y=y, groups=groups)
@@ -139,14 +139,14 @@ def _workspace(n: Any) -> Any:
     _require(isinstance(n, types.Integer), "n", n, "a whole number")
 
     def linked(n: Any) -> Any:
-        return recursions.workspace(n)
+        return user_calls.workspace(n)
 
     def in_python(n: Any) -> Any:
         with numba.objmode(work="uint8[::1]"):
             work = workspace(n)
         return work
 
-    return linked if _loads(recursions.workspace) else in_python
+    return linked if _loads(user_calls.workspace) else in_python
 
 
 @overload(inverse)
@@ -154,14 +154,14 @@ def _inverse(z: Any, C: Any, x: Any, work: Any) -> Any:
     _check_inverse(z, C, x, work)
 
     def linked(z: Any, C: Any, x: Any, work: Any) -> Any:
-        return recursions.inverse(np.asarray(z, np.float64), C, x, work)
+        return user_calls.inverse(np.asarray(z, np.float64), C, x, work)
 
     def in_python(z: Any, C: Any, x: Any, work: Any) -> Any:
         with numba.objmode(status="int64"):
             status = inverse(z, C, x, work)
         return status
 
-    return linked if _loads(recursions.inverse) else in_python
+    return linked if _loads(user_calls.inverse) else in_python
 
 
 @overload(loglik)
@@ -169,7 +169,7 @@ def _loglik(z: Any, y: Any, df: Any, grad: Any, work: Any) -> Any:
     _check_loglik(z, y, df, grad, work)
 
     def linked(z: Any, y: Any, df: Any, grad: Any, work: Any) -> Any:
-        return recursions.loglik(
+        return user_calls.loglik(
             np.asarray(z, np.float64), np.asarray(y, np.float64), df, grad, work
         )
 
@@ -178,7 +178,7 @@ def _loglik(z: Any, y: Any, df: Any, grad: Any, work: Any) -> Any:
             value = loglik(z, y, df, grad, work)
         return value
 
-    return linked if _loads(recursions.loglik) else in_python
+    return linked if _loads(user_calls.loglik) else in_python
 
 
 @overload(loglik_blocks)
@@ -187,14 +187,14 @@ def _loglik_blocks(values: Any, y: Any, groups: Any, df: Any, grad: Any, work: A
 
     def linked(values: Any, y: Any, groups: Any, df: Any, grad: Any, work: Any) -> Any:
         given = np.asarray(values, np.float64), np.asarray(y, np.float64)
-        return recursions.loglik_blocks(*given, np.asarray(groups, np.int64), df, grad, work)
+        return user_calls.loglik_blocks(*given, np.asarray(groups, np.int64), df, grad, work)
 
     def in_python(values: Any, y: Any, groups: Any, df: Any, grad: Any, work: Any) -> Any:
         with numba.objmode(value="float64"):
             value = loglik_blocks(values, y, groups, df, grad, work)
         return value
 
-    return linked if _loads(recursions.loglik_blocks) else in_python
+    return linked if _loads(user_calls.loglik_blocks) else in_python
 
 
 # A function that names `invgft.numba` may have caused this import while Numba compiles it. Numba

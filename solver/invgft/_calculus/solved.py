@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, Self, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from invgft._blocks.inverse import BlockSolution
 from invgft._calculus.pairing import Shape, common_batch, index_for
 from invgft._core.arrays import Floats, as_vectors
 from invgft._core.errors import InvalidInput
@@ -79,12 +78,12 @@ class Solved(NamedTuple):
         check_count("threads", threads, least=1)
         if options.history:
             raise InvalidInput("Only inverse records a history. Pass its Solution in place of z.")
-        if isinstance(z, BlockSolution):
-            raise InvalidInput(
-                "z is a BlockSolution, which holds one value for each pair of groups. Give those "
-                "values to loglik_blocks, or pass the z of the whole matrix."
-            )
         if not isinstance(z, Solution):
+            if isinstance(z, Result):
+                raise InvalidInput(
+                    f"z is a {type(z).__name__}. Pass the z of the whole matrix, or its Solution. "
+                    "For a block pattern, give the values of log C to loglik_blocks."
+                )
             values, names = read_z(z, options.order)
             values = as_vectors(values, "z")
             if x0 is not None:

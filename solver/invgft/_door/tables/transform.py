@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -95,11 +94,11 @@ class TableTransform:
         """The column that sets the n of a row."""
         return self.columns[self._main]
 
-    @cached_property
+    @property
     def _main(self) -> str:
         return next(iter(self.operation.inputs))
 
-    @cached_property
+    @property
     def _read(self) -> set[str]:
         return set(self.columns.values())
 
