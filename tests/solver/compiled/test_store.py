@@ -42,8 +42,9 @@ def age(build, days):
 @cache
 def imports(file):
     """The files of invgft that `file` imports anywhere in its text, by Python's own parser."""
-    found = []
-    for node in ast.walk(ast.parse(file.read_text())):
+    found, tree = [], ast.parse(file.read_text())
+    run = [each for each in tree.body if not ast.unparse(each).startswith("if TYPE_CHECKING")]
+    for node in (node for statement in run for node in ast.walk(statement)):
         if isinstance(node, ast.ImportFrom):
             assert not node.level, file
             modules = [node.module, *(f"{node.module}.{alias.name}" for alias in node.names)]
