@@ -7,10 +7,12 @@ import re
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
 
+import invgft
 from invgft_service.settings import Settings
 from loadtest.harness import Service
 
@@ -55,8 +57,9 @@ def test_the_samples_of_a_page_run_in_order(page, language, service, tmp_path):
     script = "".join(each for each in samples(page, language) if not each.startswith(IN_THE_CLONE))
     if not shutil.which(INTERPRETERS[language][0]):
         pytest.skip(f"{INTERPRETERS[language][0]} is not installed")
-    if "import torch" in script and not importlib.util.find_spec("torch"):
-        pytest.skip("PyTorch is not installed")
+    for framework in ("torch", "jax", "numpyro"):
+        if f"import {framework}" in script and not importlib.util.find_spec(framework):
+            pytest.skip(f"{framework} is not installed")
     (tmp_path / ".curlrc").write_text("fail-with-body\nsilent\nshow-error\n")
     (tmp_path / "sample").write_text(script.replace(DEFAULT_URL, service.url))
     run([*INTERPRETERS[language], "sample"], tmp_path, CURL_HOME=str(tmp_path))
@@ -65,7 +68,7 @@ def test_the_samples_of_a_page_run_in_order(page, language, service, tmp_path):
 def test_the_readme_has_no_other_command_for_the_clone():
     blocks = [each for each in samples(PAGES[0], "sh") if each.startswith(IN_THE_CLONE)]
     commands = [line.partition("#")[0].strip() for line in "".join(blocks).splitlines()]
-    assert commands == ["make serve", "make test", "pip install ."]
+    assert commands == ["pip install .", "pip install ./solver", "make serve", "make test"]
 
 
 def test_make_serve_and_make_test():
@@ -87,6 +90,27 @@ def test_pip_installs_all_three_packages(tmp_path):
         assert all((tmp_path / each.relative_to(package.parents[1])).exists() for each in sources)
     command = [tmp_path / "bin/invgft", "--help"]
     assert "serve" in run(command, tmp_path, PYTHONPATH=str(tmp_path))
+
+
+def test_the_library_alone_runs_the_readme_without_the_service(tmp_path):
+    offline = ["--no-deps", "--no-build-isolation", "--no-index", "--target", str(tmp_path)]
+    run([sys.executable, "-m", "pip", "install", "./solver", *offline], ROOT)
+    installed = {each.name for each in tmp_path.iterdir()}
+    assert installed == {"invgft", f"invgft_core-{invgft.__version__}.dist-info"}
+    absent = ["ray", "fastapi", "typer", "pydantic", "pyarrow", "invgft_service", "invgft_workers"]
+    script = f"import sys; sys.modules.update(dict.fromkeys({absent}))\n"
+    script += samples(PAGES[0], "python")[0] + "print(invgft.__file__)"
+    assert str(tmp_path) in run([sys.executable, "-W", "error", "-c", script], tmp_path)
+
+
+def test_the_library_alone_asks_for_the_same_versions_as_the_whole():
+    core, whole = (
+        tomllib.loads((folder / "pyproject.toml").read_text())["project"]
+        for folder in (ROOT / "solver", ROOT)
+    )
+    assert set(core["dependencies"]) < set(whole["dependencies"])
+    for extra, needs in core["optional-dependencies"].items():
+        assert set(needs) <= {*whole["dependencies"], *whole["optional-dependencies"][extra]}
 
 
 @pytest.mark.parametrize("name", ["round_trip", "session"])

@@ -18,7 +18,7 @@ from invgft._inverse.session import Session, inverse_path
 from invgft._labels.reshaping import unvecl, vecl
 from invgft._models.filter import FilterResult, score_filter
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BlockSolution",
