@@ -137,6 +137,7 @@ def test_running_out_of_iterations_is_announced_with_a_true_residual(kernel, z):
 
 
 @every_kernel
+@pytest.mark.kernels
 def test_the_history_and_the_counts_tell_the_work(kernel):
     found = invgft.inverse(Z, kernel=kernel, history=True)
     assert len(found.history) == found.iterations + 1 <= found.evaluations
@@ -155,6 +156,7 @@ def test_any_start_leads_to_the_same_matrix(z, offset):
     assert_allclose(warm.C, cold.C, rtol=0, atol=2e-13)
 
 
+@pytest.mark.kernels
 def test_a_batch_allocates_little_besides_its_result():
     z = np.random.default_rng(0).normal(0, 0.3, (50_000, 10))
     invgft.inverse(z[:100])

@@ -50,6 +50,7 @@ def test_the_squaring_kernel_solves_a_star_in_a_few_steps(n, value):
     assert found.evaluations <= 25
 
 
+@pytest.mark.kernels
 def test_auto_hands_over_when_it_makes_no_progress(monkeypatch):
     z = designs.gaussian(20, 0, 100)
     patient = invgft.inverse(z)
@@ -61,6 +62,7 @@ def test_auto_hands_over_when_it_makes_no_progress(monkeypatch):
 
 
 @pytest.mark.parametrize("n", [2, 3, 10, 21, 32])
+@pytest.mark.kernels
 def test_the_lanes_solve_ordinary_batches_by_themselves(n, monkeypatch):
     def forbidden(*_):
         pytest.fail("The lanes left an item to the panels.")
@@ -92,6 +94,7 @@ def test_a_history_does_not_change_the_run(n):
         (designs.one_factor(100, 0), 4, 24),
     ],
 )
+@pytest.mark.kernels
 def test_a_cold_start_takes_few_products(z, evaluations, products):
     found = invgft.inverse(z)
     assert found.evaluations <= evaluations

@@ -25,6 +25,7 @@ def test_the_published_counts_on_the_random_walk(walk):
 
 
 @both_kernels
+@pytest.mark.kernels
 def test_each_kind_of_start_is_cheaper_than_the_one_before(walk, kernel):
     if kernel == "auto":  # its cold start is all but exact for one factor, so take a harder z
         walk = walk - walk[0] + designs.gaussian(100, 0, 0.5)
