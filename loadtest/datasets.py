@@ -31,7 +31,7 @@ from loadtest.harness import SERVE, Service
 
 FILES = 40
 ROUNDS = 3
-ACTORS, PARTS_EACH = 32, 40
+ACTORS, PARTS_EACH = 32, 80
 FIELDS = OPERATIONS["inverse"].select(Options(), ["C"])
 
 

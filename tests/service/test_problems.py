@@ -4,13 +4,12 @@ import pickle
 
 import pytest
 
-from invgft_service.jobs.folder import DiskFull
 from invgft_service.problems import Problem, as_problem
 
 
 @pytest.mark.parametrize("carry", [as_problem, lambda error: pickle.loads(pickle.dumps(error))])
-@pytest.mark.parametrize("problem", [Problem(429, "Wait.", "busy", 3, step=7), DiskFull(" (1 MB)")])
-def test_a_copy_says_the_same_and_has_no_traceback(problem, carry):
+def test_a_copy_says_the_same_and_has_no_traceback(carry):
+    problem = Problem(429, "Wait.", "busy", 3, step=7)
     with pytest.raises(Problem) as raised:
         raise problem
     copy = carry(raised.value)

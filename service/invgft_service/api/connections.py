@@ -312,7 +312,12 @@ async def _send_file(connection: weakref.ref[HttpConnection], file: int, part: r
     if (alive := connection()) is None or (cycle := alive._answering) is None:
         raise ClientDisconnect
     cycle.expected_content_length -= len(part)
-    return await alive._meter.send_file(file, part)
+    try:
+        return await alive._meter.send_file(file, part)
+    except ClientDisconnect:  # before the loop has seen it, so uvicorn would blame the route
+        alive._abandon_requests()
+        alive.transport.abort()
+        raise
 
 
 def _head_too_large() -> Problem:

@@ -80,7 +80,7 @@ def run_dataset(
     with progress(operation.title()) as update:
         if not server:
             places = {"operation": operation, "source": source, "destination": destination}
-            request = datasets.Request.parse(places | given)
+            request = datasets.DatasetRequest.parse(places | given)
             tally = datasets.run_here(request, _shard(shard), threads, update)
         elif shard:
             raise InvalidInput("A server spreads the work by itself. Leave --shard out.")
@@ -91,7 +91,7 @@ def run_dataset(
                 job = client.submit_dataset(operation, source, destination, **given)
                 note(f"This is job {job.id}. It goes on if this command is stopped.")
                 job = client.wait(job, progress=lambda job: update(job.done, job.total))
-            tally = datasets.Tally(job.done, job.failed, [dict(each) for each in job.failures])
+            tally = datasets.RowCounts(job.done, job.failed, [dict(each) for each in job.failures])
 
     earlier = f", {tally.reused:,} of them from an earlier run" if tally.reused else ""
     note(f"{tally.rows:,} rows are in {destination}{earlier}.")

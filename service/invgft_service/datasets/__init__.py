@@ -6,18 +6,18 @@ command line runs them on its own threads, and a job on the workers. Importing t
 
 from invgft_service.datasets.destination import conclude
 from invgft_service.datasets.local import run_here
-from invgft_service.datasets.model import Part, Run, Tally, Task
+from invgft_service.datasets.model import DatasetPart, DatasetRun, RowCounts, Task
 from invgft_service.datasets.parts import run_task
 from invgft_service.datasets.planning import plan
-from invgft_service.datasets.request import Request
+from invgft_service.datasets.request import DatasetRequest
 from invgft_service.datasets.storage import Forbidden
 
 __all__ = [
     "Forbidden",
-    "Part",
-    "Request",
-    "Run",
-    "Tally",
+    "DatasetPart",
+    "DatasetRequest",
+    "DatasetRun",
+    "RowCounts",
     "Task",
     "conclude",
     "plan",

@@ -14,10 +14,10 @@ import pyarrow.parquet as pq
 
 from invgft import Error, InvalidInput
 from invgft_service.datasets import footers
-from invgft_service.datasets.model import Part, Run
+from invgft_service.datasets.model import DatasetPart, DatasetRun
 from invgft_service.datasets.readers import open_file
-from invgft_service.datasets.request import Request
-from invgft_service.datasets.storage import Entry, Place, meant_for, retrying
+from invgft_service.datasets.request import DatasetRequest
+from invgft_service.datasets.storage import ListedFile, Place, meant_for, retrying
 
 FORMAT = 1
 MANIFEST = "_invgft.parquet"
@@ -25,7 +25,9 @@ MANIFEST = "_invgft.parquet"
 _NEW_FOLDER = "Choose a new destination, or empty this one."
 
 
-def resume(request: Request, folder: Place, files: list[Entry]) -> tuple[Run, list[Part]] | None:
+def resume(
+    request: DatasetRequest, folder: Place, files: list[ListedFile]
+) -> tuple[DatasetRun, list[DatasetPart]] | None:
     """The run that the destination holds, or None if it holds nothing.
 
     Raises InvalidInput if it holds another run, or files that are not ours.
@@ -40,16 +42,16 @@ def resume(request: Request, folder: Place, files: list[Entry]) -> tuple[Run, li
     identity = _identity(request, folder, files)
     if difference := _difference(manifest, identity):
         raise InvalidInput(f"{place} holds another run: {difference}. {_NEW_FOLDER}")
-    parts = [Part(**part | {"source": files[part["source"]]}) for part in manifest["parts"]]
+    parts = [DatasetPart(**part | {"source": files[part["source"]]}) for part in manifest["parts"]]
     if any(posixpath.isabs(part.name) or ".." in part.name.split("/") for part in parts):
         raise InvalidInput(f"{place / found} names parts outside its folder. {_NEW_FOLDER}")
     _refuse_others(place, sorted(set(names) - {found, *(part.name for part in parts)}))
-    return Run(request, folder, manifest["digest"], found), parts
+    return DatasetRun(request, folder, manifest["digest"], found), parts
 
 
 def claim(
-    request: Request, folder: Place, files: list[Entry], parts: list[Part]
-) -> tuple[Run, list[Part]]:
+    request: DatasetRequest, folder: Place, files: list[ListedFile], parts: list[DatasetPart]
+) -> tuple[DatasetRun, list[DatasetPart]]:
     """Write the manifest, and give the run as `resume` does. Another shard may have come first."""
     indices = {file: index for index, file in enumerate(files)}
     manifest = _identity(request, folder, files)
@@ -69,7 +71,7 @@ def claim(
     return found
 
 
-def conclude(run: Run, names: Sequence[str]) -> None:
+def conclude(run: DatasetRun, names: Sequence[str]) -> None:
     """Check that the parts of these `names` are there, and remove what was left of failed tries."""
     place = run.request.destination
     present, ours = set(_names(place)), {*names, run.manifest}
@@ -105,7 +107,9 @@ def _read(place: Place) -> dict[str, Any]:
     return manifest
 
 
-def _identity(request: Request, folder: Place, files: Sequence[Entry]) -> dict[str, Any]:
+def _identity(
+    request: DatasetRequest, folder: Place, files: Sequence[ListedFile]
+) -> dict[str, Any]:
     """All that two runs must share for their parts to be the same."""
     return {
         "format": FORMAT,

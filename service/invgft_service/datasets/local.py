@@ -7,18 +7,18 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 
 from invgft._door import usable_cores
 from invgft_service.datasets.destination import conclude
-from invgft_service.datasets.model import Part, Tally
+from invgft_service.datasets.model import DatasetPart, RowCounts
 from invgft_service.datasets.parts import run_task
 from invgft_service.datasets.planning import plan
-from invgft_service.datasets.request import Request
+from invgft_service.datasets.request import DatasetRequest
 
 
 def run_here(
-    request: Request,
+    request: DatasetRequest,
     shard: tuple[int, int] = (0, 1),
     threads: int | None = None,
     update: Callable[[int, int], None] = lambda done, total: None,
-) -> Tally:
+) -> RowCounts:
     """Do every Nth task from the Ith on, where `shard` is (I, N). `update` gets the rows."""
     run, tasks = asyncio.run(plan(request, asyncio.to_thread))
     tasks = tasks[shard[0] :: shard[1]]
@@ -29,7 +29,7 @@ def run_here(
     with ThreadPoolExecutor(threads, thread_name_prefix="invgft-dataset") as executor:
         try:
             futures = [executor.submit(run_task, run, task, each, progress) for task in tasks]
-            tally = Tally.total(
+            tally = RowCounts.total(
                 part for future in as_completed(futures) for part in future.result()
             )
         finally:
@@ -48,7 +48,7 @@ class _Progress:
         self._done = 0
         self._by_part: dict[str, int] = {}
 
-    def __call__(self, part: Part, rows: int) -> None:
+    def __call__(self, part: DatasetPart, rows: int) -> None:
         if self.stopped:
             raise CancelledError
         with self._lock:

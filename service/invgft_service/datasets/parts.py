@@ -12,17 +12,17 @@ import pyarrow.parquet as pq
 from invgft import Error, InvalidInput
 from invgft._door import COUNTS
 from invgft_service.datasets import footers
-from invgft_service.datasets.model import Part, Run, Tally, Task
+from invgft_service.datasets.model import DatasetPart, DatasetRun, RowCounts, Task
 from invgft_service.datasets.readers import open_file, read_rows
 from invgft_service.datasets.storage import retrying
 from invgft_service.job_models import LISTED_FAILURES
 
-Progress = Callable[[Part, int], None]
+Progress = Callable[[DatasetPart, int], None]
 
 
 def run_task(
-    run: Run, task: Task, threads: int = 1, progress: Progress | None = None
-) -> list[Tally]:
+    run: DatasetRun, task: Task, threads: int = 1, progress: Progress | None = None
+) -> list[RowCounts]:
     """Write those parts of the task that are missing, and count the rows of each.
 
     It is safe to repeat, also while an earlier call is still running. `progress` gets a part and
@@ -49,11 +49,11 @@ def writer_settings(schema: pa.Schema, wanted: tuple[str, ...]) -> dict[str, Any
     }
 
 
-def _make(run: Run, part: Part, threads: int, progress: Progress | None) -> Tally:
+def _make(run: DatasetRun, part: DatasetPart, threads: int, progress: Progress | None) -> RowCounts:
     transform, place = run.request.transform, run.request.destination / part.name
     if place.stat():
         return _recall(run, part)
-    tally = Tally()
+    tally = RowCounts()
     with place.create() as file:
         _check_source(run, part)
         with open_file(run.folder / part.source.name) as reader:
@@ -75,23 +75,23 @@ def _make(run: Run, part: Part, threads: int, progress: Progress | None) -> Tall
     return tally
 
 
-def _recall(run: Run, part: Part) -> Tally:
+def _recall(run: DatasetRun, part: DatasetPart) -> RowCounts:
     """The tally of a part that is there already."""
     place = run.request.destination / part.name
     footer = footers.read(place)
     if (footer.get("run"), footer.get("part")) != (run.digest, part.name):
         raise InvalidInput(f"{place} is not from this run. Move it away, and run again.")
-    return Tally(footer["rows"], footer["failed"], footer["failures"], reused=footer["rows"])
+    return RowCounts(footer["rows"], footer["failed"], footer["failures"], reused=footer["rows"])
 
 
-def _check_source(run: Run, part: Part) -> None:
+def _check_source(run: DatasetRun, part: DatasetPart) -> None:
     place = run.folder / part.source.name
     now = place.stat()
     if now is None or now._replace(name=part.source.name) != part.source:
         raise Error(f"{place} has changed since the run began. Run it into a new destination.")
 
 
-def _count(run: Run, part: Part, before: int, result: pa.RecordBatch) -> Tally:
+def _count(run: DatasetRun, part: DatasetPart, before: int, result: pa.RecordBatch) -> RowCounts:
     """The tally of a batch that comes after `before` rows of its part."""
     transform = run.request.transform
     failed = transform.failed_rows(result)
@@ -107,4 +107,4 @@ def _count(run: Run, part: Part, before: int, result: pa.RecordBatch) -> Tally:
     statuses = pc.value_counts(result["status"]).to_pylist()
     counts = {name: pc.sum(result[name]).as_py() for name in COUNTS if name in transform.wanted}
     by_status = Counter({each["values"]: each["counts"] for each in statuses})
-    return Tally(len(result), len(failed), failures, by_status, Counter(counts))
+    return RowCounts(len(result), len(failed), failures, by_status, Counter(counts))

@@ -9,11 +9,11 @@ from typing import Any, Protocol, TypeVar
 
 from invgft import InvalidInput
 from invgft_service.datasets import destination
-from invgft_service.datasets.model import Part, Run, Task
-from invgft_service.datasets.readers import Group, open_file
-from invgft_service.datasets.request import Request
+from invgft_service.datasets.model import DatasetPart, DatasetRun, Task
+from invgft_service.datasets.readers import RowGroup, open_file
+from invgft_service.datasets.request import DatasetRequest
 from invgft_service.datasets.source import list_files
-from invgft_service.datasets.storage import Entry, Place, retrying
+from invgft_service.datasets.storage import ListedFile, Place, retrying
 
 T = TypeVar("T")
 
@@ -21,7 +21,7 @@ PART_SECONDS = 0.5  # which at n = 10 makes a file of about 100 MB
 SHORTEST_TASK = 0.1  # seconds; still long against the cost of a call
 BATCH_BYTES = 16 << 20  # of input and output together, which is what a thread holds
 
-_LONGEST_TASK = 2.0  # seconds
+_LONGEST_TASK = 5.0  # seconds
 _LAST_TASKS = 64  # a task takes at most one in so many of the seconds that are left
 _BATCH_SECONDS = 0.25  # a task can be stopped between two batches
 _BYTE_SECONDS = 2e-9  # to decode or to encode
@@ -36,7 +36,7 @@ class Caller(Protocol):
     def __call__(self, function: Callable[..., T], /, *args: Any) -> Awaitable[T]: ...
 
 
-async def plan(request: Request, call: Caller) -> tuple[Run, list[Task]]:
+async def plan(request: DatasetRequest, call: Caller) -> tuple[DatasetRun, list[Task]]:
     """Check every file of the source, claim the destination, and give all tasks of the run.
 
     If the destination holds an earlier try at the same request, they are the tasks of that one.
@@ -50,9 +50,11 @@ async def plan(request: Request, call: Caller) -> tuple[Run, list[Task]]:
     return run, list(_tasks(parts))
 
 
-async def _cut_all(request: Request, folder: Place, files: list[Entry], call: Caller) -> list[Part]:
+async def _cut_all(
+    request: DatasetRequest, folder: Place, files: list[ListedFile], call: Caller
+) -> list[DatasetPart]:
     _check_names(files)
-    parts: list[Part] = []
+    parts: list[DatasetPart] = []
     some = [files[i : i + _FILES_PER_CALL] for i in range(0, len(files), _FILES_PER_CALL)]
     for i in range(0, len(some), _CALLS_AT_ONCE):
         calls = (call(_cut_files, request, folder, each) for each in some[i : i + _CALLS_AT_ONCE])
@@ -65,7 +67,7 @@ async def _cut_all(request: Request, folder: Place, files: list[Entry], call: Ca
     return parts
 
 
-def _check_names(files: Sequence[Entry]) -> None:
+def _check_names(files: Sequence[ListedFile]) -> None:
     seen: dict[str, str] = {}
     for file in files:
         if (other := seen.setdefault(_name(file, 0), file.name)) != file.name:
@@ -75,14 +77,16 @@ def _check_names(files: Sequence[Entry]) -> None:
             )
 
 
-def _name(file: Entry, index: int) -> str:
+def _name(file: ListedFile, index: int) -> str:
     """A part's name, which no reader takes for a hidden one."""
     folder, stem = posixpath.split(posixpath.splitext(file.name)[0])
     return posixpath.join(folder, f"{stem.lstrip('._')}-{index:05d}.parquet")
 
 
-def _cut_files(request: Request, folder: Place, files: Sequence[Entry]) -> list[Part]:
-    parts: list[Part] = []
+def _cut_files(
+    request: DatasetRequest, folder: Place, files: Sequence[ListedFile]
+) -> list[DatasetPart]:
+    parts: list[DatasetPart] = []
     for file in files:
         place = folder / file.name
         parts += _cut(
@@ -91,7 +95,7 @@ def _cut_files(request: Request, folder: Place, files: Sequence[Entry]) -> list[
     return parts
 
 
-def _groups(request: Request, place: Place, file: Entry) -> list[Group]:
+def _groups(request: DatasetRequest, place: Place, file: ListedFile) -> list[RowGroup]:
     keys = [step.partition("=")[0] for step in file.name.split("/")[:-1] if "=" in step]
     with open_file(place) as reader:
         request.transform.schema(reader.schema)
@@ -99,9 +103,11 @@ def _groups(request: Request, place: Place, file: Entry) -> list[Group]:
         return reader.groups(request.transform.main_column)
 
 
-def _cut(request: Request, file: Entry, groups: Sequence[Group]) -> list[Part]:
+def _cut(
+    request: DatasetRequest, file: ListedFile, groups: Sequence[RowGroup]
+) -> list[DatasetPart]:
     """Whole groups join until they fill a part. A file with no rows still gets a part."""
-    parts: list[Part] = []
+    parts: list[DatasetPart] = []
     first = 0
     for index, group in enumerate(groups):
         if not group.rows:
@@ -120,12 +126,14 @@ def _cut(request: Request, file: Entry, groups: Sequence[Group]) -> list[Part]:
                 )
             else:
                 name = _name(file, len(parts))
-                parts.append(Part(name, file, index, skip, rows, first, 0, share, batch_rows))
+                parts.append(
+                    DatasetPart(name, file, index, skip, rows, first, 0, share, batch_rows)
+                )
             first += rows
-    return parts or [Part(_name(file, 0), file, 0, 0, 0, 0, 0, 0.0, 1)]
+    return parts or [DatasetPart(_name(file, 0), file, 0, 0, 0, 0, 0, 0.0, 1)]
 
 
-def _estimate(request: Request, group: Group) -> tuple[float, int]:
+def _estimate(request: DatasetRequest, group: RowGroup) -> tuple[float, int]:
     """The seconds that a group takes, and how many of its rows make a batch."""
     transform = request.transform
     n = transform.size_for(group.numbers / group.rows)
@@ -135,7 +143,7 @@ def _estimate(request: Request, group: Group) -> tuple[float, int]:
     return group.rows * seconds, max(1, int(batch_rows))
 
 
-def _pieces(group: Group, seconds: float) -> int:
+def _pieces(group: RowGroup, seconds: float) -> int:
     """Into how many parts a long group is cut.
 
     Each decodes the rows before its own. With this bound that adds at most a quarter to the work.
@@ -147,10 +155,10 @@ def _pieces(group: Group, seconds: float) -> int:
     return min(pieces, 1 + int(seconds / decoding / 2))
 
 
-def _tasks(parts: Sequence[Part]) -> Iterator[Task]:
+def _tasks(parts: Sequence[DatasetPart]) -> Iterator[Task]:
     """Long tasks spare the front end. They get shorter towards the end, so that no worker waits."""
     left = sum(part.seconds + _FILE_SECONDS for part in parts)
-    task: list[Part] = []
+    task: list[DatasetPart] = []
     seconds = 0.0
     for part in parts:
         target = min(max(left / _LAST_TASKS, SHORTEST_TASK), _LONGEST_TASK)

@@ -13,7 +13,7 @@ from invgft_service.datasets.storage import Place
 _READ_BYTES = 1 << 20  # without a buffer, pyarrow loads the whole of a row group's column
 
 
-class Group(NamedTuple):
+class RowGroup(NamedTuple):
     """Rows that can be read without those before them: a row group, or a record batch."""
 
     rows: int
@@ -27,7 +27,7 @@ class Reader(Protocol):
 
     schema: pa.Schema
 
-    def groups(self, column: str) -> list[Group]:
+    def groups(self, column: str) -> list[RowGroup]:
         """The file's groups, with the numbers that each has in `column`."""
 
     def batches(self, group: int, batch_rows: int) -> Iterator[pa.RecordBatch]:
@@ -81,12 +81,14 @@ class _Parquet:
         )
         self.schema = self._file.schema_arrow
 
-    def groups(self, column: str) -> list[Group]:
+    def groups(self, column: str) -> list[RowGroup]:
         leaf = [path[0] for path in self._file.reader.column_paths].index(column)
         groups = []
         for group in map(self._file.metadata.row_group, range(self._file.num_row_groups)):
             numbers = group.column(leaf).num_values
-            groups.append(Group(group.num_rows, numbers, max(group.total_byte_size, 8 * numbers)))
+            groups.append(
+                RowGroup(group.num_rows, numbers, max(group.total_byte_size, 8 * numbers))
+            )
         return groups
 
     def batches(self, group: int, batch_rows: int) -> Iterator[pa.RecordBatch]:
@@ -102,11 +104,11 @@ class _IpcFile:
         self._mapped = isinstance(file, pa.MemoryMappedFile)
         self.schema = self._file.schema
 
-    def groups(self, column: str) -> list[Group]:
+    def groups(self, column: str) -> list[RowGroup]:
         return [_measure(batch, column, self._mapped) for batch in self.batches(0, 0)]
 
     def batches(self, group: int, batch_rows: int) -> Iterator[pa.RecordBatch]:
-        return map(self._file.get_batch, range(group, self._file.num_record_batches))
+        yield from map(self._file.get_batch, range(group, self._file.num_record_batches))
 
 
 class _IpcStream:
@@ -117,7 +119,7 @@ class _IpcStream:
         self._stream = pa.ipc.open_stream(file, options=pa.ipc.IpcReadOptions(use_threads=False))
         self.schema = self._stream.schema
 
-    def groups(self, column: str) -> list[Group]:
+    def groups(self, column: str) -> list[RowGroup]:
         rows = numbers = nbytes = 0
         for group in (_measure(batch, column, mapped=False) for batch in self._stream):
             rows, numbers, nbytes = (
@@ -125,17 +127,17 @@ class _IpcStream:
                 numbers + group.numbers,
                 nbytes + group.nbytes,
             )
-        return [Group(rows, numbers, nbytes)]
+        return [RowGroup(rows, numbers, nbytes)]
 
     def batches(self, group: int, batch_rows: int) -> Iterator[pa.RecordBatch]:
-        return iter(self._stream)
+        yield from self._stream
 
 
-def _measure(batch: pa.RecordBatch, column: str, mapped: bool) -> Group:
+def _measure(batch: pa.RecordBatch, column: str, mapped: bool) -> RowGroup:
     numbers = batch[column]
     while isinstance(numbers, pa.ExtensionArray) or pa.types.is_nested(numbers.type):
         numbers = numbers.storage if isinstance(numbers, pa.ExtensionArray) else numbers.values
     decompressed = any(buffer is not None and buffer.is_mutable for buffer in numbers.buffers())
-    return Group(
+    return RowGroup(
         len(batch), len(numbers), batch.get_total_buffer_size(), mapped and not decompressed
     )

@@ -21,7 +21,7 @@ REQUIRED = ("operation", "source", "destination")
 
 
 @dataclass(frozen=True)
-class Request:
+class DatasetRequest:
     """A transform from a source to a destination. An instance has valid options."""
 
     source: Place

@@ -8,12 +8,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from invgft import InvalidInput
-from invgft_service.datasets.storage import Entry, Place, retrying
+from invgft_service.datasets.storage import ListedFile, Place, retrying
 
 _WILDCARD = re.compile(r"[*?\[]")
 
 
-def list_files(source: Place, destination: Place) -> tuple[Place, list[Entry]]:
+def list_files(source: Place, destination: Place) -> tuple[Place, list[ListedFile]]:
     """The folder of a source, and its files. Hidden ones and the destination are left out."""
     folder, files = retrying(f"list {source}", lambda: _list(source, destination))
     if not files:
@@ -21,7 +21,7 @@ def list_files(source: Place, destination: Place) -> tuple[Place, list[Entry]]:
     return folder, files
 
 
-def _list(source: Place, destination: Place) -> tuple[Place, list[Entry]]:
+def _list(source: Place, destination: Place) -> tuple[Place, list[ListedFile]]:
     steps = source.path.split("/")
     if source.is_under(destination):
         raise InvalidInput(f"The destination {destination} holds the source. Choose a new folder.")

@@ -40,7 +40,7 @@ class StorageError(Error):
     """A file could not be read or written."""
 
 
-class Entry(NamedTuple):
+class ListedFile(NamedTuple):
     """A file as it was listed. Its `name` is its path below the folder."""
 
     name: str
@@ -97,7 +97,7 @@ class Place:
         if self.roots is not None and not any(self.is_under(root) for root in self.roots):
             raise Forbidden(f"{self!s:.300} is not under one of the service's storage_roots.")
 
-    def stat(self) -> Entry | None:
+    def stat(self) -> ListedFile | None:
         """The file here, or None if there is a folder or nothing."""
         self.check()
         info = self._files.get_file_info(self.path)
@@ -110,7 +110,7 @@ class Place:
 
     def files(
         self, wanted: Callable[[str, bool], bool] = lambda name, is_folder: True
-    ) -> list[Entry]:
+    ) -> list[ListedFile]:
         """The `wanted` files at any depth, sorted by name. A missing folder has none."""
         self.check()
         if not self.in_s3:
@@ -147,13 +147,13 @@ class Place:
     def _files(self) -> pa.fs.FileSystem:
         return _bucket(self.path.partition("/")[0]) if self.in_s3 else pa.fs.LocalFileSystem()
 
-    def _entry(self, info: pa.fs.FileInfo, name: str) -> Entry:
+    def _entry(self, info: pa.fs.FileInfo, name: str) -> ListedFile:
         # S3 gives milliseconds in a listing, and whole seconds for one object.
-        return Entry(name, info.size, info.mtime_ns - self.in_s3 * (info.mtime_ns % 10**9))
+        return ListedFile(name, info.size, info.mtime_ns - self.in_s3 * (info.mtime_ns % 10**9))
 
     def _walk(
         self, below: str, wanted: Callable[[str, bool], bool], above: tuple[Self, ...]
-    ) -> Iterator[Entry]:
+    ) -> Iterator[ListedFile]:
         """pyarrow's own listing would follow a link before we could judge it."""
         folder = (self / below).resolved()
         if folder in above:
@@ -177,7 +177,7 @@ class Place:
                 continue  # another shard has just renamed it
             if not stat.S_ISREG(info.st_mode):
                 raise InvalidInput(f"{self / name} is not a regular file.")
-            yield Entry(name, info.st_size, info.st_mtime_ns)
+            yield ListedFile(name, info.st_size, info.st_mtime_ns)
 
     @contextmanager
     def _rename(self) -> Iterator[BinaryIO]:

@@ -20,7 +20,7 @@ T = TypeVar("T")
 _LOOKING = Cost(seconds=0.1, nbytes=0)  # at a listing, or at some footers
 
 
-def parse(given: Mapping[str, Any], settings: Settings) -> datasets.Request:
+def parse(given: Mapping[str, Any], settings: Settings) -> datasets.DatasetRequest:
     """The request, if it stays under the storage roots as this machine sees them.
 
     The workers judge again each file that they touch.
@@ -29,7 +29,7 @@ def parse(given: Mapping[str, Any], settings: Settings) -> datasets.Request:
         raise datasets.Forbidden(
             "This service runs no dataset jobs. Its operator can allow them with storage_roots."
         )
-    return datasets.Request.parse(given, settings.storage_roots, settings.max_n)
+    return datasets.DatasetRequest.parse(given, settings.storage_roots, settings.max_n)
 
 
 class DatasetJob:
@@ -52,7 +52,7 @@ class DatasetJob:
         tallies = await self._pool.call(
             datasets.run_task, self._run, task, cost=cost, priority=Priority.JOB
         )
-        total = datasets.Tally.total(tallies)
+        total = datasets.RowCounts.total(tallies)
         self._metrics.add_items(self._record.parameters["operation"], total.statuses, total.counts)
         return Tally(total.rows, total.failed, total.failures, [each.failed for each in tallies])
 

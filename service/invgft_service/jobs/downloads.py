@@ -120,7 +120,9 @@ class Downloads:
         async def prepare() -> export.Export:
             reserved = self._promised() + sum(each.disk_bytes for each in self._downloads.values())
             plan = cast(Plan, record.plan)
-            request = export.Request(folder, plan, record.failed, key.file_format, place, reserved)
+            request = export.ExportRequest(
+                folder, plan, record.failed, key.file_format, place, reserved
+            )
             try:
                 return await self._converters.run(export.export, request)
             except Exception:

@@ -28,7 +28,7 @@ _MEMORY_BYTES = 1 << 20  # of new bytes need no disk, so a full one still gives 
 _LEAST_ZEROS = 4096  # that are worth a segment of their own
 
 
-class Request(NamedTuple):
+class ExportRequest(NamedTuple):
     """What to export, and where."""
 
     folder: Folder
@@ -46,7 +46,7 @@ class Export(NamedTuple):
     disk_bytes: int
 
 
-def export(request: Request) -> Export:
+def export(request: ExportRequest) -> Export:
     """Check every chunk, and make the result. Raises Damaged or DiskFull."""
     chunks = open_outputs(request.folder, request.plan)
     spill = _Spill(request)
@@ -72,7 +72,7 @@ def export(request: Request) -> Export:
 class _Spill:
     """The bytes of a result that are in no chunk: in memory if they are few, or else in a file."""
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: ExportRequest) -> None:
         self._folder, self._reserved = request.folder, request.reserved
         self._name = f"{request.place}/content"
         self._held = bytearray()
@@ -161,7 +161,7 @@ def _npy_field(plan: Plan, chunk: OutputChunk) -> tuple[str, tuple[int, ...]]:
     return (outputs or stored)[0], tuple(plan["shape"])
 
 
-def _assemble_npz(whole: _Stretch, chunks: list[OutputChunk], request: Request) -> None:
+def _assemble_npz(whole: _Stretch, chunks: list[OutputChunk], request: ExportRequest) -> None:
     """The same members as `files.encode` gives."""
     plan, spill, records = request.plan, whole.spill, codec.ZipRecords()
     batch, flat = tuple(plan["shape"]), (math.prod(plan["shape"]),)
@@ -179,7 +179,7 @@ def _assemble_npz(whole: _Stretch, chunks: list[OutputChunk], request: Request) 
     whole.write([records.end()])
 
 
-def _encoded(chunks: list[OutputChunk], request: Request) -> Iterator[bytes]:
+def _encoded(chunks: list[OutputChunk], request: ExportRequest) -> Iterator[bytes]:
     plan = request.plan
     fields, keys = {name: name for name in plan["fields"]}, key_arrays(plan)
     stored_bytes = sum(array.extent.size for chunk in chunks for array in chunk.arrays.values())
@@ -196,7 +196,7 @@ def _encoded(chunks: list[OutputChunk], request: Request) -> Iterator[bytes]:
 
 
 @contextmanager
-def _temporary_files_in(request: Request) -> Iterator[None]:
+def _temporary_files_in(request: ExportRequest) -> Iterator[None]:
     """Make every library's temporary files go with the download, even if this process is killed."""
     place = request.folder.path / request.place
     with suppress(OSError):  # a small result needs no file, and larger ones report a full disk

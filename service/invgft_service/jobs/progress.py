@@ -41,7 +41,7 @@ class Recorder:
                 await wait_for_event(self._complete, _PAUSE_SECONDS)
 
 
-class Pace:
+class TimeLeft:
     """Estimates the time left from the latest chunks, so that it follows the load."""
 
     def __init__(self, weight: float) -> None:

@@ -19,7 +19,7 @@ from invgft_service.jobs.downloads import Downloads
 from invgft_service.jobs.errors import DiskFull
 from invgft_service.jobs.filejob import FileJob
 from invgft_service.jobs.folder import Folder
-from invgft_service.jobs.progress import Pace, Recorder, wait_for_event
+from invgft_service.jobs.progress import TimeLeft, Recorder, wait_for_event
 from invgft_service.jobs.store import Record, Store
 from invgft_service.jobs.threads import in_thread
 from invgft_service.metrics import Metrics
@@ -45,7 +45,7 @@ class _Active:
     record: Record
     task: asyncio.Task[None]
     computation: Computation | None = None  # from when it is its turn to run
-    pace: Pace | None = None
+    pace: TimeLeft | None = None
     growth: int = 0  # about how much more of the disk it will take
     ended: asyncio.Event = field(default_factory=asyncio.Event)
 
@@ -158,7 +158,7 @@ class Runner:
         if chunks.growth:  # filling the disk first would fail every other job as well
             await self.require_room(self.store.folder(job_id), len(left) * chunks.growth)
             active.growth = max(0, len(left) * chunks.growth)
-        pace = active.pace = Pace(sum(chunks.weights[chunk] for chunk in left))
+        pace = active.pace = TimeLeft(sum(chunks.weights[chunk] for chunk in left))
         recorder, counter = Recorder(self.store, job_id), self._chunks.labels(active.record.kind)
 
         async def step(chunk: int) -> None:

@@ -38,7 +38,7 @@ _WIDENING = 8  # float64 takes at most this many times the bytes of an uncompres
 _MAX_NAME = 255
 
 
-class Request(NamedTuple):
+class FileParameters(NamedTuple):
     """The parameters of a file job, checked."""
 
     reading: files.Reading
@@ -47,7 +47,7 @@ class Request(NamedTuple):
     parameters: dict[str, Any]  # those that were given, in their proper types
 
 
-def parse(operation: Operation, given: Mapping[str, Any]) -> Request:
+def parse(operation: Operation, given: Mapping[str, Any]) -> FileParameters:
     """Check the parameters of a query string, or those of a record."""
     own = (*files.READING_NAMES, "outputs", "filename")
     options = wire.parse_options(operation.options, given, also=own)
@@ -61,7 +61,7 @@ def parse(operation: Operation, given: Mapping[str, Any]) -> Request:
         "outputs": [name for name in fields if name in operation.outputs],
         "filename": str(given.get("filename"))[:_MAX_NAME],
     }
-    return Request(reading, options, fields, {name: typed[name] for name in given})
+    return FileParameters(reading, options, fields, {name: typed[name] for name in given})
 
 
 def row_cost(operation: Operation, plan: Plan) -> Cost:

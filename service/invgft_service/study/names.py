@@ -1,6 +1,7 @@
 """Designs and methods, as a study names them: "gaussian:n=50,sigma=4", "anderson:guarded"."""
 
 import functools
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, get_args
@@ -8,7 +9,7 @@ from typing import Any, get_args
 import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
-from invgft import InvalidInput, designs
+from invgft import ConvergenceWarning, InvalidInput, designs
 from invgft._door import Floats, Options, check_choice, check_names
 from invgft._door import Method as MethodName
 
@@ -103,7 +104,8 @@ def parse_design(text: str) -> Design:
         raise InvalidInput(f"steps times n squared must be at most {MAX_PATH_ELEMENTS:,}.")
     # The generator knows which values it takes, and the smallest draw is enough to ask it.
     smallest = {"n": 2, "steps": min(design.steps, 1)} if design.is_path else {"n": 2}
-    generate(rng=np.random.default_rng(0), **{**design.parameters, **smallest})
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        generate(rng=np.random.default_rng(0), **{**design.parameters, **smallest})
     return design
 
 

@@ -145,7 +145,7 @@ def test_a_bad_request_is_refused_at_once(server, folder, change, message):
 def test_a_worker_that_wakes_up_late_harms_nothing(tmp_path, meanwhile):
     samples.write(tmp_path / "in", files=1)
     out = tmp_path / "out"
-    request = datasets.Request.parse(body(tmp_path / "in", out))
+    request = datasets.DatasetRequest.parse(body(tmp_path / "in", out))
     run, (task,) = asyncio.run(datasets.plan(request, asyncio.to_thread))
     seen = []
 
@@ -155,7 +155,9 @@ def test_a_worker_that_wakes_up_late_harms_nothing(tmp_path, meanwhile):
                 shutil.rmtree(out)
             if meanwhile != "cleared":
                 order = "row" if meanwhile == "reused" else "column"
-                datasets.run_here(datasets.Request.parse(body(tmp_path / "in", out, order=order)))
+                datasets.run_here(
+                    datasets.DatasetRequest.parse(body(tmp_path / "in", out, order=order))
+                )
             seen.append(samples.snapshot(out))
 
     try:

@@ -22,7 +22,9 @@ def unpack(folder, **changes):
     with pq.ParquetWriter(path, footers.without_ours(pq.read_schema(path))) as writer:
         footers.write(writer, manifest)
     places = {"source": f"{folder}/in", "destination": f"{folder}/out"}
-    return datasets.Request.parse({"operation": "inverse", "outputs": "C", "tol": 1e-12, **places})
+    return datasets.DatasetRequest.parse(
+        {"operation": "inverse", "outputs": "C", "tol": 1e-12, **places}
+    )
 
 
 def test_format_1_is_resumed(tmp_path):

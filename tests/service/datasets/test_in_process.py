@@ -90,7 +90,7 @@ def test_tiny_files_share_a_task(tmp_path):
     async def call(function, *args):
         return function(*args)
 
-    _, tasks = asyncio.run(datasets.plan(datasets.Request.parse(given), call))
+    _, tasks = asyncio.run(datasets.plan(datasets.DatasetRequest.parse(given), call))
     assert sum(map(len, tasks)) == 60
     assert len(tasks) <= 3
 

@@ -141,6 +141,7 @@ def test_a_damaged_benchmark_is_named(service):
     (service.data_dir / "jobs" / job_id / "result.json").write_bytes(content[:-1])
     for route in ("result", "report"):
         assert "result.json" in refusal(service.http.get(f"/jobs/{job_id}/{route}"), 500)
+    service.http.delete(f"/jobs/{job_id}")  # other tests share the service
 
 
 def test_a_result_that_is_deleted_while_it_is_prepared_is_not_found(service):

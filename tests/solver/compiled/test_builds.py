@@ -125,7 +125,7 @@ def test_compile_kernels_finds_every_entry(monkeypatch):
     loaded = []
     monkeypatch.setattr(Entry, "load", lambda entry: loaded.append(entry))
     assert list(compile_kernels()) == [entry.purpose for entry in loaded]
-    sources = (file.read_text() for file in Path(invgft.__file__).parent.rglob("*.py"))
+    sources = (file.read_text() for file in Path(squaring.__file__).parent.rglob("*.py"))
     assert len(loaded) == sum(len(re.findall(r"^@entry\(", text, re.M)) for text in sources)
 
 
