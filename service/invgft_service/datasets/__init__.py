@@ -13,10 +13,10 @@ from invgft_service.datasets.request import DatasetRequest
 from invgft_service.datasets.storage import Forbidden
 
 __all__ = [
-    "Forbidden",
     "DatasetPart",
     "DatasetRequest",
     "DatasetRun",
+    "Forbidden",
     "RowCounts",
     "Task",
     "conclude",

@@ -19,7 +19,7 @@ from invgft_service.jobs.downloads import Downloads
 from invgft_service.jobs.errors import DiskFull
 from invgft_service.jobs.filejob import FileJob
 from invgft_service.jobs.folder import Folder
-from invgft_service.jobs.progress import TimeLeft, Recorder, wait_for_event
+from invgft_service.jobs.progress import Recorder, TimeLeft, wait_for_event
 from invgft_service.jobs.store import Record, Store
 from invgft_service.jobs.threads import in_thread
 from invgft_service.metrics import Metrics

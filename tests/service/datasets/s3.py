@@ -54,7 +54,10 @@ def fill(folder):
     def has_copied():
         try:
             files.create_dir(BUCKET)
-            pyarrow.fs.copy_files(folder, f"{BUCKET}/in", destination_filesystem=files)
+            # One at a time, since SeaweedFS can spin if its first uploads race.
+            pyarrow.fs.copy_files(
+                folder, f"{BUCKET}/in", destination_filesystem=files, use_threads=False
+            )
         except OSError as error:
             print(error)
             return False
