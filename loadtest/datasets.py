@@ -31,6 +31,7 @@ from loadtest.harness import SERVE, Service
 
 FILES = 40
 ROUNDS = 3
+IDLE_SECONDS = 10
 ACTORS, PARTS_EACH = 32, 80
 FIELDS = OPERATIONS["inverse"].select(Options(), ["C"])
 
@@ -79,7 +80,7 @@ def shares() -> None:
 
 def feeding() -> None:
     """Real actors that read and write, but sleep for the estimated time in place of solving."""
-    options = Options(kernel="eigen")
+    options, idle = Options(kernel="eigen"), _idle_share()
     row_seconds = OPERATIONS["inverse"].seconds(3, options)
     parts, rows = ACTORS * PARTS_EACH, int(0.48 / row_seconds)
     with (
@@ -89,12 +90,22 @@ def feeding() -> None:
         _write(root / "in", 3, parts, rows)
         _job(service, root / "in/0000[0-3]*", kernel="eigen")  # each worker imports pyarrow
         spent = _job(service, root / "in", kernel="eigen")
-    each, asleep = spent.front_end / parts, parts * rows * row_seconds
+    asleep, for_parts = parts * rows * row_seconds, spent.front_end - idle * spent.clock
     print(
         f"{ACTORS} workers slept for {asleep / (ACTORS * spent.clock):.1%} of a job of "
-        f"{spent.clock:.1f} s. A part of {asleep / parts:.2f} s costs the front end "
-        f"{1e3 * each:.2f} ms, so one core could feed {asleep / spent.front_end:,.0f} workers."
+        f"{spent.clock:.1f} s. The front end used {spent.front_end / spent.clock:.1%} of a core, "
+        f"and uses {idle:.1%} when idle with one worker.\nSo a part of {asleep / parts:.2f} s costs "
+        f"it {1e3 * for_parts / parts:.2f} ms, and one core could feed "
+        f"{(1 - idle) * asleep / for_parts:,.0f} workers."
     )
+
+
+def _idle_share() -> float:
+    """The share of a core that the front end's timers take, however many workers it has."""
+    with Service(workers=1) as service:
+        time.sleep(2)  # for its start to end
+        front_end = psutil.Process(service.pid)
+        return float(front_end.cpu_percent(IDLE_SECONDS)) / 100
 
 
 def memory() -> None:
