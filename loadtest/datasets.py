@@ -94,8 +94,8 @@ def feeding() -> None:
     print(
         f"{ACTORS} workers slept for {asleep / (ACTORS * spent.clock):.1%} of a job of "
         f"{spent.clock:.1f} s. The front end used {spent.front_end / spent.clock:.1%} of a core, "
-        f"and uses {idle:.1%} when idle with one worker.\nSo a part of {asleep / parts:.2f} s costs "
-        f"it {1e3 * for_parts / parts:.2f} ms, and one core could feed "
+        f"and uses {idle:.1%} when idle with one worker.\nSo a part of {asleep / parts:.2f} s "
+        f"costs it {1e3 * for_parts / parts:.2f} ms, and one core could feed "
         f"{(1 - idle) * asleep / for_parts:,.0f} workers."
     )
 
