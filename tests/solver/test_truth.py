@@ -138,6 +138,7 @@ def test_an_unreachable_tolerance_ends_at_the_rounding_floor(solve, n):
     ],
     ids=["wishart", "one-factor", "sigma-2", "sigma-4", "sigma-100", "sigma-200"],
 )
+@pytest.mark.kernels
 def test_the_default_kernel_converges_on_the_random_designs(design):
     found = invgft.inverse([design(seed) for seed in range(30)])
     assert found.converged.all()
