@@ -11,6 +11,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from invgft._door import COUNTS, Fields
+from invgft_service.operations.statuses import count_statuses
 from invgft_workers import Pool
 
 _BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300)
@@ -71,11 +72,7 @@ class Metrics(Collector):
         if single:
             self._items[operation, statuses.item()] += 1
             return int(reasons.item() != "")
-        while len(statuses):  # one pass for each status, of which there is seldom a second
-            status = statuses.item(0)
-            others = statuses[statuses != status]
-            self._items[operation, status] += len(statuses) - len(others)
-            statuses = others
+        self.add_items(operation, count_statuses(statuses), {})
         return int(np.count_nonzero(reasons != ""))
 
     def add_items(

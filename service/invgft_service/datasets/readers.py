@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from invgft import InvalidInput
+from invgft._door.tables import array_levels
 from invgft_service.datasets.storage import Place
 
 _READ_BYTES = 1 << 20  # without a buffer, pyarrow loads the whole of a row group's column
@@ -134,9 +135,7 @@ class _IpcStream:
 
 
 def _measure(batch: pa.RecordBatch, column: str, mapped: bool) -> RowGroup:
-    numbers = batch[column]
-    while isinstance(numbers, pa.ExtensionArray) or pa.types.is_nested(numbers.type):
-        numbers = numbers.storage if isinstance(numbers, pa.ExtensionArray) else numbers.values
+    *_, numbers = array_levels(batch[column])
     decompressed = any(buffer is not None and buffer.is_mutable for buffer in numbers.buffers())
     return RowGroup(
         len(batch), len(numbers), batch.get_total_buffer_size(), mapped and not decompressed

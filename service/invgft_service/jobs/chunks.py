@@ -21,6 +21,7 @@ from invgft_service.jobs.folder import OUTPUT, SCRATCH, UPLOAD, Folder, chunk_na
 from invgft_service.jobs.store import Tally
 from invgft_service.operations import OPERATIONS, Fields, Operation, Shared, item_shape, run
 from invgft_service.operations.calls import Arrays, Call, Group
+from invgft_service.operations.statuses import count_statuses
 
 Bytes = NDArray[np.uint8]  # which Ray passes without a copy
 
@@ -151,7 +152,7 @@ class FileChunk:
         tally = Tally(len(statuses), len(faults), failures, spent=spent)
         counts = {name: int(fields[name].sum()) for name in COUNTS if name in fields}
         kept = {name: values for name, values in fields.items() if name != "reason"}
-        return kept | keys | pack_faults(faults), Outcome(tally, _census(statuses), counts)
+        return kept | keys | pack_faults(faults), Outcome(tally, count_statuses(statuses), counts)
 
     @property
     def _staged_name(self) -> str:
@@ -164,15 +165,6 @@ class FileChunk:
     @property
     def _item(self) -> tuple[int, ...]:
         return item_shape(next(iter(OPERATIONS[self.kind].inputs.values())).axes, self.plan["n"])
-
-
-def _census(statuses: NDArray[np.str_]) -> dict[str, int]:
-    """One pass for each status, of which there is seldom a second. Sorting would take longer."""
-    census = {}
-    while len(statuses):
-        others = statuses[statuses != statuses[0]]
-        census[statuses.item(0)], statuses = len(statuses) - len(others), others
-    return census
 
 
 def solve_in_folder(chunk: FileChunk) -> tuple[str, Outcome]:

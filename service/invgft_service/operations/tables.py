@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from invgft._door.tables import TableTransform
+from invgft._door.tables import TableTransform, array_levels
 from invgft_service import wire
 from invgft_service.files import codec
 from invgft_service.operations import Fields, Operation, item_shape
@@ -133,25 +133,15 @@ def from_fields(schema: pa.Schema, parts: Sequence[Fields], keys: Mapping[str, A
     return pa.Table.from_arrays(columns, schema=schema)
 
 
-def _levels(array: pa.Array) -> Iterator[pa.Array]:
-    """A list array, then its values, and so on down to the numbers."""
-    while True:
-        array = array.storage if isinstance(array, pa.ExtensionArray) else array
-        yield array
-        if not isinstance(array, _LISTS):
-            return
-        array = array.values
-
-
 def _longest(array: pa.Array) -> int:
-    return max(map(len, _levels(array)))
+    return max(map(len, array_levels(array)))
 
 
 def _count_sizes(transform: TableTransform, column: pa.ChunkedArray) -> dict[int, int]:
-    """How many rows have about each n. Unlike the transform's own count, this copies no numbers."""
+    """How many rows have about each n. This copies no numbers."""
     sizes: Counter[int] = Counter()
     for chunk in column.chunks:
-        rows, *below = _levels(chunk)
+        rows, *below = array_levels(chunk)
         if isinstance(rows, pa.FixedSizeListArray):  # whose null rows still get full outputs
             lengths = [{"values": rows.type.list_size, "counts": len(rows)}]
         else:

@@ -1,7 +1,7 @@
 """Between Arrow's list columns and NumPy's batches."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from invgft._core.arrays import Floats
 from invgft._core.errors import InvalidInput
+from invgft._door.operation import item_shape
 
 Indices: TypeAlias = NDArray[np.int64]
 
@@ -19,8 +20,8 @@ _LISTS = (pa.ListType, pa.LargeListType, pa.FixedSizeListType)
 
 
 def item_length(axes: str, n: Any) -> Any:
-    """How many numbers an item with these axes has. The letter d stands for n (n - 1) / 2."""
-    return math.prod(n if axis == "n" else n * (n - 1) // 2 for axis in axes)
+    """How many numbers an item with these axes has. `n` may be an array."""
+    return math.prod(item_shape(axes, n))
 
 
 def size_for(axes: str, lengths: Any) -> Any:
@@ -43,6 +44,16 @@ def wrong_length(name: str, axes: str, length: int) -> str:
 def storage(kind: pa.DataType) -> pa.DataType:
     """The type under an extension, such as the tensors of Arrow and of Ray Data."""
     return kind.storage_type if isinstance(kind, pa.BaseExtensionType) else kind
+
+
+def array_levels(array: pa.Array) -> Iterator[pa.Array]:
+    """A list array, then its values, and so on down to the numbers."""
+    while True:
+        array = array.storage if isinstance(array, pa.ExtensionArray) else array
+        yield array
+        if not isinstance(array.type, _LISTS):
+            return
+        array = array.values
 
 
 def fixed_size(field: pa.Field, axes: str) -> int | None:

@@ -1,5 +1,6 @@
 """An operation on the rows of a table: one row in, one row out."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -64,7 +65,8 @@ class TableTransform:
             return self.apply(batch[:half], threads) + self.apply(batch[half:], threads)
         sizes, reasons = self._sizes(items)
         groups = [(rows, self._compute(items, rows, n, threads)) for n, rows in _by_size(sizes)]
-        kept = [c for c, f in zip(batch, batch.schema, strict=True) if f.name not in self._read]
+        read = self.columns.values()
+        kept = [c for c, f in zip(batch, batch.schema, strict=True) if f.name not in read]
         added = [
             self._column(name, schema.field(name).type, len(batch), groups, reasons)
             for name in self.wanted
@@ -74,11 +76,6 @@ class TableTransform:
     def failed_rows(self, result: pa.RecordBatch | pa.Table) -> Indices:
         """The rows of a result that have no answer."""
         return np.flatnonzero(pc.binary_length(result["reason"]).to_numpy())
-
-    def count_sizes(self, batch: pa.RecordBatch) -> dict[int, int]:
-        """How many usable rows of `batch` have each n."""
-        sizes = self._sizes(self._items(batch))[0] if len(batch) else np.zeros(0, np.int64)
-        return {n: len(rows) for n, rows in _by_size(sizes)}
 
     def size_for(self, length: float) -> int:
         """The n of a row whose first input has about `length` numbers."""
@@ -97,10 +94,6 @@ class TableTransform:
     @property
     def _main(self) -> str:
         return next(iter(self.operation.inputs))
-
-    @property
-    def _read(self) -> set[str]:
-        return set(self.columns.values())
 
     def _axes(self, name: str) -> str:
         return self.operation.inputs[name].axes
@@ -153,8 +146,7 @@ class TableTransform:
         arrays = {}
         for name, given in items.items():
             shape = item_shape(self._axes(name), n)
-            length = item_length(self._axes(name), n)
-            arrays[name] = given.take(rows, length).reshape(len(rows), *shape)
+            arrays[name] = given.take(rows, math.prod(shape)).reshape(len(rows), *shape)
         return self.operation.compute(arrays, self.options, threads)
 
     def _column(
