@@ -23,7 +23,7 @@ import pyarrow.parquet as pq
 
 import invgft
 from invgft import designs
-from invgft._door import OPERATIONS, Options
+from invgft._operations import OPERATIONS, Options
 from invgft_service.client import Client
 from invgft_service.datasets.parts import writer_settings
 from loadtest import sleeping

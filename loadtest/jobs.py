@@ -26,7 +26,7 @@ import psutil
 import invgft
 from invgft import designs
 from invgft_service.client import Client, Job
-from invgft_service.files import codec
+from invgft_service.formats import codec
 from invgft_service.jobs.computation import Chunks
 from invgft_service.jobs.runner import Runner
 from invgft_service.jobs.store import Record, Store, Tally

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 import invgft
 from invgft import designs
-from invgft._door import probes
+from invgft._operations import probes
 from loadtest.timing import fastest, machine
 
 PLOT = Path("build/time-against-n.png")

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from invgft_service.files import Reading, read_vectors
+from invgft_service.formats import Reading, read_vectors
 from loadtest.timing import fastest
 
 ROWS = 110_000  # of n = 10, which makes 100 MB

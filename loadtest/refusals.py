@@ -20,7 +20,7 @@ from pyarrow import parquet
 from scipy.io import savemat
 from websockets.exceptions import ConnectionClosed
 
-from invgft_service.files import codec
+from invgft_service.formats import codec
 from loadtest.harness import PATIENCE, Service
 
 MiB = 1 << 20

@@ -20,7 +20,7 @@ import uvloop
 
 import invgft
 from invgft_service import wire
-from invgft_service.files import codec
+from invgft_service.formats import codec
 from invgft_workers import connect
 from loadtest.connections import Connections
 from loadtest.harness import Service

@@ -10,7 +10,7 @@ import uvloop
 from websockets.asyncio.client import connect
 
 from invgft_service import wire
-from invgft_service.files import codec
+from invgft_service.formats import codec
 from loadtest.connections import Connections
 from loadtest.harness import Service
 from loadtest.service import alternate, draws, post, seconds

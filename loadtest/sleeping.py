@@ -19,7 +19,7 @@ def serve() -> None:
 def _stop_solving() -> None:
     import numpy as np
 
-    from invgft._door.tables import TableTransform
+    from invgft._operations.tables import TableTransform
 
     def sleep(self: TableTransform, items: Any, rows: Any, n: int, threads: int) -> Any:
         time.sleep(len(rows) * self.operation.seconds(n, self.options))

@@ -12,7 +12,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from invgft_service import wire
-from invgft_service.files import codec
+from invgft_service.formats import codec
 from loadtest.harness import PATIENCE, Service, wait_for
 
 MiB = 1 << 20

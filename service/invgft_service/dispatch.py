@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from invgft import InvalidInput
-from invgft._door import Extents
+from invgft._operations import Extents
 from invgft_service.metrics import Metrics
 from invgft_service.operations import Fields, Operation, Shared, item_shape, run
 from invgft_service.operations.calls import Call, Group

@@ -10,7 +10,7 @@ import prometheus_client as prometheus
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from invgft._door import COUNTS, Fields
+from invgft._operations import COUNTS, Fields
 from invgft_service.operations.statuses import count_statuses
 from invgft_workers import Pool
 

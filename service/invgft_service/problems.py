@@ -5,7 +5,7 @@ from http import HTTPStatus
 from typing import Any
 
 from invgft import Error, InvalidInput
-from invgft_service.files.codec import TooLarge
+from invgft_service.formats.codec import TooLarge
 from invgft_workers import Overloaded, Unavailable, WorkerLost
 
 MEDIA_TYPE = "application/problem+json"

@@ -10,8 +10,8 @@ from urllib.parse import parse_qsl, quote
 import numpy as np
 from numpy.typing import NDArray
 
-from invgft._door import as_real, check_names
-from invgft_service.files import codec
+from invgft._operations import as_real, check_names
+from invgft_service.formats import codec
 
 JSON = "application/json"
 NPY = "application/x-npy"

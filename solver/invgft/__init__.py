@@ -15,8 +15,8 @@ from invgft._forward.estimate import Estimate, estimate
 from invgft._forward.forward import forward
 from invgft._inverse.inverse import inverse
 from invgft._inverse.session import Session, inverse_path
-from invgft._labels.reshaping import unvecl, vecl
 from invgft._models.filter import FilterResult, score_filter
+from invgft._tables.reshaping import unvecl, vecl
 
 __version__ = "0.2.0"
 
@@ -54,6 +54,6 @@ __all__ = [
 
 def __getattr__(name: str) -> ModuleType:
     """Import the module of an ecosystem on first use, as it loads that ecosystem."""
-    if name in ("arrow", "jax", "numba", "numpyro", "pandas", "sklearn", "torch"):
+    if name in ("arrow", "jax", "models", "numba", "numpyro", "pandas", "sklearn", "torch"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -20,8 +20,8 @@ except ModuleNotFoundError as error:
 
 from invgft._core.errors import ConvergenceWarning, InvalidInput
 from invgft._core.options import check_count
-from invgft._door import OPERATIONS
-from invgft._door.tables import TableTransform
+from invgft._operations import OPERATIONS
+from invgft._operations.tables import TableTransform
 
 __all__ = ["forward", "inverse", "loglik"]
 

@@ -23,13 +23,13 @@ from invgft._core.arrays import Floats
 from invgft._core.errors import InvalidInput
 from invgft._core.options import Options, check_count
 from invgft._core.report import Status
-from invgft._door import OPERATIONS
 from invgft._inverse.solve import solve
 from invgft._kernels.availability import Unavailable
 from invgft._kernels.compiled import user_calls
 from invgft._kernels.compiled.internals import compiler_lock
 from invgft._kernels.compiled.jit import Entry
 from invgft._kernels.compiled.memory import Bytes, Scratch
+from invgft._operations import OPERATIONS
 
 __all__ = ["inverse", "loglik", "loglik_blocks", "workspace"]
 

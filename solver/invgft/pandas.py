@@ -23,11 +23,11 @@ from invgft._forward.forward import Errors, announce_statuses, check_errors
 from invgft._forward.options import ForwardOptions
 from invgft._forward.transform import transform
 from invgft._inverse.solve import solve
-from invgft._labels.families import pair_names
-from invgft._labels.frames import FrameTable, is_frame, is_pandas, text_of
-from invgft._labels.matrices import matrices_in
-from invgft._labels.table import FRACTION, Batch, Hints, Layout, Texts
-from invgft._labels.vectors import vectors_in
+from invgft._tables.families import pair_names
+from invgft._tables.frames import FrameTable, is_frame, is_pandas, text_of
+from invgft._tables.matrices import matrices_in
+from invgft._tables.table import FRACTION, Batch, Hints, Layout, Texts
+from invgft._tables.vectors import vectors_in
 
 __all__ = ["forward", "inverse"]
 

@@ -19,8 +19,8 @@ from invgft._core.errors import InvalidInput
 from invgft._forward.forward import forward
 from invgft._forward.options import ForwardOptions
 from invgft._inverse.inverse import inverse
-from invgft._labels.arguments import Names, over_both_axes, over_pairs, read_matrices
-from invgft._labels.families import pair_names
+from invgft._tables.arguments import Names, over_both_axes, over_pairs, read_matrices
+from invgft._tables.families import pair_names
 
 __all__ = ["GFT"]
 

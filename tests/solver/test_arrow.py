@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import invgft
 from invgft import arrow
-from invgft._door.tables import lists, transform
+from invgft._operations.tables import lists, transform
 
 Z = np.random.default_rng(0).normal(0, 0.4, (7, 6))
 C = invgft.inverse(Z).C

@@ -12,7 +12,7 @@ import numpy as np
 from threadpoolctl import threadpool_info
 
 from invgft import InvalidInput
-from invgft._door import OPERATIONS
+from invgft._operations import OPERATIONS
 
 FATAL = -1.0
 REFUSED = -2.0

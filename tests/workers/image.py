@@ -12,7 +12,7 @@ from pathlib import Path
 
 import yaml
 
-from invgft._door import cache_dir
+from invgft._operations import cache_dir
 
 ROOT = Path(__file__).parents[2]
 COMPOSE_FILE = ROOT / "docker" / "compose.yaml"

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from invgft import InvalidInput
-from invgft._door import Options
+from invgft._operations import Options
 from invgft_workers import (
     CHUNK_SECONDS,
     Cost,

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
-from invgft._door import cache_dir, usable_cores
+from invgft._operations import cache_dir, usable_cores
 from invgft_workers._errors import PoolError
 from invgft_workers._ray_internals import core_quota
 

@@ -19,7 +19,7 @@ from invgft_service.api.budget import Budget, Claim
 from invgft_service.api.encoding import send_answer
 from invgft_service.api.watch import while_connected
 from invgft_service.dispatch import Answer
-from invgft_service.files import codec
+from invgft_service.formats import codec
 from invgft_service.metrics import Metrics
 from invgft_service.operations import Operation, Route
 from invgft_service.operations.calls import Call

@@ -13,8 +13,8 @@ from starlette.types import Send
 
 from invgft_service import wire
 from invgft_service.dispatch import Answer
-from invgft_service.files import codec
-from invgft_service.files.codec import Buffer
+from invgft_service.formats import codec
+from invgft_service.formats.codec import Buffer
 
 _SLICE = 1 << 14  # numbers written at a time, which holds the event loop for about a millisecond
 _WRITE_BYTES = 1 << 17  # smaller pieces are joined before they are sent

@@ -5,7 +5,7 @@ import logging
 from starlette.responses import Response
 
 from invgft_service import logs, problems
-from invgft_service.files import codec
+from invgft_service.formats import codec
 from invgft_service.problems import Problem
 from invgft_service.sessions import errors as sessions
 from invgft_service.sessions.registry import SWEEP_SECONDS

@@ -12,7 +12,7 @@ from pydantic import BaseModel, ConfigDict
 from starlette.types import Receive, Scope, Send
 
 from invgft import InvalidInput
-from invgft._door import COUNTS, MAX_Z, Floats, Options, check_flag
+from invgft._operations import COUNTS, MAX_Z, Floats, Options, check_flag
 from invgft_service import dispatch, wire
 from invgft_service.api import bodies, schema
 from invgft_service.api.direct import REPLY_FORMATS, Exchange, Front, query_of

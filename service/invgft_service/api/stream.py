@@ -16,7 +16,7 @@ from invgft_service.api.encoding import encode
 from invgft_service.api.errors import explain
 from invgft_service.api.media import body_format
 from invgft_service.dispatch import Answer
-from invgft_service.files import codec
+from invgft_service.formats import codec
 from invgft_service.operations import INVERSE, STEP
 from invgft_service.problems import Problem
 from invgft_service.sessions.ledger import Step

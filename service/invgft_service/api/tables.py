@@ -4,7 +4,7 @@ import asyncio
 
 import pyarrow as pa
 
-from invgft._door import COUNTS
+from invgft._operations import COUNTS
 from invgft_service import dispatch, wire
 from invgft_service.api import media
 from invgft_service.api.direct import Exchange, OperationEndpoint

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from invgft import unvecl
-from invgft._door import Floats, Iterate, Order, check_choice
-from invgft_service import files
+from invgft._operations import Floats, Iterate, Order, check_choice
+from invgft_service import formats
 from invgft_service.cli._summary import item_name
 from invgft_service.cli._terminal import printable
-from invgft_service.files._extras import require
+from invgft_service.formats._extras import require
 from invgft_service.operations import Fields
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ def check(path: Path) -> None:
     require("matplotlib", "plot")
 
 
-def draw(path: Path, fields: Fields, batch: files.Batch, order: Order) -> None:
+def draw(path: Path, fields: Fields, batch: formats.Batch, order: Order) -> None:
     """Draw the first item of `batch`, whose result is the first row of `fields`."""
     import matplotlib
     from matplotlib.figure import Figure
@@ -49,7 +49,7 @@ def draw(path: Path, fields: Fields, batch: files.Batch, order: Order) -> None:
             _heat_map(right, "log C: z off the diagonal, x on it", log, batch.labels)
         if batch.shape:
             figure.suptitle(f"Item {printable(item_name(batch, 0))} of {len(batch.values):,}")
-        with files.replacing(path) as file:
+        with formats.replacing(path) as file:
             figure.savefig(file, format=path.suffix[1:].lower(), dpi=150)
 
 

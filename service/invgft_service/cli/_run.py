@@ -12,11 +12,11 @@ import numpy as np
 import typer
 
 from invgft import InvalidInput
-from invgft._door import check_choice
-from invgft_service import files, wire
+from invgft._operations import check_choice
+from invgft_service import formats, wire
 from invgft_service.cli._summary import Summary
 from invgft_service.cli._terminal import Update, note, progress
-from invgft_service.files import Batch, Part, Reading, codec
+from invgft_service.formats import Batch, Part, Reading, codec
 from invgft_service.operations import OPERATIONS, Fields, Operation
 
 Compute: TypeAlias = Callable[[Fields, Any], Fields]
@@ -36,7 +36,7 @@ class Destination:
     plot: Path | None
 
     def __post_init__(self) -> None:
-        check_choice("format", self.format, files.MEDIA_TYPES)
+        check_choice("format", self.format, formats.MEDIA_TYPES)
 
     @property
     def file(self) -> Path | None:
@@ -56,7 +56,7 @@ class Destination:
     def fields(self, operation: Operation, options: Any) -> tuple[str, ...]:
         """The fields to write. A table gets only its numbers, unless more is asked for."""
         asked = self.outputs is not None or getattr(options, "history", False)
-        if self.format in files.TABLE_FORMATS and not asked:
+        if self.format in formats.TABLE_FORMATS and not asked:
             return operation.outputs[:1]
         return operation.select(options, self.outputs)
 
@@ -116,9 +116,9 @@ def _read(name: str, file: Path | None, reading: Reading, typed: Mapping[str, An
         size = source.stat().st_size if isinstance(source, Path) else len(source)
         limit = max(_MEMORY, _EXPANSION * size)
         if name == "forward":
-            return files.read_matrices(source, reading, max_bytes=limit)
+            return formats.read_matrices(source, reading, max_bytes=limit)
         order = typed.get("order", "column")
-        batch = files.read_vectors(source, reading, order=order, max_bytes=limit)
+        batch = formats.read_vectors(source, reading, order=order, max_bytes=limit)
     except OSError as error:
         raise InvalidInput(f"Cannot read {file or 'the input'}: {error.strerror}.") from None
     if "order" in typed and batch.options.get("order", order) != order:
@@ -183,7 +183,7 @@ def _write(
     if to.format == "npy" and (batch.labels or batch.keys):
         note("NPY has no room for labels or keys. NPZ keeps them.")
     chosen = (Part({name: part.fields[name] for name in wanted}, part.keys) for part in parts)
-    content = files.encode(
+    content = formats.encode(
         chosen,
         to.format,
         shape=batch.shape,
@@ -191,5 +191,5 @@ def _write(
         order=order,
         key_types=batch.key_types,
     )
-    with files.replacing(to.file or sys.stdout.buffer) as file:
+    with formats.replacing(to.file or sys.stdout.buffer) as file:
         file.writelines(content)

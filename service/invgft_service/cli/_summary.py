@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from invgft import unvecl
-from invgft._door import Floats, describe_repair
+from invgft._operations import Floats, describe_repair
 from invgft_service.cli._terminal import Exit, note, printable
-from invgft_service.files import Batch, Part
+from invgft_service.formats import Batch, Part
 
 _LISTED_FAILURES = 5
 _SHOWN_ROWS, _CELL_WIDTH = 20, 10

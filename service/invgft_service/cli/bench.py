@@ -41,8 +41,8 @@ def bench(
     """Compare the paper's solvers and the default kernel, on Table 1 unless told otherwise."""
     import rich
 
-    from invgft_service import files, study
-    from invgft_service.files import codec
+    from invgft_service import formats, study
+    from invgft_service.formats import codec
     from invgft_service.jobs import benchmark
 
     asked = {
@@ -69,10 +69,10 @@ def bench(
 
     rich.print(study.to_table(summary))
     if output:
-        with files.replacing(output) as file:
+        with formats.replacing(output) as file:
             is_csv = output.suffix.lower() == ".csv"
             file.write(study.to_csv(summary).encode() if is_csv else codec.dump_json(summary))
-    with files.replacing(report) as file:
+    with formats.replacing(report) as file:
         file.write(study.report_html(summary).encode())
     note(f"The report is in {report}.")
 

@@ -1,6 +1,6 @@
 """`invgft compile`."""
 
-from invgft._door import cache_dir, compile_kernels
+from invgft._operations import cache_dir, compile_kernels
 from invgft_service.cli._terminal import note
 
 

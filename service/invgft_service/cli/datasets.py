@@ -10,7 +10,7 @@ import typer
 from typer import Argument, Option
 
 from invgft import InvalidInput
-from invgft._door import OPERATIONS
+from invgft._operations import OPERATIONS
 from invgft_service.cli._flags import with_options
 from invgft_service.cli._terminal import Exit, ServerOption, note, progress
 

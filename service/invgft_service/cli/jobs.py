@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 from typer import Argument, Option
 
-from invgft._door import ForwardOptions, Options, check_choice
-from invgft_service import files
+from invgft._operations import ForwardOptions, Options, check_choice
+from invgft_service import formats
 from invgft_service.cli._flags import with_options
 from invgft_service.cli._terminal import Exit, note, printable, progress
 from invgft_service.cli.transforms import _typed
@@ -32,7 +32,7 @@ Outputs = Annotated[
 
 
 @submit.command("inverse")
-@with_options(solver=Options, reading=files.Reading)
+@with_options(solver=Options, reading=formats.Reading)
 def _submit_inverse(
     context: typer.Context,
     file: File,
@@ -40,7 +40,7 @@ def _submit_inverse(
     server: Server = None,
     *,
     solver: Options,
-    reading: files.Reading,
+    reading: formats.Reading,
 ) -> None:
     """Invert every z of a file."""
     options = _typed(context, solver) | vars(reading)
@@ -48,7 +48,7 @@ def _submit_inverse(
 
 
 @submit.command("forward")
-@with_options(transform=ForwardOptions, reading=files.Reading)
+@with_options(transform=ForwardOptions, reading=formats.Reading)
 def _submit_forward(
     context: typer.Context,
     file: File,
@@ -56,7 +56,7 @@ def _submit_forward(
     server: Server = None,
     *,
     transform: ForwardOptions,
-    reading: files.Reading,
+    reading: formats.Reading,
 ) -> None:
     """Transform every matrix of a file."""
     options = _typed(context, transform) | vars(reading)
@@ -114,11 +114,11 @@ def fetch(
 ) -> None:
     """Wait for a job, and save its result."""
     ending = output.suffix.lower().lstrip(".")
-    check_choice("ending", ending, (*files.MEDIA_TYPES, "html"))
+    check_choice("ending", ending, (*formats.MEDIA_TYPES, "html"))
     with _client(server) as client:
         job = _wait(client, job_id)
         if ending == "html":
-            with files.replacing(output) as file:
+            with formats.replacing(output) as file:
                 file.write(client.report(job).encode())
         else:
             client.download(job, output, format=ending)

@@ -9,11 +9,11 @@ import typer
 from typer import Argument, Option
 
 from invgft import InvalidInput
-from invgft._door import ForwardOptions, Options
+from invgft._operations import ForwardOptions, Options
 from invgft_service.cli._flags import with_options
 from invgft_service.cli._terminal import ServerOption
 from invgft_service.cli.datasets import Shard, Threads, run_dataset, wants_dataset
-from invgft_service.files import MEDIA_TYPES, Reading
+from invgft_service.formats import MEDIA_TYPES, Reading
 
 File = Annotated[
     str | None,

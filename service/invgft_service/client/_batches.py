@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from invgft import InvalidInput
-from invgft._door import Iterate, as_groups, as_real, check_count, check_names
+from invgft._operations import Iterate, as_groups, as_real, check_count, check_names
 from invgft_service import wire
 from invgft_service.client._errors import OverLimit, understanding
 from invgft_service.client._transport import Request
-from invgft_service.files import codec
+from invgft_service.formats import codec
 from invgft_service.operations import Operation
 from invgft_service.operations.calls import Arrays, Group, align
 

@@ -7,13 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from invgft import BlockSolution, FilterResult, Likelihood, Solution
-from invgft._door import Floats, Options, check_choice
-from invgft._door.labels import over_variables, read_blocks
-from invgft._door.remote import (
+from invgft._operations import Floats, Options, check_choice
+from invgft._operations.labels import over_variables, read_blocks
+from invgft._operations.remote import (
     OptionKeywords,
     Result,
     add_up,
-    announce_failures,
     announce_forward,
     as_sizes,
     as_tables,
@@ -23,6 +22,7 @@ from invgft._door.remote import (
     check_filter_arguments,
     labelled,
     source_of,
+    warn_failed,
 )
 from invgft_service.client._batches import (
     Batch,
@@ -120,7 +120,7 @@ class AsyncClient(JobMethods):
         inputs, names = without_labels(INVERSE, {"z": z, "x0": x0}, options)
         fields = await self.call("inverse", inputs, given, outputs=outputs)
         solution = as_solution(fields, inputs["z"], options.get("order", Options.order), names)
-        announce_failures(solution, self._connection.transport.stacklevel)
+        warn_failed(solution, self._connection.transport.stacklevel)
         return solution
 
     async def forward(self, /, C: ArrayLike, *, errors: Any = "raise", **options: Any) -> Floats:
@@ -144,19 +144,19 @@ class AsyncClient(JobMethods):
         if reduce:
             z_shape, y_shape = (np.shape(inputs[name]) or (1,) for name in ("z", "y"))
             likelihood = add_up(likelihood, z_shape, y_shape)
-        announce_failures(likelihood, self._connection.transport.stacklevel)
+        warn_failed(likelihood, self._connection.transport.stacklevel)
         return likelihood
 
     async def jvp(self, /, z: ArrayLike | Solution, dz: ArrayLike, **options: Any) -> Floats:
         """`invgft.jvp`."""
         fields, _ = await self._at("jvp", z, {"dz": dz}, options)
-        announce_failures(Result._from_fields(fields), self._connection.transport.stacklevel)
+        warn_failed(Result._from_fields(fields), self._connection.transport.stacklevel)
         return np.asarray(fields["dC"])
 
     async def vjp(self, /, z: ArrayLike | Solution, dC: ArrayLike, **options: Any) -> Floats:
         """`invgft.vjp`."""
         fields, _ = await self._at("vjp", z, {"dC": dC}, options)
-        announce_failures(Result._from_fields(fields), self._connection.transport.stacklevel)
+        warn_failed(Result._from_fields(fields), self._connection.transport.stacklevel)
         return np.asarray(fields["dz"])
 
     async def inverse_blocks(
@@ -168,7 +168,7 @@ class AsyncClient(JobMethods):
         inputs = {"values": as_tables(values, sizes), "x0": over_variables(x0, names, "x0")}
         fields = await self.call("inverse_blocks", inputs, options | {"sizes": sizes.tolist()})
         solution = BlockSolution._from_fields(fields | {"sizes": sizes})
-        announce_failures(solution, self._connection.transport.stacklevel)
+        warn_failed(solution, self._connection.transport.stacklevel)
         return solution
 
     async def loglik_blocks(
@@ -178,7 +178,7 @@ class AsyncClient(JobMethods):
         values, y, groups = check_block_arguments(values, y, groups)
         inputs = {"values": values, "y": y, "groups": groups}
         likelihood = Likelihood._from_fields(await self.call("loglik_blocks", inputs, options))
-        announce_failures(likelihood, self._connection.transport.stacklevel)
+        warn_failed(likelihood, self._connection.transport.stacklevel)
         return likelihood
 
     async def score_filter(
@@ -204,7 +204,7 @@ class AsyncClient(JobMethods):
         rows = arguments.inputs._asdict() | {"df": arguments.inputs.df[:, 0]}
         fields = await self.call("score_filter", rows, options, outputs=outputs)
         result = assemble_filter(fields, arguments)
-        announce_failures(result, self._connection.transport.stacklevel)
+        warn_failed(result, self._connection.transport.stacklevel)
         return result
 
     def session(

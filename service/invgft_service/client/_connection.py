@@ -10,7 +10,7 @@ from email.utils import parsedate_to_datetime
 import httpx
 
 from invgft import InvalidInput
-from invgft._door import check_count
+from invgft._operations import check_count
 from invgft_service.client._errors import Unreachable, refusal
 from invgft_service.client._transport import Request, Transport
 

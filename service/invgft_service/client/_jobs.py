@@ -17,14 +17,14 @@ from urllib.parse import quote
 import httpx
 
 from invgft import InvalidInput
-from invgft._door import check_choice
-from invgft_service import files, wire
+from invgft._operations import check_choice
+from invgft_service import formats, wire
 from invgft_service.client._batches import Progress
 from invgft_service.client._connection import Connection
 from invgft_service.client._download import Download
 from invgft_service.client._errors import JobFailed, Unreachable, understanding
 from invgft_service.client._transport import Request
-from invgft_service.files import codec
+from invgft_service.formats import codec
 from invgft_service.job_models import Job, State
 
 File: TypeAlias = str | os.PathLike[str] | IO[bytes]
@@ -175,7 +175,7 @@ class JobMethods:
 
         If the connection breaks, the download goes on from where it was.
         """
-        with files.replacing(Path(file) if isinstance(file, str | os.PathLike) else file) as sink:
+        with formats.replacing(Path(file) if isinstance(file, str | os.PathLike) else file) as sink:
             await self._fetch(job, format, sink)
 
     async def report(self, job: Job | str) -> str:

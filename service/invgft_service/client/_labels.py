@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from invgft._door import Operation, Options
-from invgft._door.labels import (
+from invgft._operations import Operation, Options
+from invgft._operations.labels import (
     Names,
     over_both_axes,
     over_pairs,

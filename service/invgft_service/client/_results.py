@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from invgft import Solution
-from invgft._door import Order, as_floats
-from invgft._door.labels import Names
+from invgft._operations import Order, as_floats
+from invgft._operations.labels import Names
 
 
 def as_solution(

@@ -9,16 +9,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from invgft import InvalidInput, Solution
-from invgft._door import as_floats, check_flag
-from invgft._door.labels import Names, check_same, read_z
-from invgft._door.remote import announce_failures
+from invgft._operations import as_floats, check_flag
+from invgft._operations.labels import Names, check_same, read_z
+from invgft._operations.remote import warn_failed
 from invgft_service import wire
 from invgft_service.client._batches import Batch, Reply, binary_request, check_options, read_reply
 from invgft_service.client._connection import Connection
 from invgft_service.client._errors import ServiceError, understanding
 from invgft_service.client._results import as_solution
 from invgft_service.client._transport import Request
-from invgft_service.files import codec
+from invgft_service.formats import codec
 from invgft_service.operations import INVERSE
 from invgft_service.operations.calls import Arrays
 
@@ -71,7 +71,7 @@ class AsyncSession:
         needed = [name for name in INVERSE.outputs if name in wanted or name == "x"]
         fields = await batch.solve(lambda rows: self._advance(rows, needed), wanted)
         solution = as_solution(fields, z, self._options.order, names)
-        announce_failures(solution, self._connection.transport.stacklevel)
+        warn_failed(solution, self._connection.transport.stacklevel)
         return solution
 
     async def close(self) -> None:

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 
-from invgft._door import usable_cores
+from invgft._operations import usable_cores
 from invgft_service.datasets.destination import conclude
 from invgft_service.datasets.model import DatasetPart, RowCounts
 from invgft_service.datasets.parts import run_task

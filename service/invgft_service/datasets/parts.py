@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from invgft import Error, InvalidInput
-from invgft._door import COUNTS
+from invgft._operations import COUNTS
 from invgft_service.datasets import footers
 from invgft_service.datasets.model import DatasetPart, DatasetRun, RowCounts, Task
 from invgft_service.datasets.readers import open_file, read_rows

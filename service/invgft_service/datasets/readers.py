@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from invgft import InvalidInput
-from invgft._door.tables import array_levels
+from invgft._operations.tables import array_levels
 from invgft_service.datasets.storage import Place
 
 _READ_BYTES = 1 << 20  # without a buffer, pyarrow loads the whole of a row group's column

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from invgft import InvalidInput
-from invgft._door import OPERATIONS, check_choice
-from invgft._door.tables import TableTransform
+from invgft._operations import OPERATIONS, check_choice
+from invgft._operations.tables import TableTransform
 from invgft_service import wire
 from invgft_service.datasets.storage import Place
 

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgft import InvalidInput
-from invgft._door import COUNTS
-from invgft_service.files import codec
+from invgft._operations import COUNTS
+from invgft_service.formats import codec
 from invgft_service.job_models import LISTED_FAILURES
 from invgft_service.jobs.errors import Damaged
 from invgft_service.jobs.folder import OUTPUT, SCRATCH, UPLOAD, Folder, chunk_name

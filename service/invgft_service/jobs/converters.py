@@ -22,7 +22,7 @@ from contextlib import suppress
 from typing import IO, Any, Literal, NamedTuple, TypeVar, cast
 
 from invgft import Error, InvalidInput
-from invgft_service.files.codec import TooLarge
+from invgft_service.formats.codec import TooLarge
 from invgft_service.jobs.threads import in_thread
 
 Result = TypeVar("Result")

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from zlib_ng.zlib_ng import crc32, crc32_combine
 
-from invgft_service import files
-from invgft_service.files import codec
-from invgft_service.files.codec import Buffer
+from invgft_service import formats
+from invgft_service.formats import codec
+from invgft_service.formats.codec import Buffer
 from invgft_service.jobs.chunks import Plan, key_arrays
 from invgft_service.jobs.content import Content, Extent, Segment, Zeros, size_of
 from invgft_service.jobs.errors import DiskFull
@@ -162,12 +162,12 @@ def _npy_field(plan: Plan, chunk: OutputChunk) -> tuple[str, tuple[int, ...]]:
 
 
 def _assemble_npz(whole: _Stretch, chunks: list[OutputChunk], request: ExportRequest) -> None:
-    """The same members as `files.encode` gives."""
+    """The same members as `formats.encode` gives."""
     plan, spill, records = request.plan, whole.spill, codec.ZipRecords()
     batch, flat = tuple(plan["shape"]), (math.prod(plan["shape"]),)
     members = {name: _array(spill, chunks, name, batch) for name in plan["fields"]}
     for name, stored_name in key_arrays(plan).items():
-        members[files.KEY_PREFIX + name] = _array(spill, chunks, stored_name, flat)
+        members[formats.KEY_PREFIX + name] = _array(spill, chunks, stored_name, flat)
     facts: dict[str, Any] = {"labels": plan["labels"]} if plan["labels"] else {}
     for name, value in (
         facts | {"order": plan["options"]["order"], "failed": request.failed}
@@ -185,8 +185,8 @@ def _encoded(chunks: list[OutputChunk], request: ExportRequest) -> Iterator[byte
     stored_bytes = sum(array.extent.size for chunk in chunks for array in chunk.arrays.values())
     if stored_bytes > _MEMORY_BYTES:  # the result will be about as large, so refuse it now
         request.folder.require(request.reserved + 2 * stored_bytes)
-    return files.encode(
-        [files.Part(chunk.lazy(fields), chunk.lazy(keys)) for chunk in chunks],
+    return formats.encode(
+        [formats.Part(chunk.lazy(fields), chunk.lazy(keys)) for chunk in chunks],
         request.file_format,
         shape=tuple(plan["shape"]),
         labels=tuple(plan["labels"]) if plan["labels"] else None,

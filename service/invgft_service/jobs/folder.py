@@ -20,8 +20,8 @@ import orjson
 from numpy.typing import NDArray
 
 from invgft_service.disk import sync_file, sync_folder
-from invgft_service.files import codec
-from invgft_service.files.codec import Buffer
+from invgft_service.formats import codec
+from invgft_service.formats.codec import Buffer
 from invgft_service.jobs.errors import Damaged, DiskFull
 
 ID_PATTERN = "^[0-9a-f]{32}$"

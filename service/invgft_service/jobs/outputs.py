@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from zlib_ng.zlib_ng import crc32, crc32_combine
 
-from invgft_service.files import codec
+from invgft_service.formats import codec
 from invgft_service.jobs.chunks import Plan, key_arrays, pack_faults
 from invgft_service.jobs.content import Extent
 from invgft_service.jobs.errors import Damaged

@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgft import InvalidInput
-from invgft_service import dispatch, files, wire
-from invgft_service.files import codec
+from invgft_service import dispatch, formats, wire
+from invgft_service.formats import codec
 from invgft_service.jobs.chunks import (
     Plan,
     UploadRows,
@@ -41,7 +41,7 @@ _MAX_NAME = 255
 class FileParameters(NamedTuple):
     """The parameters of a file job, checked."""
 
-    reading: files.Reading
+    reading: formats.Reading
     options: Any
     fields: tuple[str, ...]
     parameters: dict[str, Any]  # those that were given, in their proper types
@@ -49,11 +49,11 @@ class FileParameters(NamedTuple):
 
 def parse(operation: Operation, given: Mapping[str, Any]) -> FileParameters:
     """Check the parameters of a query string, or those of a record."""
-    own = (*files.READING_NAMES, "outputs", "filename")
+    own = (*formats.READING_NAMES, "outputs", "filename")
     options = wire.parse_options(operation.options, given, also=own)
     if getattr(options, "history", False):
         raise InvalidInput("A job keeps no history. Send the rows of interest to /inverse.")
-    reading = wire.parse_options(files.Reading, given, also=tuple(given))
+    reading = wire.parse_options(formats.Reading, given, also=tuple(given))
     fields = operation.select(options, given.get("outputs"))
     typed = {
         **dataclasses.asdict(options),
@@ -111,7 +111,7 @@ def stage(
     return Staged(rows, plan)
 
 
-def _rows_in_upload(record: Record, folder: Folder, batch: files.Batch) -> UploadRows | None:
+def _rows_in_upload(record: Record, folder: Folder, batch: formats.Batch) -> UploadRows | None:
     """Where the items lie, if the upload is an NPY array whose rows the reader gives unchanged."""
     try:
         with (folder.path / UPLOAD).open("rb") as file:
@@ -143,7 +143,7 @@ def _add_chunks(operation: Operation, plan: Plan, count: int) -> dict[int, slice
 
 
 def _write_chunks(
-    operation: Operation, plan: Plan, folder: Folder, batch: files.Batch, first: int
+    operation: Operation, plan: Plan, folder: Folder, batch: formats.Batch, first: int
 ) -> None:
     """Stage a batch that starts at the item `first`."""
     columns: dict[str, NDArray[Any]] = {next(iter(operation.inputs)): batch.values}
@@ -160,20 +160,22 @@ def _write_chunks(
         folder.write_arrays(chunk_name(SCRATCH, number), chunk)
 
 
-def _read(record: Record, folder: Folder, settings: Settings) -> Generator[files.Batch, None, None]:
+def _read(
+    record: Record, folder: Folder, settings: Settings
+) -> Generator[formats.Batch, None, None]:
     request = parse(OPERATIONS[record.kind], record.parameters)
     path, limit = folder.path / UPLOAD, settings.max_body_bytes
     if not path.is_file() or path.stat().st_size != record.upload_bytes:
         raise Damaged.file(folder.id, UPLOAD, f"it no longer has its {record.upload_bytes:,} bytes")
     if record.kind == "forward":
-        yield from files.stream_matrices(path, request.reading, max_bytes=limit)
+        yield from formats.stream_matrices(path, request.reading, max_bytes=limit)
     else:
         order = request.options.order
-        yield from files.stream_vectors(path, request.reading, order=order, max_bytes=limit)
+        yield from formats.stream_vectors(path, request.reading, order=order, max_bytes=limit)
 
 
 def _first_plan(
-    operation: Operation, record: Record, batch: files.Batch, settings: Settings
+    operation: Operation, record: Record, batch: formats.Batch, settings: Settings
 ) -> Plan:
     name, spec = next(iter(operation.inputs.items()))
     n = spec.size(name, batch.values.shape)

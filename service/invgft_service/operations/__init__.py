@@ -3,7 +3,7 @@
 Workers and the client import this package, so it loads no Ray or FastAPI.
 """
 
-from invgft._door import Field, Fields, Input, Operation, item_shape, warm_up
+from invgft._operations import Field, Fields, Input, Operation, item_shape, warm_up
 from invgft_service.operations._routes import INVERSE, OPERATIONS, STEP, Route
 from invgft_service.operations._worker import Shared, run
 

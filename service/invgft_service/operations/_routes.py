@@ -4,8 +4,8 @@ import dataclasses
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-from invgft import _door
-from invgft._door import Operation, check_count
+from invgft import _operations
+from invgft._operations import Operation, check_count
 
 _PATHS = {
     "inverse": "/inverse",
@@ -53,7 +53,7 @@ def _named(name: str) -> Route:
     return STEP if name == STEP.name else OPERATIONS[name]
 
 
-OPERATIONS = {name: _route(_door.OPERATIONS[name], path) for name, path in _PATHS.items()}
+OPERATIONS = {name: _route(_operations.OPERATIONS[name], path) for name, path in _PATHS.items()}
 INVERSE = OPERATIONS["inverse"]
 
 STEP = dataclasses.replace(

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from invgft._door import Fields, Operation, as_floats
+from invgft._operations import Fields, Operation, as_floats
 
 
 @dataclass(frozen=True, eq=False)

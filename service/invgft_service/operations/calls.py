@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgft import InvalidInput
-from invgft._door import Extents, as_groups
-from invgft_service.files.codec import TooLarge
+from invgft._operations import Extents, as_groups
+from invgft_service.formats.codec import TooLarge
 from invgft_service.operations import Operation, item_shape
 
 Arrays = Mapping[str, NDArray[Any]]

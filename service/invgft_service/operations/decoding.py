@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgft import InvalidInput
-from invgft._door import Input, Options, as_groups
-from invgft_service import files, wire
-from invgft_service.files import codec
+from invgft._operations import Input, Options, as_groups
+from invgft_service import formats, wire
+from invgft_service.formats import codec
 from invgft_service.operations import Operation
 from invgft_service.operations.calls import MAX_MIXED, Arrays, Call, align, sort_by_size
 
@@ -129,16 +129,16 @@ def _depth(value: Any) -> int:
 
 def _read_table(
     operation: Operation, text: bytes, given: dict[str, Any], max_bytes: int
-) -> files.Batch:
+) -> formats.Batch:
     """Read a CSV body as a file, and put it into `given` as the first input."""
-    how = {name: given.pop(name) for name in files.READING_NAMES if name in given}
-    reading = wire.parse_options(files.Reading, how)
+    how = {name: given.pop(name) for name in formats.READING_NAMES if name in given}
+    reading = wire.parse_options(formats.Reading, how)
     name, spec = next(iter(operation.inputs.items()))
     if spec.axes == "d":
         order = wire.parse_options(Options, {"order": given.get("order")}).order
-        table = files.read_vectors(text, reading, order=order, max_bytes=max_bytes)
+        table = formats.read_vectors(text, reading, order=order, max_bytes=max_bytes)
     else:
-        table = files.read_matrices(text, reading, max_bytes=max_bytes)
+        table = formats.read_matrices(text, reading, max_bytes=max_bytes)
     given[name] = table.values.reshape((table.shape or ()) + table.values.shape[1:])
     if table.x0 is not None and "x0" in operation.inputs:
         given.setdefault("x0", table.x0.reshape((table.shape or ()) + table.x0.shape[1:]))

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from invgft import InvalidInput
-from invgft_service.files.codec import TooLarge
+from invgft_service.formats.codec import TooLarge
 
 _BUFFER_BYTES = 128  # that pyarrow takes to describe one buffer, about
 _PIECE_BYTES = 1 << 20

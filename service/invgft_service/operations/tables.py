@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from invgft._door.tables import TableTransform, array_levels
+from invgft._operations.tables import TableTransform, array_levels
 from invgft_service import wire
-from invgft_service.files import codec
+from invgft_service.formats import codec
 from invgft_service.operations import Fields, Operation, item_shape
 from invgft_service.operations.calls import Call, Group
 from invgft_service.operations.ipc import Rows, check_size, read_table

@@ -14,7 +14,7 @@ from starlette.routing import Match, Route
 from starlette.types import Scope
 
 import invgft
-from invgft._door import suggestion
+from invgft._operations import suggestion
 from invgft_service import operations
 from invgft_service.api import jobs, media, schema, sessions, status
 from invgft_service.api.access import ASSETS

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from invgft import InvalidInput
-from invgft._door import MAX_Z, Floats, as_floats
+from invgft._operations import MAX_Z, Floats, as_floats
 from invgft_service.operations.calls import Call
 from invgft_service.sessions.errors import StepConflict
 

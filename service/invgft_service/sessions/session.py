@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from invgft import Error, InvalidInput
-from invgft._door import COUNTS, Floats, Options
+from invgft._operations import COUNTS, Floats, Options
 from invgft_service import dispatch
 from invgft_service.dispatch import Answer
 from invgft_service.metrics import Metrics

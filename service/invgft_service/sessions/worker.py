@@ -4,7 +4,7 @@ from dataclasses import asdict
 from typing import NamedTuple
 
 from invgft import Session
-from invgft._door import Floats, Options, advance_session, resume_session
+from invgft._operations import Floats, Options, advance_session, resume_session
 from invgft_service.operations import Fields
 
 

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from invgft import ConvergenceWarning, InvalidInput, Session, Solution, inverse
-from invgft._door import COUNTS, Floats, conditioning, one_blas_thread
+from invgft._operations import COUNTS, Floats, conditioning, one_blas_thread
 from invgft_service.study.names import DEFAULT, Method, parse_design, parse_method
 from invgft_service.study.plan import Unit
 

@@ -10,8 +10,8 @@ import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
 from invgft import ConvergenceWarning, InvalidInput, designs
-from invgft._door import Floats, Options, check_choice, check_names
-from invgft._door import Method as MethodName
+from invgft._operations import Floats, Options, check_choice, check_names
+from invgft._operations import Method as MethodName
 
 DEFAULT = "default"  # the method that `invgft.inverse` uses when given no options
 MAX_N = 100_000  # beyond any memory, and small enough to keep the cost estimates finite

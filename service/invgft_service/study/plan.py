@@ -6,7 +6,7 @@ from typing import Annotated, Any, NamedTuple, Self
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 
 from invgft import InvalidInput
-from invgft._door import OPERATIONS, Options, check_choice, check_names
+from invgft._operations import OPERATIONS, Options, check_choice, check_names
 from invgft_service.study import published
 from invgft_service.study.names import DEFAULT, parse_design, parse_method
 

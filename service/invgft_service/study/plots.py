@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from invgft._door import Options
+from invgft._operations import Options
 from invgft_service.study.names import DEFAULT, parse_design
 from invgft_service.study.summary import History, Rate, Summary
 from invgft_service.study.tables import by_design, design_title, method_title

@@ -7,7 +7,7 @@ from invgft._blocks.pattern import as_sizes, as_tables, explain_table, usable, w
 from invgft._core.arrays import Floats
 from invgft._core.errors import InvalidInput
 from invgft._core.rules import EPS
-from invgft._labels.arguments import read_blocks
+from invgft._tables.arguments import read_blocks
 
 
 def forward_blocks(values: ArrayLike, sizes: ArrayLike) -> Floats:

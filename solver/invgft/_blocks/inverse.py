@@ -19,12 +19,12 @@ from invgft._core.options import (
     same_option,
 )
 from invgft._core.report import REPORT, Move, Reports, Start, Status
-from invgft._core.result import announce_failures
+from invgft._core.result import warn_failed
 from invgft._core.rules import MAX_Z
 from invgft._core.solution import Inversion, Iterate
 from invgft._core.threads import over_rows
 from invgft._kernels.blocks.iteration import invert_each
-from invgft._labels.arguments import over_variables, read_blocks
+from invgft._tables.arguments import over_variables, read_blocks
 
 LONGEST_HISTORY = 10_000  # the compiled solver records into a buffer
 _BAD_START = f"x0 must be finite and within {MAX_Z:,.0f} n of zero. Pass no x0."
@@ -116,7 +116,7 @@ def inverse_blocks(
     settings = BlockOptions.parse(options | {"sizes": _hashable(sizes)}, also=("x0", "threads"))
     check_count("threads", threads, least=1)
     solution = solve_blocks(as_tables(values, settings.sizes), x0, settings, threads)
-    announce_failures(solution)
+    warn_failed(solution)
     return solution
 
 

@@ -15,10 +15,10 @@ from invgft._core.arrays import Floats, as_floats, as_vectors
 from invgft._core.errors import InvalidInput
 from invgft._core.options import StoppingOptions, check_count, check_flag, option
 from invgft._core.report import REPORT, Status
-from invgft._core.result import announce_failures, plain
+from invgft._core.result import plain, warn_failed
 from invgft._core.threads import over_rows
 from invgft._kernels.blocks.likelihood import score_each
-from invgft._labels.arguments import read_groups
+from invgft._tables.arguments import read_groups
 
 VARIABLE_SECONDS = 3e-9  # for each element of y
 _BAD_Y = "y holds NaN or infinity. Pass finite numbers."
@@ -74,7 +74,7 @@ def loglik_blocks(
     settings = BlockLikelihoodOptions.parse(options | {"df": df, "grad": grad}, also=("threads",))
     check_count("threads", threads, least=1)
     result = score_blocks(*check_arguments(values, y, groups), settings, threads)
-    announce_failures(result)
+    warn_failed(result)
     return result
 
 

@@ -13,7 +13,7 @@ from invgft._calculus.pairing import Shape
 from invgft._calculus.solved import Operand, Solved, SolveKeywords
 from invgft._core.arrays import Floats
 from invgft._core.report import Status
-from invgft._core.result import Result, announce_failures, plain
+from invgft._core.result import Result, plain, warn_failed
 from invgft._core.solution import Solution
 from invgft._kernels.eigenbasis import Task
 
@@ -99,7 +99,7 @@ def log_det_jacobian(z: ArrayLike | Solution, **options: Unpack[SolveKeywords]) 
 
 def announced(derivative: Derivative) -> Floats:
     """The array as a public function returns it, with no silent failure."""
-    announce_failures(derivative, stacklevel=4)
+    warn_failed(derivative, stacklevel=4)
     return derivative.array
 
 

@@ -19,7 +19,7 @@ from invgft._core.arrays import Floats
 from invgft._core.errors import InvalidInput
 from invgft._core.options import check_choice, check_flag
 from invgft._core.report import REPORT, Status
-from invgft._core.result import Result, announce_failures, plain
+from invgft._core.result import Result, plain, warn_failed
 from invgft._core.solution import Solution
 from invgft._core.threads import one_blas_thread
 from invgft._kernels.eigenbasis import Task
@@ -88,7 +88,7 @@ def loglik(
         check_choice("reduce", reduce, ("sum",))
     solved = Solved.parse(z, options, also=("df", "grad", "reduce"))
     result = (_summed if reduce else evaluate)(solved, y, degrees, grad)
-    announce_failures(result)
+    warn_failed(result)
     return result
 
 

@@ -20,7 +20,7 @@ from invgft._inverse.solve import solve
 from invgft._kernels import eigenbasis
 from invgft._kernels.eigenbasis import ALIGNED, UNUSED, Codes, Index, Task
 from invgft._kernels.spectral.state import PLACES, SOLUTION, TARGET
-from invgft._labels.arguments import Names, over_both_axes, over_pairs, over_variables, read_z
+from invgft._tables.arguments import Names, over_both_axes, over_pairs, over_variables, read_z
 
 Kind = TypeVar("Kind", bound=Result)
 

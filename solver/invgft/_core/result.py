@@ -181,7 +181,7 @@ def plain(value: Any) -> Any:
     return value.item() if getattr(value, "ndim", None) == 0 else value
 
 
-def announce_failures(result: Result, stacklevel: int = 3) -> None:
+def warn_failed(result: Result, stacklevel: int = 3) -> None:
     """Raise for a single invalid item, and warn of any other item without a reliable answer."""
     if getattr(result, "_surely_converged", False) or result.converged is True:
         return

@@ -12,8 +12,8 @@ from invgft._core.vecl import Order, pairs
 from invgft._forward.forward import announce_statuses
 from invgft._forward.options import ForwardOptions
 from invgft._forward.transform import transform
-from invgft._labels.arguments import read_observations
-from invgft._labels.table import Labels
+from invgft._tables.arguments import read_observations
+from invgft._tables.table import Labels
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,7 @@ from invgft._forward.checks import Labels
 from invgft._forward.logm import ordinary_z
 from invgft._forward.options import FLOOR, ForwardOptions, Repair
 from invgft._forward.transform import Transformed, transform
-from invgft._labels.arguments import read_matrices
+from invgft._tables.arguments import read_matrices
 
 Errors: TypeAlias = Literal["raise", "nan"]
 

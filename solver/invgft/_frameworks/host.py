@@ -11,7 +11,7 @@ import numpy as np
 
 from invgft._core.arrays import Floats
 from invgft._core.report import REPORT, Status
-from invgft._core.result import Result, announce_failures
+from invgft._core.result import Result, warn_failed
 from invgft._core.vecl import matrix_size, vecl
 from invgft._forward.options import ForwardOptions
 from invgft._forward.transform import transform
@@ -57,7 +57,7 @@ def _invert(z: Floats, settings: Settings) -> list[Floats]:
     (m, d), (options, threads) = z.shape, settings
     solution = solve(z[0] if m == 1 else z, None, options, threads)
     result = Result._after(solution, (m,))
-    announce_failures(result)
+    warn_failed(result)
     c = vecl(solution.C, order=options.order).reshape(m, d)
     return _erased([c, solution.x.reshape(m, matrix_size(d)), result.residual], ~result.converged)
 
@@ -66,7 +66,7 @@ def _transform(entries: Floats, settings: Settings) -> list[Floats]:
     m, n = len(entries), math.isqrt(entries.shape[1])
     options = ForwardOptions.parse({"order": settings.options.order})
     result = transform(entries.reshape(m, n, n), options, threads=settings.threads)
-    announce_failures(result)
+    warn_failed(result)
     return _erased([result.z, result.x, np.zeros(m)], ~result.converged)
 
 
@@ -101,7 +101,7 @@ def _derive(
     report["status"] = status * solved
     result = Result._of(report)
     result._reasons = np.where(status == Status.INVALID_INPUT, _BAD_OBSERVATION, "").astype(object)
-    announce_failures(result)
+    warn_failed(result)
 
 
 def _all_equal(rows: Floats) -> bool:

@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 from invgft._core.arrays import Floats, as_floats, as_vectors
 from invgft._core.errors import InvalidInput
 from invgft._core.options import OptionKeywords, Options, check_count
-from invgft._core.result import announce_failures
+from invgft._core.result import warn_failed
 from invgft._core.solution import Solution
 from invgft._core.vecl import matrix_size
 from invgft._inverse.solve import solve
-from invgft._labels.arguments import over_variables, read_z
+from invgft._tables.arguments import over_variables, read_z
 
 
 def inverse(
@@ -76,5 +76,5 @@ def as_start(x0: ArrayLike, z_shape: tuple[int, ...]) -> Floats:
 def finalize(solution: Solution, z: Floats, options: Options) -> Solution:
     """`solution` as a public function returns it: tied to its z, and with no silent failure."""
     solution._tie(z, options.order)
-    announce_failures(solution, stacklevel=4)
+    warn_failed(solution, stacklevel=4)
     return solution

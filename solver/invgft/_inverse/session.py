@@ -25,7 +25,7 @@ from invgft._core.vecl import matrix_size, unvecl
 from invgft._inverse.inverse import as_start, finalize
 from invgft._inverse.solve import LANES, Hints, solve, solve_rows
 from invgft._kernels.lazy import eigen
-from invgft._labels.arguments import Names, check_same, over_variables, read_z
+from invgft._tables.arguments import Names, check_same, over_variables, read_z
 
 if TYPE_CHECKING:
     from invgft._kernels.eigen import Point, Run

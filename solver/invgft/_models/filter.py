@@ -13,10 +13,10 @@ from invgft._calculus.pairing import Shape, common_batch, summed_to
 from invgft._core.arrays import Floats, as_floats, as_vectors
 from invgft._core.errors import InvalidInput
 from invgft._core.options import check_choice, check_count, check_flag, check_names
-from invgft._core.result import Result, announce_failures, plain
+from invgft._core.result import Result, plain, warn_failed
 from invgft._core.vecl import Order, matrix_size, unvecl, vecl
-from invgft._labels.arguments import Names, over_pairs, over_variables, read_z
 from invgft._models.series import Inputs, run_all
+from invgft._tables.arguments import Names, over_pairs, over_variables, read_z
 
 DIAGNOSTICS = "status", "converged", "reason", "residual"
 _KEYWORDS = "df", "z0", "grad", "order", "threads"
@@ -101,7 +101,7 @@ def score_filter(
     check_choice("order", order, get_args(Order))
     arguments = check_arguments(y, mu, a, b, df, z0, order)
     result = assemble(filter_rows(arguments.inputs, grad, order, threads), arguments)
-    announce_failures(result)
+    warn_failed(result)
     return result
 
 

@@ -14,7 +14,7 @@ import psutil
 import pytest
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 
-from invgft_service.files import codec
+from invgft_service.formats import codec
 from loadtest.harness import Service, wait_for
 
 TOKEN = "a-secret-of-the-test"

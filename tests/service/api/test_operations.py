@@ -14,7 +14,7 @@ from sklearn import datasets
 
 import invgft
 from invgft._core.solution import FIELDS
-from invgft_service.files import codec
+from invgft_service.formats import codec
 from invgft_service.operations import OPERATIONS
 from loadtest.connections import Connections
 from loadtest.harness import wait_for

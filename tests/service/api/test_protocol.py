@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import invgft
-from invgft_service.files import codec
+from invgft_service.formats import codec
 
 JSON, NPZ = "application/json", "application/x-npz"
 H2C = {"Connection": "Upgrade, HTTP2-Settings", "Upgrade": "h2c", "HTTP2-Settings": "AAMAAABk"}

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from websockets.exceptions import ConnectionClosedError, InvalidStatus
 
-from invgft_service.files import codec
+from invgft_service.formats import codec
 from loadtest.harness import wait_for
 from loadtest.refusals import EXCESSES, attempt, capped
 

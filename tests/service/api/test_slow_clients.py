@@ -15,7 +15,7 @@ import psutil
 import pytest
 from websockets.exceptions import ConnectionClosed
 
-from invgft_service.files import codec
+from invgft_service.formats import codec
 from loadtest import stalling
 from loadtest.harness import Service, wait_for
 from loadtest.stalling import MiB, frame_head, handshake, head

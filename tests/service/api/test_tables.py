@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 
 import invgft
 from invgft import arrow
-from invgft_service.files import codec
+from invgft_service.formats import codec
 from invgft_service.operations import INVERSE, ipc, tables
 
 ARROW, JSON, NPZ = "application/vnd.apache.arrow.stream", "application/json", "application/x-npz"

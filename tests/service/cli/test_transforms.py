@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from pyarrow import parquet
 from sklearn.datasets import load_iris
 
-from invgft_service.files import MEDIA_TYPES
+from invgft_service.formats import MEDIA_TYPES
 
 FRAME = load_iris(as_frame=True).data.corr()
 ROWS = "day,a:b,a:c,b:c\nmon,0.6,0.2,-0.3\ntue,0.1,oops,0.2\n"

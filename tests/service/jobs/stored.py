@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from invgft_service.files import codec
+from invgft_service.formats import codec
 from invgft_service.jobs.folder import UPLOAD
 from invgft_service.jobs.schema import FORMAT
 from invgft_service.jobs.store import Record, Store

@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 from invgft import InvalidInput
-from invgft_service.files.codec import TooLarge
+from invgft_service.formats.codec import TooLarge
 from invgft_service.jobs.converters import Converters
 from loadtest.harness import wait_for
 

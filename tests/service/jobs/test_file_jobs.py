@@ -7,7 +7,7 @@ import pytest
 from sklearn.datasets import load_wine
 
 import invgft
-from invgft_service.files import codec
+from invgft_service.formats import codec
 from invgft_service.job_models import LISTED_FAILURES
 from tests.service.jobs.calls import (
     SLOW,

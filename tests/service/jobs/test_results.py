@@ -9,7 +9,7 @@ import pytest
 from scipy.io import loadmat
 
 import invgft
-from invgft_service import files
+from invgft_service import formats
 from loadtest.harness import wait_for
 from tests.service.jobs.calls import SLOW, arrays, finish, refusal, result, submit, vectors
 
@@ -43,7 +43,7 @@ def test_a_result_is_the_file_that_the_command_would_write(service, job_id, file
     fields = arrays(service, job_id)
     keys = {name[5:]: fields.pop(name) for name in list(fields) if name.startswith("keys/")}
     del fields["order"], fields["failed"]
-    expected = files.encode([files.Part(fields, keys)], file_format, shape=(120,))
+    expected = formats.encode([formats.Part(fields, keys)], file_format, shape=(120,))
     assert get(service, job_id, file_format).content == b"".join(expected)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import invgft
-from invgft_service.files import codec
+from invgft_service.formats import codec
 from invgft_service.jobs.folder import UPLOAD
 from invgft_service.jobs.intake import Intake
 from invgft_service.jobs.runner import Runner

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 
 import invgft
-from invgft_service.files import codec
+from invgft_service.formats import codec
 from loadtest.harness import wait_for
 
 

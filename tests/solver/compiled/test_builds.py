@@ -13,9 +13,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import invgft
-from invgft._door import compile_kernels
 from invgft._kernels import squaring
 from invgft._kernels.compiled.jit import Entry
+from invgft._operations import compile_kernels
 
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi2"}
 TINY = """

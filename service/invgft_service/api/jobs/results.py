@@ -7,14 +7,14 @@ from typing import Annotated, Any
 from fastapi import Depends, Query, Request, Response
 from fastapi.responses import HTMLResponse
 
-from invgft._door import check_choice
-from invgft_service import files, wire
+from invgft._operations import check_choice
+from invgft_service import formats, wire
 from invgft_service.api import media
 from invgft_service.api.budget import Claim
 from invgft_service.api.jobs.common import Jobs, Known, find, new_router
 from invgft_service.api.jobs.ranges import ResultResponse
 from invgft_service.api.watch import while_connected
-from invgft_service.files import codec
+from invgft_service.formats import codec
 from invgft_service.job_models import FILE_KINDS
 from invgft_service.jobs.content import Content
 from invgft_service.jobs.folder import RESULT, Folder
@@ -28,7 +28,7 @@ from invgft_workers import Cost
 router = new_router()
 
 # The formats of a result, with the default first. Other kinds of job have only JSON.
-_FORMATS = {"benchmark": ("json", "csv")} | dict.fromkeys(FILE_KINDS, ("npz", *files.MEDIA_TYPES))
+_FORMATS = {"benchmark": ("json", "csv")} | dict.fromkeys(FILE_KINDS, ("npz", *formats.MEDIA_TYPES))
 _REPORT_COST = Cost(seconds=2, nbytes=2 << 20)
 # The report is one page with its figures inline, so it may load and run nothing.
 _REPORT_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
@@ -55,7 +55,7 @@ Succeeded = Annotated[Record, Depends(_succeeded)]
         200: {
             "description": "The result. In JSON, a file job's has the form of a direct reply.",
             "model": Summary | dict[str, Any],
-            "content": {media_type: {} for media_type in files.MEDIA_TYPES.values()},
+            "content": {media_type: {} for media_type in formats.MEDIA_TYPES.values()},
         },
         206: {"description": "The part of the result that a Range header asks for."},
     },
@@ -66,7 +66,7 @@ async def _result(
     jobs: Jobs,
     chosen: Annotated[
         str | None,
-        Query(alias="format", description=f"One of {', '.join(files.MEDIA_TYPES)}."),
+        Query(alias="format", description=f"One of {', '.join(formats.MEDIA_TYPES)}."),
     ] = None,
 ) -> Response:
     """A file job gives NPZ, with one array for each field, and any other job gives JSON.
@@ -75,7 +75,7 @@ async def _result(
     header asks for a part, such as the rest of a download that broke off.
     """
     formats = _FORMATS.get(record.kind, ("json",))
-    offers = {files.MEDIA_TYPES[name]: name for name in formats}
+    offers = {formats.MEDIA_TYPES[name]: name for name in formats}
     chosen = chosen or offers[media.negotiate(request.headers.get("accept", ""), tuple(offers))]
     check_choice("format", chosen, dict.fromkeys(formats))
     headers = {"Content-Disposition": f'attachment; filename="{record.id}.{chosen}"'}
@@ -88,7 +88,7 @@ async def _result(
                 content = await stack.enter_async_context(jobs.downloads.open(record, chosen))
         else:
             content = await in_thread(_summary, jobs.store.folder(record.id), chosen)
-        media_type = files.MEDIA_TYPES[chosen]
+        media_type = formats.MEDIA_TYPES[chosen]
         response = ResultResponse(content, request.headers, headers, media_type, claim)
         response.resources = stack.pop_all()
     return response

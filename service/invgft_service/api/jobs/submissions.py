@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from fastapi import Depends, Header, Request, Response
 
-from invgft_service import files, wire
+from invgft_service import formats, wire
 from invgft_service.api import bodies, dataset_schema, media, schema
 from invgft_service.api.budget import Claim
 from invgft_service.api.direct import query_of
@@ -65,7 +65,7 @@ async def _within_budget(
 
 def _add_file_route(kind: Kind, summary: str) -> None:
     operation = OPERATIONS[kind]
-    options = schema.option_schemas(operation.options) | schema.option_schemas(files.Reading)
+    options = schema.option_schemas(operation.options) | schema.option_schemas(formats.Reading)
     options.pop("history", None)
     options["outputs"] = schema.outputs_schema(operation)
     options["filename"] = {"type": "string", "description": "A name to show in the list of jobs."}

@@ -1,0 +1,33 @@
+"""Reading and writing vectors and matrices, for the command line, the routes and the jobs.
+
+A file is recognized by its content. It opens as a grid of cells (text, XLSX, Parquet, JSON records)
+or as named arrays (NPY, NPZ, MAT, JSON). What the names in a grid mean is left to the solver's
+labelled model. Either gives Batches of float64 with their labels and keys.
+"""
+
+from invgft._operations.labels import Batch
+from invgft_service.formats._arrays import KEY_PREFIX
+from invgft_service.formats._model import MEDIA_TYPES, READING_NAMES, Part, Reading
+from invgft_service.formats._reading import (
+    read_matrices,
+    read_vectors,
+    stream_matrices,
+    stream_vectors,
+)
+from invgft_service.formats._writing import TABLE_FORMATS, encode, replacing
+
+__all__ = [
+    "KEY_PREFIX",
+    "MEDIA_TYPES",
+    "READING_NAMES",
+    "TABLE_FORMATS",
+    "Batch",
+    "Part",
+    "Reading",
+    "encode",
+    "read_matrices",
+    "read_vectors",
+    "replacing",
+    "stream_matrices",
+    "stream_vectors",
+]

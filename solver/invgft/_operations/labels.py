@@ -1,0 +1,71 @@
+"""The labelled model, for the readers and writers of files and for the client."""
+
+from invgft._tables import words
+from invgft._tables.arguments import (
+    Names,
+    check_same,
+    over_both_axes,
+    over_pairs,
+    over_variables,
+    read_blocks,
+    read_groups,
+    read_matrices,
+    read_z,
+)
+from invgft._tables.elements import unfold
+from invgft._tables.families import pair_names, size_for
+from invgft._tables.frames import text_of
+from invgft._tables.headers import named
+from invgft._tables.matrices import check_order, matrices_in
+from invgft._tables.stacks import layout_remedy
+from invgft._tables.table import (
+    BLANK,
+    FRACTION,
+    GAP,
+    TEXT,
+    WHOLE,
+    Batch,
+    Block,
+    Column,
+    Hints,
+    Labels,
+    Table,
+    Texts,
+)
+from invgft._tables.vectors import check_length, one_column_note, vectors_in
+
+__all__ = [
+    "BLANK",
+    "FRACTION",
+    "GAP",
+    "TEXT",
+    "WHOLE",
+    "Batch",
+    "Block",
+    "Column",
+    "Hints",
+    "Labels",
+    "Names",
+    "Table",
+    "Texts",
+    "check_length",
+    "check_order",
+    "check_same",
+    "layout_remedy",
+    "matrices_in",
+    "named",
+    "one_column_note",
+    "over_both_axes",
+    "over_pairs",
+    "over_variables",
+    "pair_names",
+    "read_blocks",
+    "read_groups",
+    "read_matrices",
+    "read_z",
+    "size_for",
+    "text_of",
+    "unfold",
+    "vectors_in",
+    "words",
+]

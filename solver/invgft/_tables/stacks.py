@@ -1,0 +1,222 @@
+"""Matrices that take n rows each: one, or a stack of them as pandas' rolling().corr() gives it."""
+
+from collections.abc import Iterator, Sequence
+from itertools import chain
+
+import numpy as np
+
+from invgft._core.arrays import Floats
+from invgft._core.errors import InvalidInput
+from invgft._tables import words
+from invgft._tables.elements import size_in, with_unit_diagonal
+from invgft._tables.row_labels import SPARE_ROWS, Stack, names_no_variable
+from invgft._tables.table import (
+    Batch,
+    Block,
+    Column,
+    Labels,
+    Table,
+    Texts,
+    names_of,
+    others,
+)
+
+
+def stacked_in(table: Table, roles: Stack) -> Iterator[Batch]:
+    """The matrices, with their rows in the order of their columns."""
+    numbers, keys, side = roles.numbers, roles.keys, [roles.side] if roles.side else []
+    table.check_size(f"a {len(numbers):,} x {len(numbers):,} matrix", 8 * len(numbers) ** 2)
+    blocks = table.blocks(numbers, [*keys, *side], ragged=True)
+    if roles.matched:
+        numbers, blocks = _without_margins(table, numbers, blocks)
+    n, header = len(numbers), None if numbers[0].name is None else names_of(numbers)
+    stacks = _whole_matrices(table, blocks, n, stacked=bool(keys or side))
+    first = next(stacks, None)
+    if first is None:
+        if not keys or not header:
+            raise InvalidInput("The file holds no numbers.")
+        yield table.batch(Block.empty(keys, n, n), keys, header, single=False)
+        return
+    rows = _Rows(table, header, first.keys[-1][:n].tolist() if side else None)
+    head = rows.matrices(first, keys)
+    following = next(stacks, None)
+    single = not keys and following is None and len(head.numbers) == 1
+    if single:
+        head = head._replace(numbers=_right_aligned(head.numbers[0])[None])
+    rest = (rows.matrices(b, keys) for b in chain([following] if following else [], stacks))
+    for items in chain([head], rest):
+        items = items._replace(numbers=with_unit_diagonal(items.numbers))
+        yield table.batch(items, keys, rows.labels, single)
+
+
+def _without_margins(
+    table: Table, numbers: Sequence[Column], blocks: Iterator[Block]
+) -> tuple[list[Column], Iterator[Block]]:
+    """The columns and the rows of the variables, without those of totals, means or units.
+
+    Only a name that is no variable's is set aside, so that a matrix that has lost a row is refused.
+    """
+    names, held = names_of(numbers), list[Block]()
+    while sum(len(block.numbers) for block in held) < len(names) + SPARE_ROWS:
+        if (block := next(blocks, None)) is None:
+            break
+        held.append(block)
+    first = Block.join(held)
+    row_of = {words.bare(label): row for row, label in enumerate(first.keys[-1].tolist())}
+    diagonal = {
+        column.place: first.numbers[row_of[label], index]
+        for index, column in enumerate(numbers)
+        if (label := words.bare(column.name or "")) in row_of
+    }
+    ones = sum(value == 1 for value in diagonal.values())
+
+    def is_margin(column: Column) -> bool:
+        name = column.name or ""
+        if column.place not in diagonal:
+            return column.named_as_key or words.is_statistic(name)
+        summary = words.SUM.fullmatch(name) or words.MEAN.fullmatch(name)  # on both margins
+        return bool(summary) and diagonal[column.place] != 1 and 2 * ones > len(diagonal)
+
+    aside = list(filter(is_margin, numbers))
+    if aside:
+        table.note(f"Set aside the columns {words.listed(names_of(aside))}.")
+    kept = others(numbers, aside)
+    if unmatched := [column for column in kept if column.place not in diagonal]:
+        raise InvalidInput(
+            f"The table has no row for {words.listed(names_of(unmatched))}, but a correlation "
+            "matrix is square. Give the rows and the columns the same labels."
+        )
+    places, variables = [numbers.index(c) for c in aside], set(map(words.bare, names_of(kept)))
+
+    def trimmed(block: Block) -> Block:
+        if aside:
+            block = block._replace(numbers=np.delete(block.numbers, places, axis=1))
+        found = set(block.keys[-1].tolist())
+        foreign = [x for x in found if words.bare(x) not in variables and names_no_variable(x)]
+        if not foreign:
+            return block
+        outside = np.isin(block.keys[-1], foreign)
+        table.note("Set aside the rows that are no variables, such as a total, a mean or units.")
+        return block.take(np.flatnonzero(~outside))
+
+    return kept, map(trimmed, chain([first], blocks))
+
+
+def _whole_matrices(
+    table: Table, blocks: Iterator[Block], n: int, stacked: bool
+) -> Iterator[Block]:
+    """The same rows, in blocks of a multiple of n."""
+    held: list[Block] = []
+    count = total = 0
+    for block in blocks:
+        held.append(block)
+        count, total = count + len(block.numbers), total + len(block.numbers)
+        if total > n and not stacked:
+            raise _not_square(total + sum(len(rest.numbers) for rest in blocks), n)
+        if count >= n:
+            joined, cut = Block.join(held), count - count % n
+            held = [joined.take(slice(cut, count))]
+            yield joined.take(slice(cut))
+            count -= cut
+    if count:
+        last = Block.join(held)
+        absent = np.flatnonzero(np.isnan(last.numbers).all(axis=0))
+        if len(last.faults) == 1:
+            raise InvalidInput(*last.faults.values())
+        if stacked or last.faults or count + len(absent) != n:
+            raise _not_square(total, n)
+        # The row of a variable without numbers looked like an empty line.
+        numbers = np.insert(last.numbers, absent - np.arange(len(absent)), np.nan, axis=0)
+        yield last._replace(numbers=numbers)
+
+
+def _not_square(rows: int, n: int) -> InvalidInput:
+    return InvalidInput(
+        f"The table has {rows:,} rows of {n:,} numbers, but a correlation matrix is square, and "
+        "a stack of them needs a key or a label on each row. If a row or a column holds names, "
+        f"set the option header or index_columns.{layout_remedy(n)}"
+    )
+
+
+def layout_remedy(width: int) -> str:
+    """A sentence on the option layout, if a row of this width could be a matrix."""
+    fitting = [name for name in ("flat", "vech") if (size_in(name, width) or 0) > 1]
+    flags = " or ".join(f"--layout {name}" for name in fitting)
+    return f" If each row is a whole matrix, set the option layout ({flags})." if flags else ""
+
+
+class _Rows:
+    """The labels down the side of the first matrix, by which every matrix is put in order."""
+
+    def __init__(self, table: Table, header: Labels, side: list[str] | None) -> None:
+        self._table = table
+        self._side = side if header is None or side is None else self._aligned(side, header)
+        unnamed = header is None or (side is not None and words.is_counter(header))
+        self.labels = tuple(self._side) if unnamed and self._side else header
+
+    def matrices(self, block: Block, keys: Sequence[Column]) -> Block:
+        """A Block with a matrix in each row, from one that has n rows for each."""
+        n = block.numbers.shape[1]
+        values = block.numbers.reshape(-1, n, n)
+        if self._side is not None:
+            sides = block.keys[-1].reshape(-1, n)
+            for item in np.flatnonzero((sides != self._side).any(axis=1)):
+                values[item] = values[item, self._places(sides[item], block.lines[item * n])]
+        found = []
+        for key, column in zip(keys, block.keys, strict=False):
+            cells = column.reshape(-1, n)
+            strays = np.flatnonzero((cells != cells[:, :1]) & (cells != ""))  # merged cells are ""
+            if len(strays):
+                raise InvalidInput(
+                    f"The key changes on {self._table.where(block.lines[strays[0]])}, inside a "
+                    f"matrix. Give each key {n} rows, one for each variable, or remove "
+                    f"{f'the column {key.name!r:.40}' if key.name else 'its column'}."
+                )
+            found.append(cells[:, 0])
+        faults = {row // n: fault for row, fault in reversed(block.faults.items())}
+        values[list(faults)] = np.nan
+        return Block(values, found, block.lines[::n], faults)
+
+    def _aligned(self, side: list[str], header: Sequence[str]) -> list[str]:
+        """The row labels in the order of the columns that they stand for."""
+        if places := words.places_of(header, side):
+            if places != sorted(places):
+                self._table.note("Put the rows in the order of the columns, by their labels.")
+            return [side[place] for place in places]
+        if words.is_counter(side) or words.is_counter(header) or len(side) == 1:
+            return side
+        if self._table.in_memory or set(map(words.bare, side)) & set(map(words.bare, header)):
+            raise InvalidInput(
+                f"The rows are labelled {words.listed(side)}, but the columns "
+                f"{words.listed(header)}. Give both the same labels."
+            )
+        self._table.note(
+            "The rows have other labels than the columns, and were taken in the same order."
+        )
+        return side
+
+    def _places(self, side: Texts, line: int) -> list[int]:
+        assert self._side is not None
+        found, where = side.tolist(), self._table.where(line)
+        if places := words.places_of(self._side, found):
+            return places
+        if set(found).isdisjoint(self._side):
+            raise InvalidInput(
+                f"The table goes on at {where} with new row labels, but a correlation matrix is "
+                "square. If the rows are observations, compute their correlations first."
+                + layout_remedy(len(side))
+            )
+        raise InvalidInput(
+            f"The rows from {where} on are labelled {words.listed(found)}, but those of the first "
+            f"matrix {words.listed(self._side)}. Give every matrix the same variables."
+        )
+
+
+def _right_aligned(C: Floats) -> Floats:
+    """An upper triangle in its place, if spaces in place of cells have pushed it to the left."""
+    below = np.tri(len(C), k=-1, dtype=bool)
+    if not (np.array_equal(np.isnan(C), below[:, ::-1]) and (C[:, 0] == 1).all()):
+        return C
+    triangle = np.full_like(C, np.nan)
+    triangle[~below] = C[~np.isnan(C)]
+    return triangle
