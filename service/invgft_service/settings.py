@@ -42,7 +42,11 @@ class Settings(BaseSettings):
     ray_address: str | None = None
     """A Ray cluster to join; by default the service starts a private one."""
     data_dir: Path = Field(default_factory=lambda: platformdirs.user_data_path("invgft"))
-    """The folder for jobs and their results."""
+    """The folder for jobs and their results, unless the next two settings put them elsewhere."""
+    database_url: SecretStr | None = None
+    """A PostgreSQL database for jobs and sessions, which several front ends can share."""
+    job_storage: str | None = None
+    """A folder or an s3:// prefix for uploads and results, which those front ends share too."""
     storage_roots: Annotated[tuple[str, ...], NoDecode] = ()
     """The folders and URI prefixes that dataset jobs may read and write, separated by commas."""
 
@@ -68,8 +72,10 @@ class Settings(BaseSettings):
     """The estimated time of a direct request on one core."""
     max_requests: Count = 4096
     """Direct requests and steps in progress at once."""
+    max_connections: Count = 20_000
+    """Open connections, and at most half of the files that the process may open."""
     max_buffered_bytes: Count = 3 * GiB // 2
-    """Their bodies and replies together."""
+    """The bodies and replies of all requests together."""
     request_timeout_seconds: Seconds = 300
     """The deadline of a direct request, from its first byte to the last of its reply."""
     min_bytes_per_second: Count = 4096
@@ -97,7 +103,9 @@ class Settings(BaseSettings):
     max_queued_job_bytes: Count = 64 * GiB
     """Their files together."""
     max_running_jobs: Count = 4
-    """Jobs that run at once."""
+    """Jobs that this front end runs at once."""
+    lease_seconds: Seconds = 15
+    """How long a front end may be silent before another takes over its jobs."""
     job_retention_seconds: Seconds = 7 * DAY
     """How long a finished job is kept."""
     max_benchmark_seconds: Seconds = 7 * DAY
@@ -129,6 +137,15 @@ class Settings(BaseSettings):
             if not (str(root).startswith(("s3://", "file://")) or Path(root).is_absolute()):
                 raise ValueError(f"{root} is neither an absolute path nor a URI with s3://")
         return roots
+
+    @field_validator("job_storage", mode="before")
+    @classmethod
+    def _locate_storage(cls, place: Any) -> Any:
+        if place is None or str(place).startswith("s3://"):
+            return place
+        if "://" in (folder := str(place).removeprefix("file://")):
+            raise ValueError("it is neither a folder nor a URI with s3://")
+        return str(Path(folder).expanduser().absolute())
 
     @classmethod
     def load(cls, **flags: Any) -> Self:

@@ -45,7 +45,7 @@ class _Backlog:
 
 
 class Stream:
-    """RecentAnswers each frame with one frame, in order: text with JSON, and binary with NPZ.
+    """Answers each frame with one frame, in order: text with JSON, and binary with NPZ.
 
     Its two loops keep nothing in local variables, so an idle stream holds no frame and no answer.
     """

@@ -6,17 +6,17 @@ import logging
 import sqlite3
 import threading
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
 import filelock
 
-from invgft_service.job_models import LISTED_FAILURES, UNFINISHED, Kind, State
+from invgft_service.job_models import LISTED_FAILURES, UNFINISHED, State
 from invgft_service.jobs.errors import DiskFull, StoreError
 from invgft_service.jobs.folder import DOWNLOADS, SCRATCH, UPLOAD, Folder, is_id
+from invgft_service.jobs.records import Record, Tally
 from invgft_service.jobs.schema import open_database
 
 log = logging.getLogger(__name__)
@@ -24,39 +24,6 @@ log = logging.getLogger(__name__)
 _JSON_COLUMNS = ("parameters", "plan", "failures")
 _IS_UNFINISHED = f"state IN {UNFINISHED}"
 _BALLAST_BYTES = 512 << 10  # room for a few dozen transactions
-
-
-@dataclass(frozen=True, kw_only=True)
-class Record:
-    """A row of the table of jobs. `plan` is empty until the work has been cut into chunks."""
-
-    id: str
-    kind: Kind
-    parameters: dict[str, Any]
-    upload_bytes: int = 0
-    idempotency_key: str | None = None
-    fingerprint: str | None = None
-    plan: dict[str, Any] = field(default_factory=dict)
-    state: State = "queued"
-    done: int = 0
-    total: int = 0
-    failed: int = 0
-    failures: list[dict[str, Any]] = field(default_factory=list)
-    error: str | None = None
-    created_at: float = field(default_factory=time.time)
-    started_at: float | None = None
-    finished_at: float | None = None
-
-
-@dataclass(frozen=True)
-class Tally:
-    """What one finished chunk adds to its job."""
-
-    done: int
-    failed: int = 0
-    failures: Sequence[dict[str, Any]] = ()  # the first few, each with the fields of a Failure
-    detail: Any = None  # JSON that `Store.chunk_details` gives back
-    spent: Sequence[str] = ()  # files of the job's folder, to delete once the chunk is recorded
 
 
 _COLUMNS = tuple(column.name for column in dataclasses.fields(Record))
