@@ -26,7 +26,7 @@ from invgft._inverse.solve import solve
 from invgft._tables.families import pair_names
 from invgft._tables.frames import FrameTable, is_frame, is_pandas, text_of
 from invgft._tables.matrices import matrices_in
-from invgft._tables.table import FRACTION, Batch, Hints, Layout, Texts
+from invgft._tables.table import REAL, Batch, Hints, Layout, Texts
 from invgft._tables.vectors import vectors_in
 
 __all__ = ["forward", "inverse"]
@@ -204,8 +204,6 @@ def _restored(table: FrameTable, name: str, texts: Texts) -> tuple[Any, bool]:
                     source, name=source.name if in_index else name, tupleize_cols=False
                 )
                 numbering = isinstance(source, pd.RangeIndex) and source.name is None
-                telling = (
-                    not numbering if in_index else column.kind != FRACTION or column.named_as_key
-                )
+                telling = not numbering if in_index else column.kind != REAL or column.named_as_key
                 return level.take(firsts[np.searchsorted(known, texts)]), telling
     return pd.Index(texts.tolist()), True

@@ -9,6 +9,8 @@ from invgft._operations.labels import Batch
 from invgft_service.formats._arrays import KEY_PREFIX
 from invgft_service.formats._model import MEDIA_TYPES, READING_NAMES, Part, Reading
 from invgft_service.formats._reading import (
+    open_table,
+    read_groups,
     read_matrices,
     read_vectors,
     stream_matrices,
@@ -25,6 +27,8 @@ __all__ = [
     "Part",
     "Reading",
     "encode",
+    "open_table",
+    "read_groups",
     "read_matrices",
     "read_vectors",
     "replacing",

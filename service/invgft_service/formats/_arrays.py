@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from itertools import repeat
+from itertools import chain, count, repeat
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -23,6 +23,7 @@ from invgft._operations.labels import (
     text_of,
     unfold,
 )
+from invgft_service.formats._grid import Grid, Row
 from invgft_service.formats._model import BATCH_NUMBERS, Reading, as_texts
 from invgft_service.formats.codec._guards import check_size
 
@@ -173,6 +174,25 @@ def _unfolded(
     check_order(n, reading.n)
     for batch in _batches(archive, C, C.shape[:-1], n, [], max_bytes):
         yield replace(batch, values=unfold(batch.values, reading.layout), x0=None)
+
+
+def grid_of(archive: Archive, usual: str, reading: Reading, max_bytes: int | None) -> Grid:
+    """An array with two axes as a table, with its keys first."""
+    array = archive.choose(usual, reading.variable)
+    if len(array.shape) != 2:
+        raise InvalidInput(f"The array has shape {array.shape}, but a table has two axes.")
+    check_size("the table", 8 * math.prod(array.shape), max_bytes)
+    keys = {
+        name: _texts(key.view().ravel()) for name, key in _keys(archive, array.shape[:1]).items()
+    }
+    labels = archive.labels(array.shape[1]) or map(str, range(array.shape[1]))
+    rows = (
+        [*map(str, own), *map(repr, row.tolist())]
+        for row, *own in zip(array.view(), *keys.values(), strict=True)
+    )
+    grid = Grid(map(Row, count(), chain([[*keys, *labels]], rows)))
+    grid.header, grid.index_columns = True, len(keys)
+    return grid
 
 
 def _size_of_nothing(archive: Archive, reading: Reading) -> int:

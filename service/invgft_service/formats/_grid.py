@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from invgft._operations.labels import TEXT, Block, words
-from invgft_service.formats import _cells
+from invgft._operations.labels import cells as _cells
 from invgft_service.formats._model import as_texts
 
 _SAMPLE_CELLS = 4_000  # enough to tell an index from a number
@@ -86,6 +86,11 @@ class Grid:
         """Keep something to tell the user, once."""
         if sentence not in self.notes:
             self.notes.append(sentence)
+
+    def rows(self) -> Iterator[Row]:
+        """All the rows that hold anything."""
+        yield from self.sample
+        yield from filter(self._has_content, self._rows)
 
     def blocks(self, body: list[Row], selection: Selection) -> Iterator[Block]:
         """The rows of `body`, which is the end of the sample, and then all the others."""

@@ -13,8 +13,13 @@ from invgft_service.formats._model import Reading, as_texts
 from invgft_service.formats.codec import Ragged, json_floats, load_json, unbox
 from invgft_service.formats.codec._guards import check_size
 
-_OPTIONS = {"z": Options.names(), "C": ForwardOptions.names()}
-_COMPANIONS = {"z": ("x0", "labels", "keys"), "C": ("labels", "keys")}
+_OPTIONS = {"z": Options.names(), "C": ForwardOptions.names(), "y": (), "groups": ()}
+_COMPANIONS = {
+    "z": ("x0", "labels", "keys"),
+    "C": ("labels", "keys"),
+    "y": ("labels", "keys"),
+    "groups": (),
+}
 _NULL_BYTES = 1 << 26
 _ROW_NAMES = "_row"  # R's jsonlite
 

@@ -11,14 +11,16 @@ import numpy as np
 from invgft import InvalidInput
 from invgft_service.formats._arrays import Archive, Array, Stored
 from invgft_service.formats.codec._guards import check_size
-from invgft_service.formats.codec._npy import Header, load_npy, read_array, read_header
+from invgft_service.formats.codec._npy import Header, load_npy, npy_options, read_array, read_header
 from invgft_service.formats.codec._npz import members_of, open_member
 
 
 def open_npy(file: IO[bytes]) -> Archive:
     """The one array of an NPY file."""
     if isinstance(file, io.BytesIO):
-        return Archive({"The array": Stored.of(load_npy(file.getvalue()))})
+        return Archive(
+            {"The array": Stored.of(load_npy(file.getvalue()))}, npy_options(file.getvalue())
+        )
     size = file.seek(0, io.SEEK_END)
     file.seek(0)
     header = read_header(file.read, size)
@@ -26,9 +28,15 @@ def open_npy(file: IO[bytes]) -> Archive:
     def view() -> Array:  # mapped anew for each chunk, so that the pages already read are let go
         if not header.nbytes:
             return np.empty(header.shape, header.dtype)
+        if not isinstance(file, io.BufferedReader):
+            file.seek(header.length)
+            return read_array(file, header)
         return np.memmap(file, header.dtype, "r", header.length, header.shape, header.order)
 
-    return Archive({"The array": Stored(header.shape, header.dtype, view)})
+    return Archive(
+        {"The array": Stored(header.shape, header.dtype, view)},
+        {"order": "row"} if header.by_rows else {},
+    )
 
 
 def open_npz(archive: ZipFile, max_bytes: int | None) -> Archive:

@@ -11,18 +11,17 @@ import numpy as np
 from invgft import InvalidInput
 from invgft._operations.labels import (
     BLANK,
-    FRACTION,
-    GAP,
+    INTEGER,
+    MISSING,
+    REAL,
     TEXT,
-    WHOLE,
     Block,
     Column,
     Table,
     named,
     words,
 )
-from invgft_service.formats import _cells
-from invgft_service.formats._cells import count_numbers
+from invgft._operations.labels import cells as _cells
 from invgft_service.formats._grid import Grid, Row, Selection
 from invgft_service.formats._model import Reading, check_name_length
 from invgft_service.formats.codec._guards import check_size
@@ -122,7 +121,7 @@ def _start_and_header(
 
 def _may_be_level(seen: _Seen, width: int) -> bool:
     """Whether a row above the header may be a part of it, and not only a title."""
-    return TEXT in seen.kinds[1:] and FRACTION not in seen.kinds and len(seen.kinds) <= width
+    return TEXT in seen.kinds[1:] and REAL not in seen.kinds and len(seen.kinds) <= width
 
 
 def _placed(names: list[str], shown: list[_Seen], width: int, grid: Grid) -> list[str]:
@@ -136,7 +135,7 @@ def _placed(names: list[str], shown: list[_Seen], width: int, grid: Grid) -> lis
 def _dashes(seen: _Seen, width: int) -> bool:
     cells = [cell.strip().strip("-\u2013\u2014") for cell in seen.row.cells]
     unnamed = not cells[0] or words.UNITS.fullmatch(cells[0]) is not None
-    return unnamed and not any(cells[1:]) and seen.kinds[1:] == GAP * max(1, width - 1)
+    return unnamed and not any(cells[1:]) and seen.kinds[1:] == MISSING * max(1, width - 1)
 
 
 def _names_keys(seen: _Seen, titles: list[list[str]]) -> bool:
@@ -158,18 +157,18 @@ def _column_kinds(rows: list[_Seen]) -> str:
     letters = []
     for cells in zip_longest(*(seen.kinds for seen in rows), fillvalue=BLANK):
         kinds = "".join(cells)
-        if kinds.count(TEXT) > count_numbers(kinds):
+        if kinds.count(TEXT) > _cells.count_numbers(kinds):
             letters.append(TEXT)
         else:
-            letters.append(next((k for k in (FRACTION, WHOLE, GAP) if k in kinds), BLANK))
+            letters.append(next((k for k in (REAL, INTEGER, MISSING) if k in kinds), BLANK))
     return "".join(letters)
 
 
 def _find_header(rows: list[_Seen], grid: Grid) -> tuple[int, _Seen | None]:
     """Where the body starts, and the row of words above it, if that spans the numbers."""
-    data = [seen for seen in rows if count_numbers(seen.kinds) or GAP * 2 in seen.kinds]
+    data = [seen for seen in rows if _cells.count_numbers(seen.kinds) or MISSING * 2 in seen.kinds]
     numeric_rows = [seen for seen in data if not _is_wordy(seen)]
-    wordy_rows = [seen for seen in data if _is_wordy(seen) and FRACTION in seen.kinds]
+    wordy_rows = [seen for seen in data if _is_wordy(seen) and REAL in seen.kinds]
     # A title may hold a number, but in a long table every row has more names than numbers.
     data = data if len(wordy_rows) > len(numeric_rows) + 1 else numeric_rows or data
     if not data:
@@ -183,19 +182,21 @@ def _find_header(rows: list[_Seen], grid: Grid) -> tuple[int, _Seen | None]:
     found, solid = None, len(rows)
     for index, seen in enumerate(rows):
         over = over_numbers(seen)
-        wordy = over.count(TEXT) >= over.count(WHOLE) or (index == 0 and FRACTION in columns)
-        wordy &= TEXT in over and FRACTION not in seen.kinds
+        wordy = over.count(TEXT) >= over.count(INTEGER) or (index == 0 and REAL in columns)
+        wordy &= TEXT in over and REAL not in seen.kinds
         if found is not None and any(map(words.is_date, _keys_in(seen, columns))):
             break  # an item, whatever has become of its numbers
         if wordy and _spans(seen, columns, data, grid):
             found = index
-        elif 2 * count_numbers(over) > len(numeric) and (not grid.spaced or TEXT not in over):
+        elif 2 * _cells.count_numbers(over) > len(numeric) and (
+            not grid.spaced or TEXT not in over
+        ):
             solid = index
             break
     if found is not None:
         return found + 1, rows[found]
     for index, seen in enumerate(rows[:solid]):
-        numbers = count_numbers(seen.kinds) or GAP in seen.kinds
+        numbers = _cells.count_numbers(seen.kinds) or MISSING in seen.kinds
         title = TEXT in over_numbers(seen) and len(seen.kinds) != len(columns)
         if words.is_date(seen.row.cells[0]) or (numbers and not title):
             return index, None
@@ -207,7 +208,7 @@ def _keys_in(seen: _Seen, columns: str) -> list[str]:
 
 
 def _is_wordy(seen: _Seen) -> bool:
-    return seen.kinds.count(TEXT) > count_numbers(seen.kinds)
+    return seen.kinds.count(TEXT) > _cells.count_numbers(seen.kinds)
 
 
 def _spans(seen: _Seen, columns: str, data: list[_Seen], grid: Grid) -> bool:
@@ -215,9 +216,9 @@ def _spans(seen: _Seen, columns: str, data: list[_Seen], grid: Grid) -> bool:
     if grid.spaced:
         triangle = len({len(each.kinds) for each in data}) > 1
         short = len(columns) - len(seen.kinds)
-        return short >= -triangle and FRACTION not in columns[: max(0, short)]
+        return short >= -triangle and REAL not in columns[: max(0, short)]
     if len(seen.kinds) == len(columns) - 1 and len(seen.row.cells) < len(data[-1].row.cells):
-        return columns[0] != FRACTION or _keyed_last(columns)
+        return columns[0] != REAL or _keyed_last(columns)
     unnamed = [
         kind
         for name, kind in zip_longest(
@@ -226,11 +227,11 @@ def _spans(seen: _Seen, columns: str, data: list[_Seen], grid: Grid) -> bool:
         if name == BLANK and kind != BLANK
     ]
     named = len(seen.kinds.replace(BLANK, ""))
-    return len(unnamed) < named and FRACTION not in columns[: max(0, _indent(seen) - 1)]
+    return len(unnamed) < named and REAL not in columns[: max(0, _indent(seen) - 1)]
 
 
 def _keyed_last(columns: str) -> bool:
-    return columns.startswith(FRACTION) and columns.endswith(TEXT)
+    return columns.startswith(REAL) and columns.endswith(TEXT)
 
 
 def _indent(seen: _Seen) -> int:
@@ -250,7 +251,7 @@ def _names_in_numbers(rows: list[_Seen], grid: Grid, matrix: bool) -> bool:
     labels = {seen.row.cells[beside].strip() for seen in below if beside < len(seen.kinds)}
     if matrix and beside >= 0 and len(labels) > 1 and labels <= set(names):
         values = [_cells.number(name, grid.decimal) for name in names]
-        if FRACTION in first.kinds and all(v is not None and abs(v) <= 1 for v in values):
+        if REAL in first.kinds and all(v is not None and abs(v) <= 1 for v in values):
             raise InvalidInput(
                 f"Line {first.row.line} may hold labels, or correlations without their first "
                 "cell. Fill in that cell, or set the option header to true."
@@ -259,9 +260,9 @@ def _names_in_numbers(rows: list[_Seen], grid: Grid, matrix: bool) -> bool:
     if not all(map(str.isdigit, names)):
         return False
     if beside >= 0 and (short or first.kinds[beside] == BLANK):
-        if columns[beside : beside + 1] in (TEXT, WHOLE):
+        if columns[beside : beside + 1] in (TEXT, INTEGER):
             return True
-    elif corner and (columns[beside : beside + 1] == WHOLE or _names_a_key(first, below, beside)):
+    elif corner and (columns[beside : beside + 1] == INTEGER or _names_a_key(first, below, beside)):
         return True
     if names == ["0"] and corner > 1:  # a stacked DataFrame, whose keys recur but not their names
         firsts = [seen.row.cells[0] for seen in below]
@@ -269,10 +270,10 @@ def _names_in_numbers(rows: list[_Seen], grid: Grid, matrix: bool) -> bool:
             return True
     if matrix:
         return len(below) == len(names) if grid.complete else words.is_counter(names)
-    if not words.is_counter(names) or (names[0] == "1" and FRACTION not in columns):
+    if not words.is_counter(names) or (names[0] == "1" and REAL not in columns):
         return False
     spelt = f"Line {first.row.line} reads {', '.join(names[:3])}"
-    if names[0] == "1" or FRACTION not in columns:
+    if names[0] == "1" or REAL not in columns:
         raise InvalidInput(
             f"{spelt}, which may be a header or a z. Set the option header to true or to false."
         )
@@ -313,7 +314,7 @@ def _columns(rows: list[_Seen], titles: list[list[str]], width: int, grid: Grid)
     for place, kind in enumerate(kinds[:width]):
         if columns or kind != BLANK or any(level[place] for level in titles):
             sample = cells[place] if cells else ()
-            sample = sample if kind == FRACTION else tuple(map(_cells.name_in, sample))
+            sample = sample if kind == REAL else tuple(map(_cells.name_in, sample))
             columns.append(Column(place, None, sample, kind, types[place]))
     return columns
 

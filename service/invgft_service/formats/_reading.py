@@ -6,8 +6,8 @@ import io
 import lzma
 import math
 import re
-from collections.abc import Generator, Iterator
-from contextlib import closing
+from collections.abc import Collection, Generator, Iterator
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from dataclasses import replace
 from itertools import takewhile
 from pathlib import Path
@@ -17,10 +17,11 @@ import numpy as np
 
 from invgft import InvalidInput
 from invgft._operations import Order, check_choice
-from invgft._operations.labels import Batch, matrices_in, vectors_in
+from invgft._operations.labels import Batch, Table, matrices_in, vectors_in
 from invgft_service.formats import _arrays
 from invgft_service.formats._arrays import Archive
 from invgft_service.formats._grid import Grid
+from invgft_service.formats._groups import groups_in
 from invgft_service.formats._json import open_json
 from invgft_service.formats._mat import is_mat, open_mat
 from invgft_service.formats._model import Reading
@@ -32,7 +33,7 @@ from invgft_service.formats.codec._guards import check_size, damage_reported
 from invgft_service.formats.codec._npy import MAGIC, PIECE
 from invgft_service.formats.codec._npz import open_zip
 
-Source: TypeAlias = Path | bytes
+Source: TypeAlias = Path | bytes | IO[bytes]
 
 _BINARY = re.compile(r"[\x00-\x07\x0e-\x19]")  # control characters that no text file has
 _JSON = re.compile(r'\s*(\{\s*["}]|\[\s*([-\d\[\]{"]|null|NaN|Infinity|true|false))')
@@ -50,7 +51,12 @@ _UNREAD = {
 
 
 def stream_vectors(
-    source: Source, reading: Reading, *, order: Order = "column", max_bytes: int | None = None
+    source: Source,
+    reading: Reading,
+    *,
+    order: Order = "column",
+    max_bytes: int | None = None,
+    only_bounded: bool = False,
 ) -> Generator[Batch, None, None]:
     """The vectors of a file, in one Batch or more.
 
@@ -61,7 +67,7 @@ def stream_vectors(
     if reading.layout:
         raise InvalidInput("The option layout is for matrices. A z is read without it.")
     with _open(source) as file:
-        content = _content(_unpacked(file, max_bytes), "z", reading, max_bytes)
+        content = _content(_unpacked(file, max_bytes), "z", reading, max_bytes, only_bounded)
         if isinstance(content, Grid):
             table = FileTable(content, reading, max_bytes, matrix=False)
             yield from vectors_in(table, reading, order)
@@ -70,11 +76,11 @@ def stream_vectors(
 
 
 def stream_matrices(
-    source: Source, reading: Reading, *, max_bytes: int | None = None
+    source: Source, reading: Reading, *, max_bytes: int | None = None, only_bounded: bool = False
 ) -> Generator[Batch, None, None]:
     """The matrices of a file, as `stream_vectors` gives vectors."""
     with _open(source) as file:
-        content = _content(_unpacked(file, max_bytes), "C", reading, max_bytes)
+        content = _content(_unpacked(file, max_bytes), "C", reading, max_bytes, only_bounded)
         if isinstance(content, Grid):
             table = FileTable(content, reading, max_bytes, matrix=True)
             yield from _from_first_window(matrices_in(table, reading), table)
@@ -83,21 +89,61 @@ def stream_matrices(
 
 
 def read_vectors(
-    source: Source, reading: Reading, *, order: Order = "column", max_bytes: int | None = None
+    source: Source,
+    reading: Reading,
+    *,
+    order: Order = "column",
+    max_bytes: int | None = None,
+    only_bounded: bool = False,
 ) -> Batch:
     """All the vectors of a file, as one Batch whose shape is known."""
-    with closing(stream_vectors(source, reading, order=order, max_bytes=max_bytes)) as batches:
+    with closing(
+        stream_vectors(source, reading, order=order, max_bytes=max_bytes, only_bounded=only_bounded)
+    ) as batches:
         return _gather(batches, max_bytes)
 
 
-def read_matrices(source: Source, reading: Reading, *, max_bytes: int | None = None) -> Batch:
+def read_matrices(
+    source: Source, reading: Reading, *, max_bytes: int | None = None, only_bounded: bool = False
+) -> Batch:
     """All the matrices of a file, as one Batch whose shape is known."""
-    with closing(stream_matrices(source, reading, max_bytes=max_bytes)) as batches:
+    with closing(
+        stream_matrices(source, reading, max_bytes=max_bytes, only_bounded=only_bounded)
+    ) as batches:
         return _gather(batches, max_bytes)
 
 
-def _open(source: Source) -> IO[bytes]:
-    return source.open("rb") if isinstance(source, Path) else io.BytesIO(source)
+@contextmanager
+def open_table(
+    source: Source, reading: Reading, *, max_bytes: int | None = None
+) -> Iterator[Table]:
+    """A file as columns under their names, whatever they mean."""
+    with _open(source) as file:
+        content = _content(_unpacked(file, max_bytes), "y", reading, max_bytes)
+        if isinstance(content, Archive):
+            content = _arrays.grid_of(content, "y", reading, max_bytes)
+        yield FileTable(content, reading, max_bytes, matrix=False)
+
+
+def read_groups(
+    source: Source,
+    reading: Reading | None = None,
+    variables: Collection[str] = (),
+    *,
+    max_bytes: int | None = None,
+) -> dict[str, str]:
+    """The group of each of the `variables` that a table of two columns names."""
+    with _open(source) as file:
+        content = _content(_unpacked(file, max_bytes), "groups", reading or Reading(), max_bytes)
+        if isinstance(content, Archive):
+            raise InvalidInput("The groups must be a table of two columns. Save it as CSV.")
+        return groups_in(content, variables)
+
+
+def _open(source: Source) -> AbstractContextManager[IO[bytes]]:
+    if isinstance(source, bytes):
+        return io.BytesIO(source)
+    return source.open("rb") if isinstance(source, Path) else nullcontext(source)
 
 
 def _unpacked(file: IO[bytes], max_bytes: int | None) -> IO[bytes]:
@@ -125,7 +171,7 @@ def _unpacked(file: IO[bytes], max_bytes: int | None) -> IO[bytes]:
 
 
 def _content(
-    file: IO[bytes], usual: str, reading: Reading, max_bytes: int | None
+    file: IO[bytes], usual: str, reading: Reading, max_bytes: int | None, only_bounded: bool = False
 ) -> Archive | Grid:
     """Open a file in the format that its first bytes show."""
     head = file.read(HEAD_BYTES)
@@ -138,6 +184,8 @@ def _content(
         if WORKBOOK in archive.namelist():
             return open_xlsx(file, archive, reading.variable, max_bytes)
         return open_npz(archive, max_bytes)
+    if only_bounded and (is_mat(head) or (head.startswith(b"PAR1") and b"\0" in head)):
+        raise InvalidInput("Parquet and MAT files are not read here. Submit the file as a job.")
     if head.startswith(b"PAR1") and b"\0" in head:
         from invgft_service.formats._parquet import ParquetGrid  # pyarrow is slow to load
 

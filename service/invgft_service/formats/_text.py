@@ -11,7 +11,7 @@ from typing import IO, NamedTuple
 
 from invgft import InvalidInput
 from invgft._operations.labels import Block, words
-from invgft_service.formats import _cells
+from invgft._operations.labels import cells as _cells
 from invgft_service.formats._grid import Grid, Row, Selection
 from invgft_service.formats._model import DELIMITER_NAMES, Reading
 from invgft_service.formats._plain import plain_block

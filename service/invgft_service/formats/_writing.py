@@ -8,7 +8,7 @@ import tempfile
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 from typing import IO, Any
 
@@ -19,10 +19,10 @@ from numpy.typing import NDArray
 from invgft import InvalidInput
 from invgft._operations import Order, check_choice
 from invgft._operations.labels import Labels
+from invgft._operations.labels import cells as _cells
 from invgft_service.disk import sync_file
 from invgft_service.formats import codec
 from invgft_service.formats._arrays import KEY_PREFIX
-from invgft_service.formats._cells import defused
 from invgft_service.formats._mat import write_mat
 from invgft_service.formats._model import MEDIA_TYPES, Part
 from invgft_service.formats._sheet import Sheet, Slab, lay_out
@@ -43,7 +43,7 @@ def encode(
     order: Order = "column",
     scratch: Path | None = None,
     key_types: Mapping[str, str] | None = None,
-) -> Iterator[bytes]:
+) -> Iterator[codec.Buffer]:
     """The content of a file of results.
 
     Args:
@@ -67,7 +67,7 @@ def encode(
 
             yield from write_parquet(sheet, key_types or {})
     elif file_format == "npy":
-        yield from _write_npy(iter(parts), shape)
+        yield from _write_npy(iter(parts), shape, order)
     else:
         with ExitStack() as stack:
             arrays, failed = _by_field(parts, shape, stack, scratch)
@@ -75,7 +75,7 @@ def encode(
             arrays |= {"order": codec.whole(order)}
             arrays |= {} if failed is None else {"failed": codec.whole(failed)}
             if file_format == "npz":
-                yield from codec.stream_members(arrays.items())
+                yield from filter(len, codec.npz_pieces(arrays.items()))
             else:
                 yield from write_mat(arrays) if file_format == "mat" else _write_json(arrays, shape)
 
@@ -101,11 +101,13 @@ def _spell(slab: Slab, delimiter: str) -> list[str]:
 
 
 def _quoted(name: str) -> str:
-    name = defused(name)
+    name = _cells.defused(name)
     return '"' + name.replace('"', '""') + '"' if _NEEDS_QUOTES.search(name) else name
 
 
-def _write_npy(parts: Iterator[Part], shape: tuple[int, ...]) -> Iterator[bytes]:
+def _write_npy(
+    parts: Iterator[Part], shape: tuple[int, ...], order: Order
+) -> Iterator[codec.Buffer]:
     """The first array of the result, which is all that NPY has room for."""
     fields = next(parts).fields
     name = next((name for name in fields if fields[name].ndim > 1), next(iter(fields)))
@@ -113,7 +115,8 @@ def _write_npy(parts: Iterator[Part], shape: tuple[int, ...]) -> Iterator[bytes]
         raise InvalidInput(f"NPY holds one array of numbers, which {name} is not. Choose NPZ.")
     pieces = chain([fields[name]], (part.fields[name] for part in parts))
     array = codec.Pieces(shape + fields[name].shape[1:], fields[name].dtype, pieces)
-    return map(bytes, array.npy())
+    yield codec.header_for(array.shape, array.dtype, name == "z" and order == "row")
+    yield from islice(array.npy(), 1, None)
 
 
 class _Field:

@@ -13,8 +13,8 @@ from zipfile import ZipFile
 
 from invgft import InvalidInput
 from invgft._operations import check_choice
-from invgft._operations.labels import FRACTION, TEXT, text_of, words
-from invgft_service.formats import _cells
+from invgft._operations.labels import REAL, TEXT, text_of, words
+from invgft._operations.labels import cells as _cells
 from invgft_service.formats._extras import require
 from invgft_service.formats._grid import Grid, Row
 from invgft_service.formats._sheet import Sheet
@@ -83,7 +83,7 @@ def _check_calculated(results: Any, formulas: Any, unsure: tuple[int | None, ...
 
 def _has_numbers(grid: Grid) -> bool:
     kinds = "".join(_cells.kind(cell, ".") for row in grid.sample for cell in row.cells)
-    return _cells.count_numbers(kinds) > kinds.count(TEXT) / 4 + (FRACTION not in kinds)
+    return _cells.count_numbers(kinds) > kinds.count(TEXT) / 4 + (REAL not in kinds)
 
 
 def _rows(sheet: Any, max_bytes: int | None) -> Iterator[Row]:

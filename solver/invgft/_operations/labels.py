@@ -1,6 +1,6 @@
 """The labelled model, for the readers and writers of files and for the client."""
 
-from invgft._tables import words
+from invgft._tables import cells, words
 from invgft._tables.arguments import (
     Names,
     check_same,
@@ -20,10 +20,10 @@ from invgft._tables.matrices import check_order, matrices_in
 from invgft._tables.stacks import layout_remedy
 from invgft._tables.table import (
     BLANK,
-    FRACTION,
-    GAP,
+    INTEGER,
+    MISSING,
+    REAL,
     TEXT,
-    WHOLE,
     Batch,
     Block,
     Column,
@@ -36,10 +36,10 @@ from invgft._tables.vectors import check_length, one_column_note, vectors_in
 
 __all__ = [
     "BLANK",
-    "FRACTION",
-    "GAP",
+    "INTEGER",
+    "MISSING",
+    "REAL",
     "TEXT",
-    "WHOLE",
     "Batch",
     "Block",
     "Column",
@@ -48,6 +48,7 @@ __all__ = [
     "Names",
     "Table",
     "Texts",
+    "cells",
     "check_length",
     "check_order",
     "check_same",

@@ -8,7 +8,7 @@ import numpy as np
 from invgft._core.errors import InvalidInput
 from invgft._tables import words
 from invgft._tables.families import JOINT, Family, Indexed, Pairs, families, with_stem
-from invgft._tables.table import FRACTION, TEXT, Column, Hints, names_of
+from invgft._tables.table import REAL, TEXT, Column, Hints, names_of
 
 
 def family_of_z(columns: Sequence[Column], hints: Hints) -> Family | None:
@@ -91,13 +91,13 @@ def _is_ours(family: Pairs, names: Sequence[str]) -> bool:
 
 def _stands_out(family: Pairs, columns: Sequence[Column]) -> bool:
     """Whether names are pairs without a triangle to prove it. DAX21 among others is not."""
-    fractions = sum(column.kind == FRACTION for column in columns)
+    fractions = sum(column.kind == REAL for column in columns)
     return family.labelled or len(family.members) > 1 or fractions <= 1
 
 
 def _lone_numbered(columns: Sequence[Column]) -> list[Family]:
     """The only column of fractions, if it has a name such as theta[1]."""
-    places = [place for place, column in enumerate(columns) if column.kind == FRACTION]
+    places = [place for place, column in enumerate(columns) if column.kind == REAL]
     numbered = len(places) == 1 and re.search(r"\d", columns[places[0]].name or "")
     return [Indexed("", np.array(places))] if numbered else []
 
@@ -134,5 +134,5 @@ def _may_be_z(family: Indexed, columns: Sequence[Column], hints: Hints) -> bool:
         return False
     if hints.index_columns is not None and len(family.members) < len(columns):
         return False  # the user has said that all of these columns are z
-    fractions = [column.kind == FRACTION for column in columns]
+    fractions = [column.kind == REAL for column in columns]
     return any(fractions[place] for place in family.members) or not any(fractions)

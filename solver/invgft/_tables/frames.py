@@ -11,7 +11,7 @@ from invgft._core.arrays import Floats, as_floats
 from invgft._core.errors import InvalidInput
 from invgft._tables import words
 from invgft._tables.headers import named
-from invgft._tables.table import FRACTION, TEXT, WHOLE, Block, Column, Table, Texts
+from invgft._tables.table import INTEGER, REAL, TEXT, Block, Column, Table, Texts
 
 _SAMPLED_ROWS = 1000
 _FRACTION = re.compile(r"\s*[-+]?\d*\.\d+\s*")
@@ -74,17 +74,17 @@ class FrameTable(Table):
         if not self._one_row:
             return list(map(_kind, self._frame.dtypes))
         if self._frame.dtype.kind in "fiu":
-            return [FRACTION] * len(self._frame)
+            return [REAL] * len(self._frame)
         real = (int, float, np.integer, np.floating)
-        return [FRACTION if isinstance(value, real) else TEXT for value in self._frame]
+        return [REAL if isinstance(value, real) else TEXT for value in self._frame]
 
     def _column(self, place: int, kind: str) -> Column:
-        if kind == FRACTION and place >= self.index_columns:
+        if kind == REAL and place >= self.index_columns:
             return Column(place, "", [""] * min(self._height, _SAMPLED_ROWS), kind)
         cells = self.texts(place, _SAMPLED_ROWS).tolist()
         # Numbers that were left as text must not pass for keys.
         spelt = sum(_FRACTION.fullmatch(cell) is not None for cell in cells)
-        return Column(place, "", cells, FRACTION if 2 * spelt > len(cells) else kind)
+        return Column(place, "", cells, REAL if 2 * spelt > len(cells) else kind)
 
     def values(self, place: int) -> Any:
         """A column as its library holds it."""
@@ -130,8 +130,8 @@ class FrameTable(Table):
 
 def _kind(dtype: Any) -> str:
     if hasattr(dtype, "is_float"):  # polars
-        return FRACTION if dtype.is_float() else WHOLE if dtype.is_integer() else TEXT
-    return {"f": FRACTION, "i": WHOLE, "u": WHOLE}.get(dtype.kind, TEXT)
+        return REAL if dtype.is_float() else INTEGER if dtype.is_integer() else TEXT
+    return {"f": REAL, "i": INTEGER, "u": INTEGER}.get(dtype.kind, TEXT)
 
 
 def _levels(index: Any, columns: Any) -> list[Any]:

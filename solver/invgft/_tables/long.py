@@ -9,10 +9,10 @@ from invgft._core.errors import InvalidInput
 from invgft._tables import words
 from invgft._tables.families import Pairs, families
 from invgft._tables.table import (
-    FRACTION,
+    INTEGER,
     MOST_KEYS,
+    REAL,
     TEXT,
-    WHOLE,
     Block,
     Column,
     Hints,
@@ -36,7 +36,7 @@ class Long:
 def find_long(table: Table, hints: Hints, matrix: bool, wide: bool = False) -> Long | None:
     """The roles in a long table, or None for another one. In a `wide` one, z has many columns."""
     columns = table.columns
-    nameable = [column for column in columns if column.kind in (TEXT, WHOLE)][:MOST_KEYS]
+    nameable = [column for column in columns if column.kind in (TEXT, INTEGER)][:MOST_KEYS]
     start = table.index_columns if hints.index_columns is None else hints.index_columns
 
     def numbers_beside(*naming: Column) -> list[Column]:
@@ -102,10 +102,10 @@ def _undated_text(columns: Sequence[Column]) -> list[Column]:
 
 def _without_counts(numbers: list[Column]) -> list[Column]:
     """Without the whole numbers beside a single column of fractions, or beside unnamed ones."""
-    fractions = [column for column in numbers if column.kind == FRACTION]
+    fractions = [column for column in numbers if column.kind == REAL]
     if len(fractions) == 1:
         return fractions
-    return [column for column in numbers if column.name != "" or column.kind == FRACTION]
+    return [column for column in numbers if column.name != "" or column.kind == REAL]
 
 
 def _chosen(
@@ -163,4 +163,4 @@ def _names_sides(first: Column, second: Column, numbers: list[Column], matrix: b
     family = Pairs.of(dict(enumerate(couples)))
     if not family.certain or (len(family.diagonal) and not matrix):
         return False
-    return announced or (len(numbers) == 1 and numbers[0].kind == FRACTION)
+    return announced or (len(numbers) == 1 and numbers[0].kind == REAL)

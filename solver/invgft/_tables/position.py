@@ -8,13 +8,13 @@ import numpy as np
 from invgft._core.errors import InvalidInput
 from invgft._tables import words
 from invgft._tables.families import size_for
-from invgft._tables.table import FRACTION, MOST_KEYS, TEXT, WHOLE, Column, Table
+from invgft._tables.table import INTEGER, MOST_KEYS, REAL, TEXT, Column, Table
 
 
 def leading_text(columns: Sequence[Column]) -> int:
     """How many columns there are up to the last one of text that comes before the numbers."""
     kinds = "".join(column.kind for column in columns).rstrip(TEXT)
-    return kinds.partition(FRACTION)[0].rfind(TEXT) + 1
+    return kinds.partition(REAL)[0].rfind(TEXT) + 1
 
 
 def without_outer_keys(columns: Sequence[Column]) -> Sequence[Column]:
@@ -29,7 +29,7 @@ def without_outer_keys(columns: Sequence[Column]) -> Sequence[Column]:
 
 
 def _is_trailing_key(column: Column, before: Sequence[Column]) -> bool:
-    if not any(other.kind in (WHOLE, FRACTION) for other in before):
+    if not any(other.kind in (INTEGER, REAL) for other in before):
         return False
     if column.kind != TEXT:
         return bool(column.name) and column.named_as_key
@@ -63,15 +63,15 @@ def columns_of_z(columns: Sequence[Column], table: Table, n: int | None) -> Sequ
 
 
 def _may_be_key(column: Column) -> bool:
-    return column.named_as_key or column.kind != FRACTION
+    return column.named_as_key or column.kind != REAL
 
 
 def _looks_like_index(column: Column, after: Sequence[Column]) -> bool:
     values = [words.whole_number(cell) or 0 for cell in column.cells]
-    if column.kind != WHOLE or len(set(values)) < 2:
+    if column.kind != INTEGER or len(set(values)) < 2:
         return False
     steps = {np.sign(float(b - a)) for a, b in pairwise(values)}
-    fractions = any(other.kind == FRACTION for other in after)
+    fractions = any(other.kind == REAL for other in after)
     orderly = column.name is not None or len(steps) == 1
     return (orderly and fractions) or words.is_counter(column.cells)
 

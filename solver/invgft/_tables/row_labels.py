@@ -8,10 +8,10 @@ from invgft._core.errors import InvalidInput
 from invgft._tables import words
 from invgft._tables.position import leading_text
 from invgft._tables.table import (
+    INTEGER,
     MOST_KEYS,
     NO_NUMBERS,
     TEXT,
-    WHOLE,
     Column,
     Hints,
     Table,
@@ -122,7 +122,7 @@ def _around_labels(
 
 def _numbers_rows(key: Column) -> bool:
     """Whether a column gives each row a number of its own, and so is no key of any matrix."""
-    return key.kind == WHOLE and len(set(key.cells)) == len(key.cells) > 1
+    return key.kind == INTEGER and len(set(key.cells)) == len(key.cells) > 1
 
 
 def _sorts_rows(key: Column, in_matrix: Sequence[bool]) -> bool:
@@ -139,7 +139,7 @@ def _count_keys(table: Table, columns: Sequence[Column]) -> int:
         return next((i + 1 for i, column in enumerate(columns) if column.name == "variable"), 0)
     unnamed = len(list(takewhile(lambda column: column.name == "", columns)))
     lead = max(leading_text(columns), unnamed, table.index_columns)
-    if lead < len(columns) - 1 and columns[lead].kind == WHOLE and not table.in_memory:
+    if lead < len(columns) - 1 and columns[lead].kind == INTEGER and not table.in_memory:
         cells, n = columns[lead].cells, len(columns) - lead - 1
         lead += words.is_counter(cells[:n]) and (len(cells) % n == 0 or not table.complete)
     return lead

@@ -7,7 +7,7 @@ import numpy as np
 
 from invgft._core.arrays import Floats
 from invgft._tables import words
-from invgft._tables.table import FRACTION, TEXT, Block, Column, Table, Texts
+from invgft._tables.table import REAL, TEXT, Block, Column, Table, Texts
 
 _MOST_DECIMALS = 9
 
@@ -21,7 +21,7 @@ def without_summaries(
     one more group, so its numbers must also be the sum or the mean of the others.
     """
     ordinal = [_is_ordinal(key) for key in keys]
-    identifying = sum(key.kind != FRACTION for key in keys)
+    identifying = sum(key.kind != REAL for key in keys)
     total, count = np.zeros(()), 0
     for block in blocks:
         suspects = defaultdict[int, list[tuple[str, bool]]](list)

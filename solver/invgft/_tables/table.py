@@ -20,7 +20,7 @@ Labels: TypeAlias = tuple[str, ...] | None
 Texts: TypeAlias = NDArray[np.str_]
 
 # What a cell or a column holds, as one letter, so that a row of them is a string.
-BLANK, GAP, TEXT, WHOLE, FRACTION = " ", "g", "t", "w", "f"
+BLANK, MISSING, TEXT, INTEGER, REAL = " ", "m", "t", "i", "r"
 NO_NUMBERS = "The table has no column of numbers beside its keys and labels."
 MOST_KEYS = 8  # columns that are tried as keys or labels where their names do not tell
 

@@ -18,10 +18,10 @@ from invgft._tables.pivot import diagonal_in_z, pivot
 from invgft._tables.position import columns_of_z
 from invgft._tables.summaries import without_summaries
 from invgft._tables.table import (
-    FRACTION,
+    INTEGER,
     NO_NUMBERS,
+    REAL,
     TEXT,
-    WHOLE,
     Batch,
     Block,
     Column,
@@ -76,7 +76,7 @@ def _roles_by_sample(table: Table, hints: Hints) -> Wide | Long:
         return Wide([columns[place] for place in family.members], family, named=True)
 
     members = [columns[place] for place in family.members] if family else []
-    wide = sum(column.kind == FRACTION for column in members) > 1
+    wide = sum(column.kind == REAL for column in members) > 1
     if may_be_long and (long := find_long(table, hints, False, wide)):
         return long
     if family is None:
@@ -145,8 +145,7 @@ def _tell_of_keys(table: Table, roles: Wide, keys: Sequence[Column]) -> None:
     numeric = [
         key
         for key in keys
-        if (key.kind == FRACTION and not key.named_as_key)
-        or (key.kind != TEXT and key.place > start)
+        if (key.kind == REAL and not key.named_as_key) or (key.kind != TEXT and key.place > start)
     ]
     if roles.named and numeric:
         z, aside = words.listed(names_of(roles.numbers)), words.listed(names_of(numeric))
@@ -189,7 +188,7 @@ def _check_keys_differ(keys: Sequence[Column]) -> None:
 
 def _length_remedy(roles: Wide) -> str:
     first = roles.numbers[0]
-    if first.kind == WHOLE and size_for(len(roles.numbers) - 1):
+    if first.kind == INTEGER and size_for(len(roles.numbers) - 1):
         return "If the first number of a row is a key, set the option index_columns."
     if len(first.cells) > 2 and size_for(len(first.cells)):
         return "If each column is a z, set the option batch_axis to 'last'."

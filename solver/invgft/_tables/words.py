@@ -1,6 +1,7 @@
 """What one name or key says by itself."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 _DATE = re.compile(r"\d{1,4}[-/.: ]\w{1,9}[-/.: ]\d|\d{4}[- ]?[-/:qm]\d|[a-z]{3,9}[-. ]+\d\d", re.I)
@@ -54,9 +55,14 @@ def is_counter(cells: Sequence[str]) -> bool:
     return all(whole_number(cell) == count for count, cell in enumerate(cells, start))
 
 
+def normal(label: str) -> str:
+    """A label in one Unicode form, since macOS and Windows store an accent differently."""
+    return unicodedata.normalize("NFC", label)
+
+
 def bare(label: str) -> str:
     """A label without what R's make.names or a typist would change in it."""
-    return re.sub(r"^x(?=[\W\d])|\W", "", label.casefold()) or label
+    return re.sub(r"^x(?=[\W\d])|\W", "", normal(label).casefold()) or label
 
 
 def listed(names: Sequence[str]) -> str:

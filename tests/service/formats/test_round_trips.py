@@ -100,7 +100,7 @@ def test_a_long_result_with_diagnostics_and_a_failure_reads_back(name, file_form
     assert not back.faults
 
 
-@pytest.mark.parametrize("file_format", LABELLED)
+@pytest.mark.parametrize("file_format", FORMATS)
 @pytest.mark.parametrize("labels", [None, LABELS[0]])
 def test_a_file_remembers_the_order_of_z(file_format, labels):
     z = vectors(1, 6)

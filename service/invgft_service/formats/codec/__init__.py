@@ -19,6 +19,7 @@ from invgft_service.formats.codec._npy import (
     dump_npy,
     header_for,
     load_npy,
+    npy_options,
     read_header,
 )
 from invgft_service.formats.codec._npz import (
@@ -48,6 +49,7 @@ __all__ = [
     "load_json",
     "load_npy",
     "load_npz",
+    "npy_options",
     "npz_length",
     "npz_pieces",
     "read_header",

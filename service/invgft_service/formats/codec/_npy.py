@@ -16,6 +16,8 @@ from invgft_service.formats.codec._guards import Buffer, damage_reported
 MAGIC = b"\x93NUMPY"
 PIECE = 1 << 20  # bytes moved at a time, so that no second copy of an array is ever whole
 _MAX_HEADER = 4096  # a plain array's header takes 128 bytes
+# NPY has no field for the order of z. Its header is Python, though, and so may end in a comment.
+_ROW_ORDER = b"# order: row"
 _MAX_EMPTY = 2**31  # an array without elements has no length to check its other axes against
 
 
@@ -26,6 +28,7 @@ class Header(NamedTuple):
     dtype: np.dtype[Any]
     order: Literal["C", "F"]
     length: int
+    by_rows: bool = False  # whether it says that its z is in row order
 
     @property
     def nbytes(self) -> int:
@@ -64,7 +67,7 @@ def _parse_header(raw: bytes) -> Header:
     sound = len(shape) <= 32 and all(type(axis) is int and axis >= 0 for axis in shape)
     if not sound or (0 in shape and math.prod(filter(None, shape)) > _MAX_EMPTY):
         raise InvalidInput(f"The NPY header has the impossible shape {shape!s:.60}.")
-    return Header(shape, dtype, "F" if fortran else "C", len(raw))
+    return Header(shape, dtype, "F" if fortran else "C", len(raw), _ROW_ORDER in raw)
 
 
 def read_array(stream: IO[bytes], header: Header) -> NDArray[Any]:
@@ -85,14 +88,23 @@ def load_npy(data: Buffer) -> NDArray[Any]:
     return array if array.flags.aligned else array.copy()
 
 
+def npy_options(data: Buffer) -> dict[str, str]:
+    """The options that an NPY file sets: the order of its z, if that is not the usual one."""
+    header = read_header(io.BytesIO(data[:_MAX_HEADER]).read, len(data))
+    return {"order": "row"} if header.by_rows else {}
+
+
 @lru_cache(maxsize=256)
-def header_for(shape: tuple[int, ...], dtype: np.dtype[Any]) -> bytes:
-    """The NPY header of a C-ordered array."""
+def header_for(shape: tuple[int, ...], dtype: np.dtype[Any], by_rows: bool = False) -> bytes:
+    """The NPY header of a C-ordered array, which may be a z `by_rows`."""
     if dtype.hasobject:
         raise TypeError("An array of objects would have to be pickled.")
     stream = io.BytesIO()
     npy.write_array_header_1_0(stream, {"descr": dtype.str, "fortran_order": False, "shape": shape})
-    return stream.getvalue()
+    if not by_rows:
+        return stream.getvalue()
+    text = stream.getvalue()[10:-1] + _ROW_ORDER.ljust(npy.ARRAY_ALIGN) + b"\n"
+    return npy.magic(1, 0) + len(text).to_bytes(2, "little") + text
 
 
 def bytes_as(array: NDArray[Any], dtype: np.dtype[Any]) -> Iterator[memoryview]:

@@ -3,7 +3,7 @@
 import math
 import re
 
-from invgft._operations.labels import BLANK, FRACTION, GAP, TEXT, WHOLE
+from invgft._tables.table import BLANK, INTEGER, MISSING, REAL, TEXT
 
 _GAPS = {"", ".", "-", "--", "na", "n/a", "n.a.", "<na>", "nan", "-nan", "null", "none", "missing"}
 _SPREADSHEET_ERROR = re.compile(r"#(n/a|nv|na|[\w/]+[!?])")
@@ -42,12 +42,12 @@ def kind(cell: str, decimal: str) -> str:
         return BLANK
     if (value := number(cell, decimal)) is None:
         return TEXT
-    return GAP if not math.isfinite(value) else WHOLE if value.is_integer() else FRACTION
+    return MISSING if not math.isfinite(value) else INTEGER if value.is_integer() else REAL
 
 
 def count_numbers(kinds: str) -> int:
     """How many cells of a row or a column hold a number."""
-    return kinds.count(WHOLE) + kinds.count(FRACTION)
+    return kinds.count(INTEGER) + kinds.count(REAL)
 
 
 def defused(name: str) -> str:
