@@ -39,3 +39,10 @@ def no_collections():
     gc.disable()
     yield
     gc.enable()
+
+
+def pytest_collection_modifyitems(items):
+    """Starting a server takes seconds, so `make quick` leaves out the tests that need one."""
+    for item in items:
+        if {"service", "start_service", "postgres"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.slow)

@@ -32,7 +32,7 @@ FLOORS = {
         "api",
         "jobs sessions",
         "dispatch",
-        "metrics problems",
+        "metrics problems database",
         "operations datasets study logs",
         "wire",
         "formats",
