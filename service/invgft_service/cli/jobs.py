@@ -113,15 +113,10 @@ def fetch(
     server: Server = None,
 ) -> None:
     """Wait for a job, and save its result."""
-    ending = output.suffix.lower().lstrip(".")
-    check_choice("ending", ending, (*formats.MEDIA_TYPES, "html"))
+    check_choice("ending", output.suffix[1:].lower(), (*formats.MEDIA_TYPES, "html"))
     with _client(server) as client:
         job = _wait(client, job_id)
-        if ending == "html":
-            with formats.replacing(output) as file:
-                file.write(client.report(job).encode())
-        else:
-            client.download(job, output, format=ending)
+        client.download(job, output)
     _conclude(job)
 
 

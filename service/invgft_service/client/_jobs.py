@@ -22,13 +22,14 @@ from invgft_service import formats, wire
 from invgft_service.client._batches import Progress
 from invgft_service.client._connection import Connection
 from invgft_service.client._download import Download
-from invgft_service.client._errors import JobFailed, Unreachable, understanding
+from invgft_service.client._errors import JobFailed, ServiceError, Unreachable, understanding
 from invgft_service.client._transport import Request
 from invgft_service.formats import codec
 from invgft_service.job_models import Job, State
 
 File: TypeAlias = str | os.PathLike[str] | IO[bytes]
 
+ENDINGS = (*formats.MEDIA_TYPES, "html")
 PIECE_BYTES = 2**20
 LONGEST_WAIT = 20.0  # seconds in one request, which proxies allow by default
 PROGRESS_SECONDS = 0.5  # between two reports of progress
@@ -111,15 +112,12 @@ class JobMethods:
             raise InvalidInput(f"wait must be a number of seconds, not {wait!r}.")
         deadline = time.monotonic() + (wait or 0)
         while True:
-            asked = time.monotonic()
-            seconds = max(0, min(deadline - asked, LONGEST_WAIT, self._connection.timeout / 2))
+            left = deadline - time.monotonic()
+            seconds = max(0, min(left, LONGEST_WAIT, self._connection.timeout / 2))
             query = f"?wait={seconds:.3f}" if seconds else ""
             job = await self._ask(Request("GET", _path(job) + query))
             if job.finished or time.monotonic() >= deadline:
                 return job
-            # A service that is stopping answers at once, and so does one that knows no `wait`.
-            early = asked + seconds - time.monotonic()
-            await self._connection.transport.sleep(max(0, min(early, PROGRESS_SECONDS)))
 
     async def jobs(
         self, *, state: State | None = None, limit: int | None = None, before: str | None = None
@@ -173,10 +171,21 @@ class JobMethods:
     async def download(self, job: Job | str, file: File, *, format: str | None = None) -> None:
         """Stream `result` to a path or a binary stream. It is written whole or not at all.
 
-        If the connection breaks, the download goes on from where it was.
+        The ending of the file's name chooses the format, unless `format` does; "html" is a
+        benchmark's report. A name without an ending gets the default. If the connection breaks,
+        the download goes on from where it was.
+
+        Raises:
+            InvalidInput: The ending is unknown, or the format cannot hold the result.
+            ServiceError: There is no result, or it is damaged or came changed.
         """
-        with formats.replacing(Path(file) if isinstance(file, str | os.PathLike) else file) as sink:
-            await self._fetch(job, format, sink)
+        target = Path(file) if isinstance(file, str | os.PathLike) else file
+        format = format or _format_by_ending(target)
+        with formats.replacing(target) as sink:
+            if format == "html":
+                sink.write((await self.report(job)).encode())
+            else:
+                await self._fetch(job, format, sink)
 
     async def report(self, job: Job | str) -> str:
         """The HTML report of a benchmark that has succeeded."""
@@ -198,13 +207,17 @@ class JobMethods:
             before = download.received
             try:
                 await self._connection.send(Request("GET", target, download=download))
-                return
             except Unreachable as error:
                 slow = isinstance(error.__cause__, httpx.ReadTimeout)
                 timeouts += slow
                 again = slow and timeouts <= self._connection.retries
                 if not (again or (self._connection.retries and download.received > before)):
                     raise
+            else:
+                if download.is_whole():
+                    return
+                if download.received <= before:
+                    raise ServiceError(f"The result ends after {before:,} bytes. Check the proxy.")
 
     async def _start(self, target: str, headers: dict[str, str], body: Any) -> Job:
         key = {"Idempotency-Key": uuid.uuid4().hex}  # so that a retry starts no second job
@@ -214,6 +227,15 @@ class JobMethods:
         response = await self._connection.send(request)
         with understanding(response):
             return Job.model_validate_json(response.content)
+
+
+def _format_by_ending(file: Path | IO[bytes]) -> str | None:
+    """A stream's name may be a temporary one, so only a path's unknown ending is refused."""
+    name = file if isinstance(file, Path) else Path(str(getattr(file, "name", "")))
+    ending = name.suffix[1:].lower()
+    if ending and isinstance(file, Path):
+        check_choice("ending", ending, ENDINGS)
+    return ending if ending in ENDINGS else None
 
 
 def _path(job: Job | str) -> str:
