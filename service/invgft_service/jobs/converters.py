@@ -29,9 +29,9 @@ Result = TypeVar("Result")
 
 _MOST_AT_ONCE = 256  # only a backstop: each caller limits its own tasks
 _TRIES = 2  # a process may have been killed through no fault of its task
-# After a task this long the process is not kept. Its memory has grown, and a new start costs
-# little beside such a task.
-_LONG_SECONDS = 2.0
+# About what it takes to start a process. So a task waits this long for the one before it, and
+# after a longer task the process, whose memory has grown, is not kept.
+_START_SECONDS = 1.5
 # Pools of threads and of memory reserve far more than they use, and the limit counts all of it.
 _ENVIRONMENT = {
     "OMP_NUM_THREADS": "1",
@@ -50,6 +50,7 @@ class _Task(NamedTuple):
 class _Reply(NamedTuple):
     kind: Literal["progress", "result", "error"]
     value: Any
+    seconds: float = 0.0  # of processor time, without that of starting the process
 
 
 class Converters:
@@ -58,6 +59,7 @@ class Converters:
     def __init__(self, memory: int) -> None:
         self._memory = memory
         self._spare: _Converter | None = None  # so that a small job does not wait for a start
+        self._turn = asyncio.Lock()  # small tasks follow each other in one process
         self._threads = ThreadPoolExecutor(_MOST_AT_ONCE, thread_name_prefix="invgft-converters")
 
     async def run(
@@ -73,17 +75,7 @@ class Converters:
         """
         task = _Task(function, args, progress is not None)
         for _ in range(_TRIES):
-            converter, self._spare = self._spare or _Converter(self._memory), None
-            started, reply = time.monotonic(), None
-            try:
-                loop = asyncio.get_running_loop()
-                reply = await loop.run_in_executor(self._threads, converter.call, task, progress)
-            finally:
-                quick = time.monotonic() - started < _LONG_SECONDS
-                if reply and quick and not self._spare and not isinstance(reply.value, TooLarge):
-                    self._spare = converter
-                else:
-                    await in_thread(converter.kill)
+            converter, reply = await self._try(task, progress)
             if reply and reply.kind == "error":
                 raise reply.value
             if reply:
@@ -99,6 +91,25 @@ class Converters:
         if spare:
             await in_thread(spare.kill)
         self._threads.shutdown(wait=False)
+
+    async def _try(
+        self, task: _Task, progress: Callable[[Any], None] | None
+    ) -> tuple["_Converter", _Reply | None]:
+        converter = reply = None
+        try:
+            async with self._turn:
+                converter, self._spare = self._spare or _Converter(self._memory), None
+                loop = asyncio.get_running_loop()
+                call = loop.run_in_executor(self._threads, converter.call, task, progress)
+                await asyncio.wait([call], timeout=_START_SECONDS)
+            reply = await call
+            return converter, reply
+        finally:
+            quick = reply and reply.seconds < _START_SECONDS
+            if reply and quick and not self._spare and not isinstance(reply.value, TooLarge):
+                self._spare = converter
+            elif converter:
+                await in_thread(converter.kill)
 
 
 class _Converter:
@@ -150,7 +161,10 @@ def _serve(memory: int) -> None:
     threading.Thread(target=_receive, args=[tasks], daemon=True).start()
     _limit_memory(memory)
     while True:
-        _send(replies, _perform(tasks.get(), replies, memory))
+        task = tasks.get()
+        start = time.process_time()
+        reply = _perform(task, replies, memory)
+        _send(replies, reply._replace(seconds=time.process_time() - start))
 
 
 def _receive(tasks: queue.SimpleQueue[_Task]) -> None:

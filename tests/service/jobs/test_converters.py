@@ -16,6 +16,8 @@ from invgft_service.formats.codec import TooLarge
 from invgft_service.jobs.converters import Converters
 from loadtest.harness import wait_for
 
+pytestmark = pytest.mark.slow
+
 
 def run(scenario):
     async def main():
@@ -51,6 +53,19 @@ def test_a_process_is_reused_replaced_if_killed_and_killed_if_cancelled():
         with pytest.raises(TimeoutError):
             await asyncio.wait_for(converters.run(time.sleep, 600), 0.1)
         assert not psutil.pid_exists(second)
+
+    run(scenario)
+
+
+def test_small_tasks_that_come_at_once_share_a_process_and_pass_a_long_one():
+    async def scenario(converters):
+        first = await converters.run(os.getpid)
+        assert set(await asyncio.gather(*(converters.run(os.getpid) for _ in range(50)))) == {first}
+        long = asyncio.create_task(converters.run(time.sleep, 600))
+        await asyncio.sleep(0)
+        assert await converters.run(os.getpid) != first
+        long.cancel()
+        await asyncio.wait([long])
 
     run(scenario)
 
