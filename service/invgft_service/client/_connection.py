@@ -1,20 +1,20 @@
 """Reaching the service, and trying again when that is safe."""
 
 import itertools
-import os
 import random
 import time
 from contextlib import suppress
+from dataclasses import replace
 from email.utils import parsedate_to_datetime
 
 import httpx
 
 from invgft import InvalidInput
 from invgft._operations import check_count
+from invgft_service.client._address import find_address
 from invgft_service.client._errors import Unreachable, refusal
 from invgft_service.client._transport import Request, Transport
 
-DEFAULT_URL = "http://127.0.0.1:8000"
 CONNECT_SECONDS = 10.0
 FIRST_PAUSE, LONGEST_PAUSE = 0.25, 8.0  # doubling; eight retries outlast a restart
 RETRIES_BEFORE_CONTACT = 2  # a server that has never answered is more likely a wrong address
@@ -39,16 +39,12 @@ class Connection:
         check_count("retries", retries, least=0)
         if not timeout > 0:
             raise InvalidInput(f"timeout must be a positive number of seconds, not {timeout!r}.")
-        self.url = _parse_url(url or os.environ.get("INVGFT_URL") or DEFAULT_URL)
-        token = (token or os.environ.get("INVGFT_TOKEN") or "").strip()
-        if not (token.isascii() and token.isprintable()):
-            raise InvalidInput("The token has characters that an HTTP header cannot carry.")
-        local = self.url.scheme == "http" and self.url.host in ("localhost", "127.0.0.1", "::1")
+        self.address = find_address(url, token)
         self.transport = transport(
-            base_url=self.url,
-            headers={"Authorization": f"Bearer {token}"} if token else {},
+            base_url=self.address.url,
+            headers=self.address.headers,
             timeout=httpx.Timeout(timeout, connect=min(timeout, CONNECT_SECONDS)),
-            trust_env=not local,  # a proxy from the environment cannot reach this machine
+            trust_env=self.address.use_proxy,
         )
         self.timeout, self.retries, self._has_answered = timeout, retries, False
 
@@ -65,12 +61,14 @@ class Connection:
                 self._has_answered = True
                 if response.is_success:
                     break
-                safe = response.status_code in _NOTHING_DONE or (
-                    request.repeatable and response.status_code == httpx.codes.BAD_GATEWAY
-                )
+                safe = _safe_to_repeat(request, response)
                 pause = _retry_after(response, default=pause)
                 if not (safe and attempt < self.retries and pause <= self.timeout):
-                    raise refusal(response)
+                    raise refusal(response, self.address.token_withheld)
+                if response.status_code == httpx.codes.GATEWAY_TIMEOUT:
+                    # The proxy has less patience than a wait for a job needs, so ask without one.
+                    target = httpx.URL(request.target).copy_remove_param("wait")
+                    request = replace(request, target=str(target))
             # Clients that were turned away together should not come back together.
             await self.transport.sleep(pause * random.uniform(1, 1.25))
         return response
@@ -85,7 +83,7 @@ class Connection:
         )
 
     def _unreachable(self, error: httpx.RequestError) -> Unreachable:
-        url = self.url.copy_with(userinfo=b"")
+        url = self.address.shown
         if isinstance(error, httpx.TimeoutException) and not isinstance(error, _NOTHING_SENT):
             return Unreachable(
                 f"{url} did not answer within {self.timeout:g} s. Raise timeout, or submit a job."
@@ -94,12 +92,12 @@ class Connection:
         return Unreachable(f"Cannot reach {url} ({cause}). Check that `invgft serve` runs there.")
 
 
-def _parse_url(text: str) -> httpx.URL:
-    with suppress(httpx.InvalidURL):
-        url = httpx.URL(text if "://" in text else f"http://{text}")
-        if url.scheme in ("http", "https") and url.host and (url.port or 0) < 2**16:
-            return url
-    raise InvalidInput(f"{text!r:.80} is no address of a server. Write it like {DEFAULT_URL}.")
+def _safe_to_repeat(request: Request, response: httpx.Response) -> bool:
+    if response.status_code == httpx.codes.GATEWAY_TIMEOUT:  # a solve may still be running
+        return request.method == "GET" or "Idempotency-Key" in request.headers
+    return response.status_code in _NOTHING_DONE or (
+        request.repeatable and response.status_code == httpx.codes.BAD_GATEWAY
+    )
 
 
 def _retry_after(response: httpx.Response, default: float) -> float:

@@ -7,6 +7,7 @@ from typing import Any
 import httpx
 
 from invgft import Error, InvalidInput
+from invgft_service.client._address import without_secrets
 from invgft_service.job_models import Job
 
 
@@ -42,7 +43,7 @@ class OverLimit(InvalidInput):
     problem: Mapping[str, Any]
 
 
-def refusal(response: httpx.Response) -> Error:
+def refusal(response: httpx.Response, token_withheld: bool = False) -> Error:
     """The exception for a reply that is not a success. It may come from a proxy, as HTML."""
     status, problem = response.status_code, {}
     with suppress(ValueError, TypeError):
@@ -51,6 +52,10 @@ def refusal(response: httpx.Response) -> Error:
     detail = problem.pop(
         "detail", f"{_address(response)} answered {status} {response.reason_phrase}."
     )
+    if response.has_redirect_location:  # which is not followed, since it would take the token along
+        detail += f" Its Location is {_location(response)}. Give the client that server's address."
+    if status == httpx.codes.UNAUTHORIZED and token_withheld:
+        detail += " INVGFT_TOKEN was not sent, since INVGFT_URL names another server."
     if status == httpx.codes.REQUEST_ENTITY_TOO_LARGE:
         error = OverLimit(detail)
         error.problem = problem
@@ -73,7 +78,11 @@ def understanding(response: httpx.Response) -> Iterator[None]:
 
 
 def _address(response: httpx.Response) -> httpx.URL:
-    return response.url.copy_with(userinfo=b"", query=None)
+    return without_secrets(response.url)
+
+
+def _location(response: httpx.Response) -> httpx.URL:
+    return without_secrets(response.url.join(response.headers["Location"]))
 
 
 def _kind(problem: Mapping[str, Any]) -> str:

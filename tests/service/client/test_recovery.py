@@ -1,8 +1,10 @@
 """Limits, restarts and refusals. A scripted server plays the failures that need exact timing."""
 
 import io
+import json
 import socket
 import threading
+from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import numpy as np
@@ -10,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import invgft
-from invgft_service.client import Client, ServiceError, Unreachable, _transport
+from invgft_service.client import Client, Job, ServiceError, Unreachable, _transport
 
 Z = np.random.default_rng(6).normal(scale=0.4, size=(400, 10))
 HANG_UP = None
@@ -98,7 +100,7 @@ def test_retries_end_with_the_servers_own_words(scripted, pauses):
     "reply",
     [
         (500, {}, b"<html>"),
-        (504, {}, b"[1]"),
+        (501, {}, b"[1]"),
         (503, {"Retry-After": 9999}, b""),
         (200, {}, b"<html>"),
     ],
@@ -115,6 +117,73 @@ def test_other_replies_are_not_retried(scripted, pauses, reply, method):
     with pytest.raises(ServiceError, match=scripted.url):
         calls[method](scripted.client)
     assert not pauses
+
+
+def test_a_proxy_that_times_out_does_not_end_a_wait(scripted, pauses):
+    job = dict.fromkeys(Job.model_fields) | {"id": "1", "kind": "inverse", "created_at": 0}
+    job |= {"done": 0, "total": 1, "failed": 0, "failures": [], "notes": [], "parameters": {}}
+    states = [json.dumps(job | {"state": state}).encode() for state in ("running", "succeeded")]
+    scripted.replies = [(200, {}, states[0]), *[(504, {}, b""), (200, {}, states[0])] * 5]
+    scripted.replies.append((200, {}, states[1]))
+    assert scripted.client.wait("1").state == "succeeded"
+    assert ["wait" in path for path, _, _ in scripted.seen[1:3]] == [True, False]
+
+
+def test_a_solve_that_timed_out_is_not_sent_again(scripted, pauses):
+    scripted.replies = [(504, {}, b"")]
+    with pytest.raises(ServiceError, match="504"):
+        scripted.client.inverse(0.5)
+    assert not pauses
+
+
+@pytest.mark.parametrize("status", [301, 302, 307, 308])
+def test_a_redirect_is_named_and_not_followed(scripted, status):
+    scripted.replies = [(status, {"Location": "/moved/jobs?key=secret"}, b"")]
+    with pytest.raises(ServiceError, match=f"Its Location is {scripted.url}/moved/jobs. "):
+        scripted.client.jobs()
+
+
+@pytest.mark.parametrize(
+    ("home", "token", "sent"),
+    [
+        (None, None, "Bearer from-the-environment"),
+        ("{url}/prefix", None, "Bearer from-the-environment"),
+        ("http://127.0.0.1:9", None, None),
+        ("https://127.0.0.1:{port}", None, None),
+        ("http://127.0.0.1:9", "mine", "Bearer mine"),
+        ("{url}", "", None),
+    ],
+)
+def test_the_token_goes_only_to_its_own_server(scripted, monkeypatch, home, token, sent):
+    monkeypatch.setenv("INVGFT_TOKEN", "from-the-environment")
+    monkeypatch.setenv(
+        "INVGFT_URL", (home or "").format(url=scripted.url, port=scripted.server_port)
+    )
+    scripted.replies = [(401, {}, b"")]
+    with Client(scripted.url, token=token) as client, pytest.raises(ServiceError) as refusal:
+        client.jobs()
+    assert scripted.seen[0][1]["Authorization"] == sent
+    assert ("was not sent" in str(refusal.value)) == (sent is token is None)
+
+
+@pytest.mark.parametrize(("user", "token"), [("", "secret"), ("me:secret@", ""), ("", "")])
+def test_no_secret_goes_through_a_proxy_in_clear(scripted, pauses, monkeypatch, user, token):
+    monkeypatch.setenv("http_proxy", scripted.url)
+    monkeypatch.setenv("no_proxy", "")
+    scripted.replies = [(200, {}, b"[]")]
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.2", 0))
+        url = f"http://{user}127.0.0.2:{reserved.getsockname()[1]}"
+        with Client(url, token=token) as client, suppress(Unreachable):
+            client.jobs()
+    assert len(scripted.seen) == (not user and not token)
+
+
+@pytest.mark.parametrize("url", ["http://me:secret@127.0.0.1:9", "ftp://me:secret@127.0.0.1"])
+def test_a_password_beside_a_token_is_refused_and_not_shown(url):
+    with pytest.raises(invgft.InvalidInput) as refusal:
+        Client(url, token="mine")
+    assert "secret" not in str(refusal.value)
 
 
 def test_opening_a_session_is_not_repeated_blindly(scripted, pauses):
