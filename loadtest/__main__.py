@@ -16,6 +16,7 @@ BENCHMARKS = (
     "jobs",
     "datasets",
     "refusals",
+    "crowd",
     "mixed",
 )
 

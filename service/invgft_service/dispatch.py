@@ -21,6 +21,8 @@ _JSON_BYTES = 21  # of a float64 with its comma, on average
 _DIAGNOSTIC_BYTES = 10  # on average, in either format
 _POINT_BYTES = 42  # of one point of a history in JSON, at most
 _CHARACTER_BYTES = 4  # in NPZ, which holds the histories as that JSON
+_FRAMING_BYTES = 300  # around one field in NPZ
+_LONGEST_REASON = 160  # characters, of an inversion
 _SOLVED_FOR = frozenset({"z", "x0"})  # if all items share these, a chunk solves only once
 _GROUPS_AT_ONCE = 8  # so that a batch of many sizes does not fill the queue by itself
 _LOST = "A worker died each time that it was given this item. It may need more memory."
@@ -67,32 +69,60 @@ def admit(operation: Operation, call: Call, settings: Settings, binary: bool, li
         nbytes += group.count * size.reply_bytes(binary)
     count, max_bytes = math.prod(call.shape), getattr(settings, limit)
     if nbytes > max_bytes:
-        remedy = f"Ask for fewer outputs, split the batch, or {_elsewhere(operation)}."
+        ways = _other_ways(operation, count * max_bytes / nbytes)
+        remedy = f"Ask for fewer outputs or items, {ways}"
         if "history" in call.wanted:
             remedy = "Each history counts at its longest, so lower max_iter, or split the batch."
-        raise Problem(
-            413,
-            f"The reply would take about {nbytes:,} bytes, over the limit of "
-            f"{max_bytes:,} ({limit}). {remedy}",
-            "reply-too-large",
-            max_items=count * max_bytes // nbytes,
-        )
+        check_reply(call, nbytes, settings, limit, remedy)
     if seconds > settings.max_work_seconds:
+        fitting = count * settings.max_work_seconds / seconds
         raise Problem(
             413,
             f"The work would take about {seconds:,.0f} s on one core, over the limit of "
             f"{settings.max_work_seconds:g} s (max_work_seconds). "
-            f"Split it, or {_elsewhere(operation)}.",
+            f"Send less, {_other_ways(operation, fitting)}",
             "too-much-work",
-            max_items=int(count * settings.max_work_seconds / seconds),
+            max_items=int(fitting),
         )
     return nbytes
 
 
-def _elsewhere(operation: Operation) -> str:
+def check_reply(call: Call, nbytes: int, settings: Settings, limit: str, remedy: str) -> None:
+    """Refuse a reply of `nbytes` that is over the setting `limit`."""
+    max_bytes, framing = getattr(settings, limit), _FRAMING_BYTES * len(call.wanted)
+    if nbytes + framing > max_bytes:
+        raise Problem(
+            413,
+            f"The reply would take about {nbytes + framing:,} bytes, over the limit of "
+            f"{max_bytes:,} ({limit}). {remedy}",
+            "reply-too-large",
+            max_items=math.prod(call.shape) * max(0, max_bytes - framing) // nbytes,
+        )
+
+
+def reason_bytes(answer: Answer, binary: bool) -> int:
+    """What the reasons add to a reply. NPZ gives every item the room of the longest."""
+    columns = [part["reason"] for part in answer.parts]
+    widest = max(column.itemsize for column in columns)
+    if widest <= _CHARACTER_BYTES:  # as NumPy stores empty texts
+        return 0
+    if binary:
+        return widest * sum(map(len, columns))
+    return sum(int(np.strings.str_len(column).sum()) for column in columns)
+
+
+def most_reason_bytes(call: Call, binary: bool) -> int:
+    """The most that the reasons of a call of `inverse` can add to its reply."""
+    return math.prod(call.shape) * _LONGEST_REASON * (_CHARACTER_BYTES if binary else 1)
+
+
+def _other_ways(operation: Operation, fitting: float) -> str:
+    """The end of a remedy, given how many items one request can hold."""
     if operation.name in _HAVE_JOBS:
-        return f"submit the work as a job: POST /jobs/{operation.name}"
-    return "use the Python client, which splits a batch by itself"
+        return f"or submit the work as a job: POST /jobs/{operation.name}."
+    if fitting < 1:
+        return "or use the Python library, which has no such limit. One item cannot be split."
+    return "or use the Python client, which splits a batch by itself."
 
 
 def check_n(n: int, settings: Settings) -> None:

@@ -10,7 +10,7 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.types import Receive
 from zlib_ng import zlib_ng
 
-from invgft_service.api.budget import Claim
+from invgft_service.api.budget import Claim, arriving
 from invgft_service.operations.decoding import Body, json_object
 from invgft_service.problems import Problem
 
@@ -60,12 +60,9 @@ async def read_body(headers: Headers, receive: Receive, limit: int, claim: Claim
 
 async def read_json(request: Request, example: Mapping[str, Any] = {}) -> dict[str, Any]:
     """A small JSON object of options, whatever type it is sent as. No body is an empty object."""
-    claim = Claim(request.app.state.front.budget)
-    try:
+    with arriving(request.app.state.front.budget) as claim:
         headers = dict(request.headers.raw)
         body = bytes(await read_body(headers, request.receive, _MAX_OPTIONS_BYTES, claim))
-    finally:
-        claim.release()
     return json_object(body, example) if body else {}
 
 
@@ -85,11 +82,11 @@ def _is_gzip(headers: Headers) -> bool:
 
 
 def _pieces(headers: Headers, receive: Receive) -> AsyncGenerator[bytes, None]:
-    arriving = _arriving(receive, int(headers.get(b"content-length", 0)))
-    return _expanded(arriving) if _is_gzip(headers) else arriving
+    received = _received(receive, int(headers.get(b"content-length", 0)))
+    return _expanded(received) if _is_gzip(headers) else received
 
 
-async def _arriving(receive: Receive, missing: int) -> AsyncGenerator[bytes, None]:
+async def _received(receive: Receive, missing: int) -> AsyncGenerator[bytes, None]:
     more = True
     while more:
         message = await receive()

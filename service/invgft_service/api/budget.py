@@ -28,6 +28,16 @@ class Budget:
         self.requests = self.nbytes = self.peak = 0
         self.manageable = math.inf  # requests in progress, while the front end is the bottleneck
 
+    def check_places(self) -> None:
+        """Raise Overloaded unless one more request can be admitted."""
+        if self.requests >= self.max_requests:
+            raise Overloaded(
+                f"The service is at its limit of {self.max_requests:,} requests in progress "
+                "(max_requests). Try again."
+            )
+        if self.requests >= self.manageable:
+            raise Overloaded(_BEHIND)
+
     def take_peak(self) -> int:
         """The most bytes that were reserved at once since the last call."""
         peak, self.peak = self.peak, self.nbytes
@@ -52,7 +62,10 @@ class Budget:
 
 
 class Claim:
-    """A share of the budget. For the length of a `with` block it also counts as a request."""
+    """A share of the budget. For the length of a `with` block it also counts as a request.
+
+    Enter it only once the request is whole, or clients that stall could take all the places.
+    """
 
     __slots__ = ("_budget", "nbytes")
 
@@ -60,15 +73,8 @@ class Claim:
         self._budget, self.nbytes = budget, 0
 
     def __enter__(self) -> Self:
-        budget = self._budget
-        if budget.requests >= budget.max_requests:
-            raise Overloaded(
-                f"The service is at its limit of {budget.max_requests:,} requests in progress "
-                "(max_requests). Try again."
-            )
-        if budget.requests >= budget.manageable:
-            raise Overloaded(_BEHIND)
-        budget.requests += 1
+        self._budget.check_places()
+        self._budget.requests += 1
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -113,3 +119,14 @@ class Claim:
             yield
         finally:
             self.resize(self.nbytes - nbytes)
+
+
+@contextmanager
+def arriving(budget: Budget) -> Iterator[Claim]:
+    """The memory of a request whose body is still to come. It holds no place among the requests."""
+    budget.check_places()  # so that an overloaded service does not read the body first
+    claim = Claim(budget)
+    try:
+        yield claim
+    finally:
+        claim.release()

@@ -23,6 +23,7 @@ from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIO
 from websockets.frames import Frame
 
 from invgft_service.api.budget import Budget, Claim
+from invgft_service.api.crowd import Crowd
 from invgft_service.api.errors import explain, problem_response
 from invgft_service.api.gate import new_request_id
 from invgft_service.api.pace import CHECK_SECONDS, MeteredTransport, Pace
@@ -45,9 +46,9 @@ class _StopParsing(Exception):
 class HttpConnection(HttpToolsProtocol):
     """An HTTP/1.1 connection. The parser calls the methods that start with `on_`."""
 
-    def __init__(self, settings: Settings, **arguments: Any) -> None:
+    def __init__(self, settings: Settings, crowd: Crowd, **arguments: Any) -> None:
         super().__init__(**arguments)
-        self._settings, self._pace = settings, Pace(settings)
+        self._settings, self._pace, self._crowd = settings, Pace(settings), crowd
         self._received = 0
         self._framing = 0  # bytes since the last piece of a body: headers, trailers, chunk sizes
         self._in_head = self._in_body = False
@@ -59,8 +60,12 @@ class HttpConnection(HttpToolsProtocol):
         super().connection_made(cast(asyncio.Transport, self._meter))
         if hasattr(os, "sendfile"):
             self.app_state = self.app_state | {SEND_FILE: partial(_send_file, weakref.ref(self))}
+        if len(self.connections) > self._crowd.limit and not self._crowd.make_room():
+            self._refuse(explain(_too_many(self._crowd.limit)))
+        self._crowd.heard_from(self)
 
     def connection_lost(self, exc: Exception | None) -> None:
+        self._crowd.leave(self)
         self._abandon_requests()
         self._unset_keepalive_if_required()
         super().connection_lost(exc)
@@ -68,6 +73,7 @@ class HttpConnection(HttpToolsProtocol):
     def data_received(self, data: bytes) -> None:
         if self._discarding:
             return
+        self._crowd.heard_from(self)
         self._unset_keepalive_if_required()
         self._received += len(data)
         self._framing += len(data)
@@ -80,6 +86,16 @@ class HttpConnection(HttpToolsProtocol):
                 self._refuse(Problem(400, f"This is not a valid HTTP/1.1 request: {error}."))
         if self._framing > MAX_HEAD_BYTES:
             self._refuse(_head_too_large())
+
+    def is_being_served(self) -> bool:
+        unanswered = self.cycle is not None and not self.cycle.response_complete
+        arriving = self._in_body and not self.flow.read_paused
+        return (unanswered and not arriving) or bool(self.transport.get_write_buffer_size())
+
+    def evict(self) -> None:
+        if (self._in_head or self._in_body) and not self._discarding:
+            self._refuse(explain(_too_many(self._crowd.limit)))
+        self.transport.abort()
 
     def check(self) -> None:
         """Cut off a client that has stalled. The server calls this every CHECK_SECONDS."""
@@ -145,6 +161,7 @@ class HttpConnection(HttpToolsProtocol):
         if method == "CONNECT":
             self._refuse(Problem(400, "This service is not a proxy."))
         elif method == "GET" and self._should_upgrade() and not busy:
+            self._crowd.leave(self)
             self.handle_websocket_upgrade()
             del self.parser  # which refers back to this
         else:
@@ -326,6 +343,12 @@ def _head_too_large() -> Problem:
         f"The URL and the headers are over the limit of {MAX_HEAD_BYTES:,} bytes. "
         "Send large values in the body.",
         "headers-too-large",
+    )
+
+
+def _too_many(limit: int) -> Overloaded:
+    return Overloaded(
+        f"The service is at its limit of {limit:,} connections (max_connections). Try again."
     )
 
 

@@ -15,13 +15,13 @@ from starlette.types import Receive, Scope, Send
 from invgft_service import dispatch, wire
 from invgft_service.api import media
 from invgft_service.api.bodies import read_body
-from invgft_service.api.budget import Budget, Claim
+from invgft_service.api.budget import Budget, Claim, arriving
 from invgft_service.api.encoding import send_answer
 from invgft_service.api.watch import while_connected
 from invgft_service.dispatch import Answer
 from invgft_service.formats import codec
 from invgft_service.metrics import Metrics
-from invgft_service.operations import Operation, Route
+from invgft_service.operations import INVERSE, Operation, Route
 from invgft_service.operations.calls import Call
 from invgft_service.operations.decoding import Body, decode
 from invgft_service.problems import Problem
@@ -86,7 +86,7 @@ class Front:
         reply_format = media.negotiate(accept, formats)
         deadline = asyncio.timeout(settings.request_timeout_seconds)
         try:
-            with Claim(self.budget) as claim:
+            with arriving(self.budget) as claim:
                 async with deadline:
                     body = await read_body(headers, receive, settings.max_body_bytes, claim)
                     body_format = media.body_format(content_type, body)
@@ -94,7 +94,7 @@ class Front:
                         query = {"encoding": charset, **query}
                     elif body_format == media.ARROW:  # only a table can keep its other columns
                         reply_format = media.negotiate(accept, (media.ARROW, *formats))
-                    with while_connected(receive):
+                    with claim, while_connected(receive):
                         await respond(Exchange(body, body_format, query, reply_format, claim, send))
         except TimeoutError:
             if not deadline.expired():
@@ -155,13 +155,33 @@ class Front:
         operation: Operation,
         call: Call,
         limit: str = "max_reply_bytes",
-    ) -> None:
-        """Refuse a call that is past a limit, or whose reply there is no room for."""
+    ) -> int:
+        """Refuse a call that is past a limit, or whose reply there is no room for.
+
+        Gives the estimated bytes of the reply, which are without its reasons.
+        """
         if binary and call.groups[0].places is not None:
             raise Problem(
                 406, "A batch of mixed sizes has no form in NPZ. Accept JSON, or send one size."
             )
-        claim.add(dispatch.admit(operation, call, self.settings, binary, limit))
+        claim.add(estimate := dispatch.admit(operation, call, self.settings, binary, limit))
+        return estimate
+
+    def admit_reasons(
+        self, claim: Claim, call: Call, estimate: int, nbytes: int, limit: str = "max_reply_bytes"
+    ) -> None:
+        """Count `nbytes` of reasons beside the `estimate` for the rest of the reply."""
+        if nbytes:
+            remedy = "The reasons of failed items count too. Split the batch."
+            dispatch.check_reply(call, estimate + nbytes, self.settings, limit, remedy)
+            claim.add(nbytes)
+
+    def admit_step(
+        self, claim: Claim, binary: bool, call: Call, limit: str = "max_reply_bytes"
+    ) -> None:
+        """Admit a step as if all its rows failed, since once taken it must be answered."""
+        estimate = self.admit(claim, binary, INVERSE, call, limit)
+        self.admit_reasons(claim, call, estimate, dispatch.most_reason_bytes(call, binary), limit)
 
 
 class OperationEndpoint:
@@ -179,8 +199,11 @@ class OperationEndpoint:
     async def respond(self, exchange: Exchange) -> None:
         """Decode, admit, solve and reply."""
         call = await self.decode(exchange)
-        self.front.admit(exchange.claim, exchange.binary, self.operation, call)
-        await send_answer(await self.solve(call), exchange.binary, exchange.send)
+        claim, binary = exchange.claim, exchange.binary
+        estimate = self.front.admit(claim, binary, self.operation, call)
+        answer = await self.solve(call)
+        self.front.admit_reasons(claim, call, estimate, dispatch.reason_bytes(answer, binary))
+        await send_answer(answer, binary, exchange.send)
 
     async def decode(self, exchange: Exchange) -> Call:
         """The work that the request asks for."""

@@ -1,6 +1,7 @@
 """The listening socket, and the HTTP server on it."""
 
 import logging
+import os
 import signal
 import socket
 from collections.abc import Iterator
@@ -14,6 +15,7 @@ from fastapi import FastAPI
 from invgft import Error
 from invgft_service.api.access import check_binding
 from invgft_service.api.connections import HttpConnection, StreamConnection
+from invgft_service.api.crowd import Crowd
 from invgft_service.api.pace import CHECK_SECONDS
 from invgft_service.server.memory import Trimmer
 from invgft_service.settings import Settings
@@ -23,6 +25,7 @@ _log = logging.getLogger("invgft.server")
 # libuv accepts one connection from each listening socket in a turn of the loop. Under load the
 # turns are long, and clients would wait in the kernel's queue, where they cannot even be refused.
 _LISTENERS = 32
+_OTHER_FILES = 2048  # kept from connections, for jobs and Ray
 _TICKS_PER_SECOND = 10  # of uvicorn's main loop
 
 
@@ -32,7 +35,7 @@ class Server(uvicorn.Server):
     def __init__(self, app: FastAPI, settings: Settings) -> None:
         config = uvicorn.Config(
             app,
-            http=cast(Any, partial(HttpConnection, settings)),
+            http=cast(Any, partial(HttpConnection, settings, Crowd(_most_connections(settings)))),
             ws=cast(Any, partial(StreamConnection, settings, app.state.front.budget)),
             lifespan="off",  # run by `lifecycle`, where a refusal to start keeps its message
             log_config=None,
@@ -79,6 +82,12 @@ def _check(connection: HttpConnection | StreamConnection) -> None:
         connection.check()
     except Exception:  # which would otherwise end the server's main loop
         _log.exception("The check of a connection failed.")
+
+
+def _most_connections(settings: Settings) -> int:
+    """The setting, unless the process cannot open that many files."""
+    files = os.sysconf("SC_OPEN_MAX")
+    return min(settings.max_connections, max(files // 2, files - _OTHER_FILES))
 
 
 def raise_file_limit() -> None:

@@ -20,6 +20,8 @@ from loadtest.harness import Service, wait_for
 TOKEN = "a-secret-of-the-test"
 LIMITS = {
     "max_requests": 3,
+    "max_connections": 40,
+    "max_reply_bytes": 100_000,
     "max_buffered_bytes": 1 << 20,
     "max_sessions": 2,
     "max_session_bytes": 1,
@@ -36,12 +38,11 @@ def guarded():
 
 @contextmanager
 def unfinished(service, length=12):
-    """A request that has been admitted, and whose body is still to come."""
-    before = service.metric("invgft_requests_in_progress")
+    """A request whose body is still to come."""
     head = f"POST /inverse HTTP/1.1\r\nAuthorization: Bearer {TOKEN}\r\nContent-Length: {length}"
     with socket.create_connection(("127.0.0.1", service.http.base_url.port)) as connection:
         connection.sendall(f"{head}\r\n\r\n".encode())
-        wait_for(lambda: service.metric("invgft_requests_in_progress") > before)
+        service.http.get("/healthz")  # by whose reply the service has seen the head
         yield connection
 
 
@@ -80,13 +81,45 @@ def test_overload_is_refused_by_count_and_by_bytes(guarded):
         wait_for(lambda: guarded.metric("invgft_buffered_bytes") == 1_000_000)
         large = guarded.http.post("/inverse", content=bytes(1 << 17))
         assert guarded.http.post("/inverse", json={"z": [0]}).is_success
-        for _ in range(2):
-            stack.enter_context(unfinished(guarded))
+        worker = psutil.Process(*guarded.worker_pids())
+        worker.suspend()
+        stack.callback(worker.resume)
+        for _ in range(3):
+            stack.enter_context(unfinished(guarded)).sendall(b'{"z": [0.5]}')
+        wait_for(lambda: guarded.metric("invgft_requests_in_progress") == 3, 30)
         fourth = guarded.http.post("/inverse", json={"z": [0]})
     for reply, limit in [(large, "max_buffered_bytes"), (fourth, "max_requests")]:
         assert (reply.status_code, reply.headers["Retry-After"]) == (503, "1")
         assert limit in reply.json()["detail"]
     wait_for(lambda: not guarded.metric("invgft_requests_in_progress"))
+
+
+def test_stalled_bodies_give_way_to_whole_requests(guarded):
+    with ExitStack() as stack:
+        stalled = [stack.enter_context(unfinished(guarded)) for _ in range(100)]
+        for connection in stalled[-30:]:
+            connection.sendall(b"{")
+        with httpx.Client(headers=guarded.http.headers, trust_env=False, timeout=60) as newcomer:
+            assert newcomer.post(f"{guarded.url}/inverse", json={"z": [0.5]}).json()["converged"]
+        ports = [each.laddr.port for each in psutil.Process(guarded.pid).net_connections("tcp")]
+        assert ports.count(guarded.http.base_url.port) <= 40 + 32  # with the listening sockets
+
+
+@pytest.mark.parametrize("accept", ["application/json", "application/x-npz"])
+@pytest.mark.parametrize("route", ["inverse"])
+def test_reasons_count_towards_the_limit_of_a_reply(guarded, route, accept):
+    def post(z):
+        return guarded.http.post(path, content=codec.dump_npy(z), headers={"Accept": accept})
+
+    session = guarded.open_session()
+    path = f"{session}/inverse" if route == "step" else "/inverse"
+    z = np.full((350, 1), 5000.0)  # each has a reason of over 100 characters
+    refusal = post(z)
+    assert (refusal.status_code, refusal.json()["type"]) == (413, "urn:invgft:reply-too-large")
+    assert guarded.http.get(session).json()["steps"] == 0
+    fitting = post(z[: refusal.json()["max_items"]])
+    assert fitting.is_success and len(fitting.content) <= LIMITS["max_reply_bytes"]
+    guarded.http.delete(session)
 
 
 def test_state_that_is_dropped_for_room_costs_only_a_slower_step(guarded):

@@ -85,8 +85,8 @@ def test_bytes_that_are_only_declared_take_no_room(service):
         for _ in range(7):
             declared = head("POST", "/inverse", {"Content-Length": 256 * MiB})
             stack.enter_context(connect(service, declared, b"{"))
-        wait_for(lambda: service.metric("invgft_requests_in_progress") == 7, 30)
-        assert service.metric("invgft_buffered_bytes") <= 7
+        wait_for(lambda: service.metric("invgft_buffered_bytes") == 7, 30)
+        assert service.metric("invgft_requests_in_progress") == 0
         z = codec.dump_npy(np.zeros((100, 435)))
         assert service.http.post("/inverse?outputs=x", content=z).is_success
 
