@@ -74,10 +74,10 @@ async def _result(
     `format` or the Accept header chooses another; for a benchmark that can only be CSV. A Range
     header asks for a part, such as the rest of a download that broke off.
     """
-    formats = _FORMATS.get(record.kind, ("json",))
-    offers = {formats.MEDIA_TYPES[name]: name for name in formats}
+    possible = _FORMATS.get(record.kind, ("json",))
+    offers = {formats.MEDIA_TYPES[name]: name for name in possible}
     chosen = chosen or offers[media.negotiate(request.headers.get("accept", ""), tuple(offers))]
-    check_choice("format", chosen, dict.fromkeys(formats))
+    check_choice("format", chosen, dict.fromkeys(possible))
     headers = {"Content-Disposition": f'attachment; filename="{record.id}.{chosen}"'}
     if record.kind != "benchmark":
         headers[wire.FAILED_HEADER] = str(record.failed)
