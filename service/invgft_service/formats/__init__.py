@@ -16,7 +16,7 @@ from invgft_service.formats._reading import (
     stream_matrices,
     stream_vectors,
 )
-from invgft_service.formats._writing import TABLE_FORMATS, encode, replacing
+from invgft_service.formats._writing import TABLE_FORMATS, encode, encode_table, replacing
 
 __all__ = [
     "KEY_PREFIX",
@@ -27,6 +27,7 @@ __all__ = [
     "Part",
     "Reading",
     "encode",
+    "encode_table",
     "open_table",
     "read_groups",
     "read_matrices",

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from invgft import InvalidInput
 from invgft._operations import Order, check_choice
-from invgft._operations.labels import Labels
+from invgft._operations.labels import Labels, text_of
 from invgft._operations.labels import cells as _cells
 from invgft_service.disk import sync_file
 from invgft_service.formats import codec
@@ -78,6 +78,19 @@ def encode(
                 yield from filter(len, codec.npz_pieces(arrays.items()))
             else:
                 yield from write_mat(arrays) if file_format == "mat" else _write_json(arrays, shape)
+
+
+def encode_table(table: Any, file_format: str) -> Iterator[codec.Buffer]:
+    """The content of a file of an Arrow table. Its columns of dates or text come first."""
+    fields, keys, key_types = {}, {}, {}
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        if str(column.type).startswith(("int", "uint", "float", "double", "bool")):
+            fields[name] = column.to_numpy()
+        else:
+            keys[name] = np.array(list(map(text_of, column.to_pylist())), np.str_)
+            if str(column.type).startswith(("date", "timestamp")):
+                key_types[name] = str(column.type)
+    return encode([Part(fields, keys)], file_format, shape=(len(table),), key_types=key_types)
 
 
 def _write_text(sheet: Sheet, delimiter: str) -> Iterator[bytes]:
