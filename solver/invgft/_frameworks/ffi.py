@@ -3,6 +3,7 @@
 import ctypes
 import math
 import re
+import warnings
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
@@ -34,14 +35,20 @@ _ELEMENTS = {xla.F32: ctypes.c_float, xla.F64: ctypes.c_double}
 
 
 @cache
-def version_is_known() -> bool:
-    """Whether jaxlib has the version of the interface that `xla` describes."""
-    try:
-        header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text()
-    except OSError:
-        return False
-    found = re.findall(r"#define XLA_FFI_API_M(?:AJOR|INOR) (\d+)", header)
-    return tuple(map(int, found)) == xla.VERSION
+def version() -> tuple[int, ...] | None:
+    """That of jaxlib's interface, if it is one that `xla` describes. If not, this warns."""
+    header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h")
+    text = header.read_text() if header.exists() else ""
+    found = tuple(map(int, re.findall(r"#define XLA_FFI_API_M(?:AJOR|INOR) (\d+)", text)))
+    if len(found) == 2 and found[0] == xla.MAJOR_VERSION:
+        return found
+    warnings.warn(
+        f"invgft does not know the foreign function interface of JAX {jax.__version__}, and goes "
+        "on through a callback, which is much slower. Upgrade invgft.",
+        RuntimeWarning,
+        stacklevel=1,
+    )
+    return None
 
 
 def custom_call(
@@ -107,7 +114,7 @@ def _handle(address: int) -> int:
         and (asked := xla.Extension.from_address(frame.extension)).kind == xla.METADATA
     ):
         metadata = xla.Metadata.from_address(asked.content)
-        metadata.version = xla.Version(ctypes.sizeof(xla.Version), 0, *xla.VERSION)
+        metadata.version = xla.Version(ctypes.sizeof(xla.Version), 0, *version() or ())
         metadata.traits = metadata.state_type = 0
         return 0
     try:

@@ -107,7 +107,7 @@ def _lower_to_callback(primitive: Primitive, context: Any, *operands: Any, setti
 
 
 def _lower_for_cpu(primitive: Primitive, context: Any, *operands: Any, settings: str) -> Any:
-    if not ffi.version_is_known():
+    if not ffi.version():
         return _lower_to_callback(primitive, context, *operands, settings=settings)
     target, attributes = ffi.custom_call(primitive, settings, context.avals_in[0].shape)
     return jax.ffi.ffi_lowering(target)(context, *operands, **attributes)

@@ -9,7 +9,7 @@ from ctypes import c_double, c_int32, c_int64, c_size_t
 from ctypes import c_ssize_t as address
 from typing import Any
 
-VERSION = 0, 3  # of the interface
+MAJOR_VERSION = 0  # of the interface. A minor version only adds to what is declared here
 EXECUTE = 3  # the stage of a call
 METADATA = 1  # the kind of an extension
 INTERNAL_ERROR = 13

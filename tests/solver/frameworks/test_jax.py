@@ -33,12 +33,16 @@ def route(request, monkeypatch):
     if request.param == "python":
         monkeypatch.setattr(ffi, "_compiled_target", lambda _: ffi._python_target())
     if request.param == "callback":
-        monkeypatch.setattr(ffi.xla, "VERSION", (0, -1))
-    ffi.version_is_known.cache_clear()
-    yield {"kernels": "invgft_inverse", "python": "invgft_host", "callback": "callback"}[
+        monkeypatch.setattr(ffi, "version", lambda: None)
+    return {"kernels": "invgft_inverse", "python": "invgft_host", "callback": "callback"}[
         request.param
     ]
-    ffi.version_is_known.cache_clear()
+
+
+def test_an_unknown_interface_of_xla_is_not_used_and_not_silent(monkeypatch):
+    monkeypatch.setattr(ffi.xla, "MAJOR_VERSION", -1)
+    with pytest.warns(RuntimeWarning, match="through a callback"):
+        assert ffi.version.__wrapped__() is None
 
 
 def everything(z):
@@ -218,8 +222,8 @@ os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 import invgft, jax, numpy as np
 from invgft._frameworks import ffi
 
-for known, threads in (True, 1), (True, 2), (False, 1):
-    ffi.version_is_known = lambda: known
+for known, threads in (ffi.version(), 1), (ffi.version(), 2), (None, 1):
+    ffi.version = lambda: known
     loss = lambda z: (invgft.jax.inverse(z, threads=threads) ** 2).sum()
     z, gradient = np.random.default_rng(0).normal(0, 0.3, (3000, 10)), jax.jit(jax.grad(loss))
     for _ in range(5):
