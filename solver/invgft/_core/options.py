@@ -19,7 +19,7 @@ from invgft._core.vecl import Order
 Method: TypeAlias = Literal[
     "fp+n", "fixed-point", "broyden", "newton", "newton-armijo", "anderson", "lbfgs"
 ]
-Kernel: TypeAlias = Literal["auto", "eigen", "squaring"]
+Kernel: TypeAlias = Literal["auto", "eigen", "squaring", "array"]
 Preconditioner: TypeAlias = Literal["diagonal", "quadrature", "auto"]
 
 MAX_COUNT = 2**31 - 1  # counts are 32-bit integers
@@ -137,7 +137,9 @@ class Options(StoppingOptions):
 
     method: Method = option("fp+n", "GFT-FP+N, or one of the paper's comparators.")
     kernel: Kernel = option(
-        "auto", "How fp+n evaluates a point: the fastest way, as published, or by products."
+        "auto",
+        "How fp+n evaluates a point: the fastest way, as published, by compiled matrix products, "
+        "or by the same with no compiler.",
     )
     preconditioner: Preconditioner = option(
         "diagonal", "For the conjugate gradients of the eigen kernel."
@@ -154,9 +156,9 @@ class Options(StoppingOptions):
         check_choice("order", self.order, get_args(Order))
         check_flag("history", self.history)
         Variant.parse(self.method, self.variant)
-        if self.kernel == "squaring" and self.needs_eigen:
+        if self.kernel in ("squaring", "array") and self.needs_eigen:
             raise InvalidInput(
-                "The squaring kernel runs plain fp+n only. "
+                f"The {self.kernel} kernel runs plain fp+n only. "
                 f"Leave kernel out to use {self.variant or self.method:.60}."
             )
 

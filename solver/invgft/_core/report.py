@@ -46,6 +46,7 @@ class KernelUsed(IntEnum):
     SQUARING = 0
     EIGEN = 1
     NONE = 2
+    ARRAY = 3
 
 
 class Start(IntEnum):

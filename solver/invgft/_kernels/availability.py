@@ -1,25 +1,57 @@
 """What happens when compiled code cannot be had. Every caller handles it in the same way:
 
     try:
-        return squaring.logarithms(C, order)
+        return entries.logarithms.run(C, ...)
     except Unavailable:
         return the same result from NumPy
 
-`Unavailable` is raised before the kernel has written anything, and the user is already warned.
+`Unavailable` is raised before the kernel has written anything. If it is for good, the user is
+already warned.
 """
 
 import logging  # noqa: F401  (first, so that a fork takes its lock only after it has waited below)
+import math
 import os
 import threading
+import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Generic, TypeVar
 
 from invgft._core.errors import Error
+
+Code = TypeVar("Code")
+
+WAIT_FOR_KERNELS = "INVGFT_WAIT_FOR_KERNELS"
+RETRY_SECONDS = 1.0  # between two looks for a kernel that is not compiled yet
+
+_WAITING = ContextVar("waiting", default=False)
+_FIRST_FAILURE = threading.Lock()  # taken for good by the one that warns
 
 
 class Unavailable(Error):
     """A kernel cannot be imported, compiled or loaded, or Numba is switched off."""
+
+
+class NotCompiledYet(Unavailable):
+    """A kernel is not in the store, and is left to the compiler in the background."""
+
+
+@contextmanager
+def waiting(wait: bool = True) -> Iterator[None]:
+    """In here, this thread compiles a kernel that it lacks, and so never meets `NotCompiledYet`."""
+    outer = _WAITING.set(wait or _WAITING.get())
+    try:
+        yield
+    finally:
+        _WAITING.reset(outer)
+
+
+def must_wait() -> bool:
+    """Whether this thread, or the user for the whole process, has asked to wait for kernels."""
+    return _WAITING.get() or os.environ.get(WAIT_FOR_KERNELS, "1") not in ("", "0")
 
 
 class _Loaders:
@@ -59,19 +91,38 @@ class _Loaders:
 
 
 delaying_forks = _Loaders().joined
-_FIRST_FAILURE = threading.Lock()  # taken for good by the one that warns
 
 
-@contextmanager
-def loading(what: str) -> Iterator[None]:
-    """Around all that brings compiled code into the process. An error becomes `Unavailable`."""
-    try:
-        with delaying_forks():
-            yield
-    except Exception as error:
-        problem = f"invgft cannot use {what}"
-        cause = f"{type(error).__name__}: {error}"
-        if _FIRST_FAILURE.acquire(blocking=False):
-            message = f"{problem}, and goes on in NumPy, which is much slower. {cause}"
-            warnings.warn(message, RuntimeWarning, stacklevel=3)
-        raise Unavailable(f"{problem}. {cause}") from error
+class Loader(Generic[Code]):
+    """Brings compiled code into the process by calling `fetch`, whose errors become `Unavailable`.
+
+    A failure is not tried again, unless it is `NotCompiledYet`.
+    """
+
+    def __init__(self, what: str, fetch: Callable[[], Code]) -> None:
+        self._what, self._fetch = what, fetch
+        self._code: Code | None = None
+        self._failure = ""
+        self._next_try = -math.inf
+
+    def __call__(self) -> Code:
+        if self._code is not None:
+            return self._code
+        if self._failure:
+            raise Unavailable(self._failure)
+        if time.monotonic() < self._next_try and not must_wait():
+            raise NotCompiledYet
+        try:
+            with delaying_forks():
+                self._code = self._fetch()
+        except NotCompiledYet:
+            self._next_try = time.monotonic() + RETRY_SECONDS
+            raise
+        except Exception as error:
+            problem, cause = f"invgft cannot use {self._what}", f"{type(error).__name__}: {error}"
+            self._failure = f"{problem}. {cause}"
+            if _FIRST_FAILURE.acquire(blocking=False):
+                message = f"{problem}, and goes on in NumPy, which is slower. {cause}"
+                warnings.warn(message, RuntimeWarning, stacklevel=3)
+            raise Unavailable(self._failure) from error
+        return self._code

@@ -6,10 +6,20 @@ from collections.abc import Iterator
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
-from invgft._kernels import compiled
-from invgft._kernels.availability import Unavailable, delaying_forks, loading
+from invgft._kernels import background, cache, compiled
+from invgft._kernels.availability import (
+    Loader,
+    NotCompiledYet,
+    Unavailable,
+    delaying_forks,
+    must_wait,
+    waiting,
+)
 
 __all__ = ["LazyKernels", "Unavailable", "compile_kernels", "eigen", "squaring"]
+
+# The parts of `compiled` that most programs need, and that are therefore compiled first.
+_MOST_USED = "lanes", "panels", "spectral", "stepping", "recursion"
 
 
 class _Lazy:
@@ -29,19 +39,20 @@ class _Lazy:
 
 
 class LazyKernels(_Lazy):
-    """A module that imports Numba. If that fails, each attribute raises `Unavailable`."""
+    """A module that imports Numba. While that cannot serve, each attribute raises `Unavailable`."""
 
-    _failure: Unavailable | None = None
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        self._load = Loader("its compiled kernels", self._import)
 
     def _module(self) -> ModuleType:
-        if self._failure:
-            raise self._failure.with_traceback(None)
-        try:
-            with loading("its compiled kernels"):
-                return super()._module()
-        except Unavailable as failure:
-            self._failure = failure
-            raise
+        return self._load()
+
+    def _import(self) -> ModuleType:
+        if not must_wait() and cache.is_empty():  # then the import would only cost time
+            background.ensure_running()
+            raise NotCompiledYet
+        return importlib.import_module(self._name)
 
 
 if TYPE_CHECKING:
@@ -55,12 +66,18 @@ def compile_kernels() -> Iterator[str]:
 
     Raises `Unavailable` for the first that fails.
     """
-    with loading("its compiled kernels"):
-        from invgft._kernels.compiled.jit import Entry
-
-        found = pkgutil.walk_packages(compiled.__path__, f"{compiled.__name__}.")
-        modules = [importlib.import_module(module.name) for module in found]
-    values = (value for module in modules for value in vars(module).values())
-    for entry in dict.fromkeys(value for value in values if isinstance(value, Entry)):
-        entry.load()
+    for entry in Loader("its compiled kernels", _entries)():
+        with waiting():
+            entry.load()
         yield entry.purpose
+
+
+def _entries() -> list[Any]:
+    from invgft._kernels.compiled.entry import Entry
+
+    prefix = f"{compiled.__name__}."
+    names = [module.name for module in pkgutil.walk_packages(compiled.__path__, prefix)]
+    first = [name for part in _MOST_USED for name in names if name.startswith(prefix + part)]
+    modules = map(importlib.import_module, first + names)
+    values = (value for module in modules for value in vars(module).values())
+    return list(dict.fromkeys(value for value in values if isinstance(value, Entry)))

@@ -6,6 +6,7 @@ compile the same thing at once, and takes a second to set up a compiler that loa
 A kernel is the file FOLDER/BUILD/NAME, where BUILD is a hash of all that its code depends on.
 """
 
+import functools
 import hashlib
 import logging
 import os
@@ -14,31 +15,33 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
-from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
-from invgft._kernels.cache import BUILD_DIGITS, folders, is_private, make_private, prune
-
-Code = TypeVar("Code")
-
-# The compiler keeps hundreds of megabytes. A process that will live long sets this variable.
-COMPILE_IN_CHILD = "INVGFT_COMPILE_IN_CHILD"
+from invgft._kernels import background, cache, compiled
+from invgft._kernels.availability import Code, NotCompiledYet, must_wait
 
 _PACKAGE = Path(__file__).parents[1]
-_SEAL = hashlib.sha256().digest_size  # a file starts with the hash of its rest
+_SEAL = hashlib.sha256().digest_size  # a file starts with the hash of its name and its rest
 
 # An import from invgft at the top of a module: the module's path, and the names that are taken.
 _IMPORT = re.compile(rb"^(?:from|import) invgft\.([\w.]+)(?: import (\([^)]*\)|.*))?", re.MULTILINE)
 
-# Every kernel imports these, but they have no part in its machine code.
-_BYSTANDERS = {Path(__file__), Path(__file__).with_name("availability.py")}
+# Kernels import these, but take from them only types, and functions that stay in Python. So they
+# have no part in the machine code, and neither has what they import.
+BYSTANDERS = {
+    _PACKAGE / f"{module}.py"
+    for module in (
+        *("_core/arrays", "_core/errors", "_core/result", "_core/threads", "_core/variant"),
+        *("_core/vecl", "_kernels/compiled/entry", "_kernels/eigenbasis"),
+    )
+}
 
 
 def build_name(function: Callable[..., Any], tools: object) -> str:
     """A hash of `tools`, and of the sources of `function`."""
     digests = sorted(_read(file)[0] for file in sources(Path(function.__code__.co_filename)))
-    return hashlib.sha256(repr((tools, digests)).encode()).hexdigest()[:BUILD_DIGITS]
+    return hashlib.sha256(repr((tools, digests)).encode()).hexdigest()[: cache.BUILD_DIGITS]
 
 
 def sources(file: Path) -> set[Path]:
@@ -46,11 +49,11 @@ def sources(file: Path) -> set[Path]:
     found, waiting = set(), {file}
     while waiting:
         found |= waiting
-        waiting = {other for one in waiting for other in _read(one)[1]} - found - _BYSTANDERS
+        waiting = {other for one in waiting for other in _read(one)[1]} - found - BYSTANDERS
     return found
 
 
-@cache
+@functools.cache
 def _read(file: Path) -> tuple[bytes, list[Path]]:
     """The hash of `file`, and the files that it imports. Parsing it would take much longer."""
     source = file.read_bytes()
@@ -77,11 +80,18 @@ def fetch(
     encode: Callable[[Code], bytes],
     decode: Callable[[bytes], Code],
 ) -> Code:
-    """The code of `function`. If the store lacks it, one process makes it and others wait."""
-    paths = [folder / build / function.__name__ for folder in folders()]
+    """The code of `function`, if the store has it.
+
+    If not, it is left to the background. Where that will not do, one process makes it and others
+    wait: for a caller that must wait, and for a kernel that the background would not find.
+    """
+    paths = [folder / build / function.__name__ for folder in cache.folders()]
     if code := _load(paths, decode):
         return code
-    if os.environ.get(COMPILE_IN_CHILD):
+    if not must_wait() and function.__module__.startswith(f"{compiled.__name__}."):
+        background.ensure_running()
+        raise NotCompiledYet
+    if os.environ.get(cache.COMPILE_IN_CHILD):
         _load_in_child(function)
     with ExitStack() as held:
         target = next((path for path in paths if _lock(path, held)), None)
@@ -103,43 +113,50 @@ def fetch(
 def _load_in_child(function: Callable[..., Any]) -> None:
     """Have another process fill the store. If it fails, this one will try, and say why."""
     script = f"from {function.__module__} import {function.__name__} as entry; entry.load()"
-    variables = os.environ | {COMPILE_IN_CHILD: "", "PYTHONPATH": os.pathsep.join(sys.path)}
     with suppress(OSError):
-        subprocess.run([sys.executable, "-P", "-c", script], env=variables, check=False)
+        command = [sys.executable, "-P", "-c", script]
+        subprocess.run(command, env=background.child_variables(), check=False)
+
+
+def _seal(path: Path, content: bytes) -> bytes:
+    return hashlib.sha256(f"{path.parent.name}/{path.name}".encode() + content).digest()
 
 
 def _load(paths: list[Path], decode: Callable[[bytes], Code]) -> Code | None:
     for path in paths:
         with suppress(Exception):  # whatever is wrong with a file, the remedy is to make it again
-            if all(map(is_private, (path.parents[1], path.parent, path))):
-                content = path.read_bytes()
-                if hashlib.sha256(content[_SEAL:]).digest() == content[:_SEAL]:
-                    with suppress(OSError):
-                        path.touch()  # `prune` spares what was used lately
-                    return decode(content[_SEAL:])
+            if not (cache.is_private(path.parents[1]) and cache.is_private(path.parent)):
+                continue
+            with path.open("rb") as file:  # the file that is judged is the one that is read
+                seal, content = file.read(_SEAL), file.read()
+                trusted = cache.is_private(file.fileno()) and seal == _seal(path, content)
+            if trusted:
+                with suppress(OSError):
+                    path.touch()  # `prune` spares what was used lately
+                return decode(content)
     return None
 
 
 def _save(path: Path, content: bytes) -> None:
-    with suppress(OSError):  # a full disk costs the next process a wait, and no more
-        prune(path.parents[1])
-        path.unlink(missing_ok=True)
-        path.touch(mode=0o644, exist_ok=False)
-        path.write_bytes(hashlib.sha256(content).digest() + content)
+    draft = path.with_suffix(f".{os.getpid()}")
+    with suppress(OSError):  # a full disk costs the next process its speed, and no more
+        cache.prune(path.parents[1])
+        try:
+            draft.touch(mode=0o644, exist_ok=False)
+            draft.write_bytes(_seal(path, content) + content)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
 
 
 def _lock(path: Path, held: ExitStack) -> bool:
-    """Wait for the sole right to write `path`. False means that its folder cannot be used."""
+    """Wait for the sole right to make `path`. False means that its folder cannot be used."""
     try:
-        if not (make_private(path.parents[1]) and make_private(path.parent)):
-            return False
-        lock = held.enter_context(path.with_suffix(".lock").open("a"))
+        cache.make_private(path.parents[1])
+        lock = held.enter_context(cache.open_lock(path.parent, path.name))
     except OSError:
         return False
-    # Without a lock, processes only repeat each other's work. The package filelock would not do:
-    # it keeps its locks from being released while a fork waits for this thread.
-    with suppress(ImportError, OSError):
-        import fcntl
-
-        fcntl.flock(lock, fcntl.LOCK_EX)
+    # On a busy machine, whoever waited for a process of the lowest priority could wait for ever.
+    if os.name == "posix" and os.nice(0) < cache.LOWEST_PRIORITY:
+        cache.take_lock(lock, wait=True)
     return True
