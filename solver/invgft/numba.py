@@ -3,8 +3,9 @@
 Your function is linked to the stored kernels, so they are not compiled again. Each call starts from
 the solution of the one before, which the workspace holds. z lists the lower triangle by column.
 
-A bad value never raises: it gives a status or NaN. A wrong shape raises `InvalidInput`. The
-functions can be called from Python too, as they are when NUMBA_DISABLE_JIT is set.
+An item that the kernels do not finish goes back to Python, so it gets the answer of the plain
+function. A bad value never raises: it gives a status or NaN. A wrong shape raises `InvalidInput`.
+The functions can be called from Python too, as they are when NUMBA_DISABLE_JIT is set.
 """
 
 # mypy: allow-untyped-decorators
@@ -16,7 +17,7 @@ from typing import Any
 import numba
 import numpy as np
 from numba import types
-from numba.extending import overload
+from numba.extending import overload, register_jitable
 from numpy.typing import NDArray
 
 from invgft._core.arrays import Floats
@@ -67,7 +68,8 @@ def inverse(z: Floats, C: Floats, x: Floats, work: Bytes) -> int:
     _check_inverse(*map(numba.typeof, (z, C, x, work)))
     z = np.asarray(z, np.float64)
     try:
-        return int(user_calls.inverse.run(z, C, x, work))
+        if not user_calls.inverse.run(z, C, x, work):
+            return 0
     except Unavailable:
         user_calls.check_inverse(z, C, x, work)
     solution = solve(z, None, Options())
@@ -80,13 +82,14 @@ def loglik(z: Floats, y: Floats, df: float, grad: Floats, work: Bytes) -> float:
 
     Args:
         z: Of shape (n(n-1)/2,).
-        y: A standardized observation, of shape (n,).
+        y: A standardized observation, of shape (n,). A missing one is all NaN.
         df: The degrees of freedom of a Student t, above 2. Infinity means the Gaussian.
         grad: A float64 array of the shape of `z`.
         work: From `workspace(n)`.
 
     Returns:
-        The log-density. If there is no reliable one, it and `grad` are NaN.
+        The log-density. If there is no reliable one, it and `grad` are NaN. For a missing `y` both
+        are 0, so that a filter skips the day.
 
     Raises:
         InvalidInput: If the shapes or the types do not fit.
@@ -94,10 +97,11 @@ def loglik(z: Floats, y: Floats, df: float, grad: Floats, work: Bytes) -> float:
     _check_loglik(*map(numba.typeof, (z, y, df, grad, work)))
     z, y = np.asarray(z, np.float64), np.asarray(y, np.float64)
     try:
-        return float(user_calls.loglik.run(z, y, float(df), grad, work))
+        if not math.isnan(value := user_calls.loglik.run(z, y, float(df), grad, work)):
+            return float(value)
     except Unavailable:
         user_calls.check_loglik(z, y, grad, work)
-    return _likelihood_in_numpy("loglik", df, grad, z=z, y=y)
+    return _plain_likelihood("loglik", df, grad, z=z, y=y)
 
 
 def loglik_blocks(
@@ -107,14 +111,15 @@ def loglik_blocks(
 
     Args:
         values: The entries of log C between and within K groups, of shape (K, K).
-        y: A standardized observation, of shape (n,).
+        y: As for `loglik`.
         groups: The group of each variable, from 0 to K - 1, of shape (n,). None may be empty.
         df: As for `loglik`.
         grad: A float64 array of shape (K, K).
         work: From `workspace(K)`.
 
     Returns:
-        The log-density. If there is no reliable one, it and `grad` are NaN.
+        The log-density. If there is no reliable one, it and `grad` are NaN. For a missing `y` both
+        are 0, so that a filter skips the day.
 
     Raises:
         InvalidInput: If the shapes, the types or the numbers of the groups do not fit.
@@ -123,15 +128,17 @@ def loglik_blocks(
     values, y = np.asarray(values, np.float64), np.asarray(y, np.float64)
     groups = np.asarray(groups, np.int64)
     try:
-        return float(user_calls.loglik_blocks.run(values, y, groups, float(df), grad, work))
+        value = user_calls.loglik_blocks.run(values, y, groups, float(df), grad, work)
+        if not math.isnan(value):
+            return float(value)
     except Unavailable:
         user_calls.check_blocks(values, y, groups, grad, work)
     if len(set(groups)) < len(values):
         return _failure(grad)
-    return _likelihood_in_numpy("loglik_blocks", df, grad, values=values, y=y, groups=groups)
+    return _plain_likelihood("loglik_blocks", df, grad, values=values, y=y, groups=groups)
 
 
-# The same four in compiled code. If a kernel cannot be had, they go back to Python for it.
+# The same four in compiled code. Where a kernel fails or cannot be had, they call the above.
 
 
 @overload(workspace)
@@ -149,19 +156,36 @@ def _workspace(n: Any) -> Any:
     return linked if _loads(user_calls.workspace) else in_python
 
 
+@register_jitable
+def _inverse_in_python(z: Any, C: Any, x: Any, work: Any) -> Any:
+    with numba.objmode(status="int64"):
+        status = inverse(z, C, x, work)
+    return status
+
+
+@register_jitable
+def _loglik_in_python(z: Any, y: Any, df: Any, grad: Any, work: Any) -> Any:
+    with numba.objmode(value="float64"):
+        value = loglik(z, y, df, grad, work)
+    return value
+
+
+@register_jitable
+def _blocks_in_python(values: Any, y: Any, groups: Any, df: Any, grad: Any, work: Any) -> Any:
+    with numba.objmode(value="float64"):
+        value = loglik_blocks(values, y, groups, df, grad, work)
+    return value
+
+
 @overload(inverse)
 def _inverse(z: Any, C: Any, x: Any, work: Any) -> Any:
     _check_inverse(z, C, x, work)
 
     def linked(z: Any, C: Any, x: Any, work: Any) -> Any:
-        return user_calls.inverse(np.asarray(z, np.float64), C, x, work)
+        status = user_calls.inverse(np.asarray(z, np.float64), C, x, work)
+        return _inverse_in_python(z, C, x, work) if status else 0
 
-    def in_python(z: Any, C: Any, x: Any, work: Any) -> Any:
-        with numba.objmode(status="int64"):
-            status = inverse(z, C, x, work)
-        return status
-
-    return linked if _loads(user_calls.inverse) else in_python
+    return linked if _loads(user_calls.inverse) else _inverse_in_python
 
 
 @overload(loglik)
@@ -169,16 +193,11 @@ def _loglik(z: Any, y: Any, df: Any, grad: Any, work: Any) -> Any:
     _check_loglik(z, y, df, grad, work)
 
     def linked(z: Any, y: Any, df: Any, grad: Any, work: Any) -> Any:
-        return user_calls.loglik(
-            np.asarray(z, np.float64), np.asarray(y, np.float64), df, grad, work
-        )
+        given = np.asarray(z, np.float64), np.asarray(y, np.float64)
+        value = user_calls.loglik(*given, df, grad, work)
+        return _loglik_in_python(z, y, df, grad, work) if math.isnan(value) else value
 
-    def in_python(z: Any, y: Any, df: Any, grad: Any, work: Any) -> Any:
-        with numba.objmode(value="float64"):
-            value = loglik(z, y, df, grad, work)
-        return value
-
-    return linked if _loads(user_calls.loglik) else in_python
+    return linked if _loads(user_calls.loglik) else _loglik_in_python
 
 
 @overload(loglik_blocks)
@@ -187,14 +206,10 @@ def _loglik_blocks(values: Any, y: Any, groups: Any, df: Any, grad: Any, work: A
 
     def linked(values: Any, y: Any, groups: Any, df: Any, grad: Any, work: Any) -> Any:
         given = np.asarray(values, np.float64), np.asarray(y, np.float64)
-        return user_calls.loglik_blocks(*given, np.asarray(groups, np.int64), df, grad, work)
+        value = user_calls.loglik_blocks(*given, np.asarray(groups, np.int64), df, grad, work)
+        return _blocks_in_python(values, y, groups, df, grad, work) if math.isnan(value) else value
 
-    def in_python(values: Any, y: Any, groups: Any, df: Any, grad: Any, work: Any) -> Any:
-        with numba.objmode(value="float64"):
-            value = loglik_blocks(values, y, groups, df, grad, work)
-        return value
-
-    return linked if _loads(user_calls.loglik_blocks) else in_python
+    return linked if _loads(user_calls.loglik_blocks) else _blocks_in_python
 
 
 # A function that names `invgft.numba` may have caused this import while Numba compiles it. Numba
@@ -211,9 +226,12 @@ def _loads(entry: Entry) -> bool:
     return True
 
 
-def _likelihood_in_numpy(name: str, df: float, grad: Floats, **arrays: Any) -> float:
+def _plain_likelihood(name: str, df: float, grad: Floats, **arrays: Any) -> float:
     if not df > 2:
         return _failure(grad)
+    if np.isnan(arrays["y"]).all():
+        grad[...] = 0.0
+        return 0.0
     operation = OPERATIONS[name]
     batch = {key: np.ascontiguousarray(array, np.float64)[None] for key, array in arrays.items()}
     found = operation.compute(batch, operation.options.parse({"df": df}))

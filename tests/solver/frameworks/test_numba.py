@@ -59,6 +59,36 @@ def test_a_bad_day_raises_nothing_and_harms_no_other():
     assert np.isnan(all_four(zs.T.copy(), ys.T.copy(), 2.0)[3][1:]).all()
 
 
+def test_a_missing_day_is_skipped_as_the_filter_skips_it():
+    zs, ys = walk(7)
+    clean = all_four(zs.T.copy(), ys.T.copy(), 5.0)[3]
+    ys[-1] = np.nan
+    _, _, grads, values, block_grad = all_four(zs.T.copy(), ys.T.copy(), 5.0)
+    clean[:, -1] = 0
+    assert_allclose(values, clean, rtol=1e-11)
+    assert not grads[:, -1].any() and not block_grad.any()
+
+    ys[4] = np.nan
+    z, score, work, total = zs[0], np.empty(21), workspace(7), 0
+    for day in ys:
+        total += loglik(z, day, 5.0, score, work)
+        z = zs[0] + 0.9 * (z - zs[0]) + 0.01 * score
+    assert total == pytest.approx(invgft.score_filter(ys, zs[0], 0.01, 0.9, df=5).value, rel=1e-11)
+
+
+@pytest.mark.slow
+def test_a_z_that_the_squaring_kernel_gives_up_is_handed_over():
+    @numba.njit
+    def invert(z, C, x):
+        return inverse(z, C, x, workspace(len(x)))
+
+    z, C, x = np.full(260 * 259 // 2, 1000.0), np.empty((260, 260)), np.empty(260)
+    expected = invgft.inverse(z)
+    assert expected.kernel == "eigen"
+    assert invert(z, C, x) == 0
+    assert_allclose(C, expected.C, atol=1e-12)
+
+
 @every_family(2, 5, 35)
 def test_any_z_may_follow_any_other(z):
     n = size(z)
@@ -117,6 +147,7 @@ import invgft, numba, numpy as np
 def correlation(z, C, x):
     return invgft.numba.inverse(z, C, x, invgft.numba.workspace(2)), C[0, 1]
 
+assert correlation(np.full(1, np.nan), np.empty((2, 2)), np.empty(2))[0] == 4  # from Python
 print(*correlation(np.ones(1), np.empty((2, 2)), np.empty(2)), len(correlation.stats.cache_hits))
 """
 
