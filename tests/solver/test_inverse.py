@@ -13,7 +13,7 @@ import invgft
 from invgft._core.solution import FIELDS
 
 Z = np.array([0.6, 0.2, -0.3, 0.1, 0.0, 0.4])
-every_kernel = pytest.mark.parametrize("kernel", ["auto", "squaring", "eigen"])
+every_kernel = pytest.mark.parametrize("kernel", ["auto", "squaring", "array", "eigen"])
 
 
 def mixed_batch(n, count):
@@ -143,7 +143,7 @@ def test_the_history_and_the_counts_tell_the_work(kernel):
     assert len(found.history) == found.iterations + 1 <= found.evaluations
     assert found.history[0].step == "start"
     assert found.history[-1] == (found.residual, "newton")
-    assert found.kernel == ("eigen" if kernel == "eigen" else "squaring")
+    assert found.kernel == ("squaring" if kernel == "auto" else kernel)
     assert found.eigendecompositions == (found.evaluations if kernel == "eigen" else 0)
 
 

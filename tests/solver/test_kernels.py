@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import invgft
 from invgft import designs
 from invgft._core.threads import granted_cores, over_rows
-from invgft._kernels import squaring
+from invgft._kernels import availability, lazy, squaring
 from tests.solver.test_inverse import assert_same, mixed_batch
 
 
@@ -30,24 +30,60 @@ def on_graph(edges, n, values):
     return np.where(edges(i, j, n), values, 0.0)
 
 
+def assert_solves(found, z):
+    """C is exp A at the returned x, by an eigendecomposition. Only x* gives a unit diagonal."""
+    lam, Q = np.linalg.eigh(invgft.unvecl(z) + np.diag(found.x))
+    assert found.converged
+    assert_allclose(found.C, (Q * np.exp(lam)) @ Q.T, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("kernel", ["auto", "array"])
 @pytest.mark.parametrize("edges", GRAPHS.values(), ids=GRAPHS)
-@pytest.mark.parametrize(("n", "values"), [(5, 4), (20, 4), (61, 4), (127, 2), (300, 1)])
-def test_auto_converges_on_graphs_and_agrees_with_eigen(edges, n, values):
+@pytest.mark.parametrize(
+    ("n", "values"),
+    [
+        *((n, (1000, 10, 100, -3)) for n in (5, 20, 61)),
+        (127, (1000, 10)),
+        pytest.param(230, (100,), marks=pytest.mark.slow),
+    ],
+)
+def test_graphs_with_heavy_edges_are_solved(kernel, edges, n, values):
     rng = np.random.default_rng(n)
-    for value in (1000, 10, 100, -3)[:values]:
+    for value in values:
         scatter = rng.uniform(0.5, 1, n * (n - 1) // 2) if n < 100 and value > 10 else 1
         z = on_graph(edges, n, value * scatter)
-        found = invgft.inverse(z)
-        assert found.converged
-        if n < 100:
-            assert_allclose(found.C, invgft.inverse(z, kernel="eigen").C, rtol=0, atol=1e-9)
+        assert_solves(invgft.inverse(z, kernel=kernel), z)
 
 
+@pytest.mark.parametrize("kernel", ["squaring", "array"])
 @pytest.mark.parametrize(("n", "value"), [(40, 10), (100, 100), (127, 1000), (300, 10)])
-def test_the_squaring_kernel_solves_a_star_in_a_few_steps(n, value):
-    found = invgft.inverse(on_graph(star, n, value), kernel="squaring")
+def test_the_squaring_kernels_solve_a_star_in_a_few_steps(kernel, n, value):
+    found = invgft.inverse(on_graph(star, n, value), kernel=kernel)
     assert found.converged
     assert found.evaluations <= 25
+
+
+def test_squaring_waits_for_its_kernels_and_auto_does_not(monkeypatch):
+    def not_yet(call):
+        def unless_waiting(*arguments):
+            if not availability.must_wait():
+                raise availability.NotCompiledYet
+            return call(*arguments)
+
+        return unless_waiting
+
+    z = designs.wishart(5, 0)
+    compiled, session = invgft.inverse([z, z]), invgft.Session()
+    with monkeypatch.context() as cold:
+        cold.setenv(availability.WAIT_FOR_KERNELS, "0")
+        for name in "solve_in_lanes", "solve_in_panels":
+            cold.setattr(lazy.squaring, name, not_yet(getattr(squaring, name)))
+        assert_same(invgft.inverse([z, z], kernel="squaring"), compiled)
+        assert_same(invgft.inverse([z, z]), invgft.inverse([z, z], kernel="array"))
+        assert session.step([z, 1.01 * z]).kernel.tolist() == ["array", "array"]
+    changed_over = session.step(z)
+    assert changed_over.kernel == compiled.kernel[0]
+    assert_allclose(changed_over.C, compiled.C[0], rtol=0, atol=1e-13)
 
 
 @pytest.mark.kernels
@@ -76,11 +112,11 @@ def test_the_lanes_solve_ordinary_batches_by_themselves(n, monkeypatch):
     assert (invgft.inverse(z).kernel == "squaring").all()
 
 
-@pytest.mark.parametrize("n", [4, 20, 34])
-def test_a_history_does_not_change_the_run(n):
+@pytest.mark.parametrize(("n", "kernel"), [(4, "auto"), (20, "auto"), (34, "auto"), (9, "array")])
+def test_a_history_does_not_change_the_run(n, kernel):
     z = mixed_batch(n, 40)
-    found = invgft.inverse(z, history=True)
-    assert_same(found, invgft.inverse(z))
+    found = invgft.inverse(z, history=True, kernel=kernel)
+    assert_same(found, invgft.inverse(z, kernel=kernel))
     for i, history in enumerate(found.history):
         assert len(history) == found.iterations[i] + 1
         assert (history[0].step, history[-1].residual) == ("start", found.residual[i])

@@ -17,6 +17,7 @@ from tests.solver.calculus.cases import every_family
 # A batch of small matrices goes into SIMD lanes, and a single one into panels.
 SOLVERS = {
     "eigen": lambda z, **options: invgft.inverse(z, kernel="eigen", **options),
+    "array": lambda z, **options: invgft.inverse(z, kernel="array", **options),
     "panels": lambda z, **options: invgft.inverse(z, kernel="squaring", **options),
     "lanes": lambda z, **options: first(invgft.inverse([z], kernel="squaring", **options)),
 }

@@ -10,6 +10,7 @@ import numpy as np
 from invgft._calculus.solved import Solved
 from invgft._core import cost
 from invgft._core.threads import over_rows
+from invgft._kernels.availability import waiting
 from invgft._kernels.eigenbasis import ALIGNED, Index
 from invgft._kernels.lazy import Unavailable, squaring
 from invgft._kernels.spectral.density import density_for, height
@@ -30,7 +31,8 @@ def score(solved: Solved, given: Any, results: Any) -> Index:
 
     def work(rows: slice) -> None:
         items = z[rows], x[rows], wanted[rows], y, sources[rows], q[rows], grad[rows]
-        squaring.score(n, *items, *settings)
+        with waiting(solved.kernel == "squaring"):
+            squaring.score(n, *items, *settings)
 
     try:
         over_rows(work, m, cost.by_products(n), solved.threads)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from invgft._calculus.pairing import Shape, common_batch, index_for
 from invgft._core.arrays import Floats, as_vectors
 from invgft._core.errors import InvalidInput
-from invgft._core.options import OptionKeywords, Options, check_count
+from invgft._core.options import Kernel, OptionKeywords, Options, check_count
 from invgft._core.report import Status
 from invgft._core.result import Result
 from invgft._core.solution import Solution, source_of
@@ -52,6 +52,7 @@ class Solved(NamedTuple):
     order: Order
     threads: int | None
     names: Names | None = None  # the labels that z came with, which operands must follow
+    kernel: Kernel = "auto"  # as it was asked for
 
     @classmethod
     def at(
@@ -65,7 +66,7 @@ class Solved(NamedTuple):
         """Solve for arguments that are already checked."""
         solution = solve(z, x0, options, threads)
         solution._C = UNUSED  # nothing here reads it, and the results can have its memory
-        return cls(solution, z, options.order, threads, names)
+        return cls(solution, z, options.order, threads, names, options.kernel)
 
     @classmethod
     def parse(
@@ -164,10 +165,10 @@ class Solved(NamedTuple):
 
         given = (*self._tables(df), *[each.rows for each in operands], *_NO_OPERANDS)[:8]
         marks, marked = np.zeros(items, np.uint8), False
-        if shortcut and index is ALIGNED and items == len(given[0]):
+        if shortcut and self.kernel != "array" and index is ALIGNED and items == len(given[0]):
             index = shortcut(self, given, results)
         if index is ALIGNED or len(index):
-            settings = self.order == "row", not batch, self.threads, index
+            settings = self.order == "row", not batch, self.threads, index, self.kernel
             marked = eigenbasis.derive(task, given, tuple(results), marks, *settings)
         if marked and task != Task.LOGLIK_TERM:  # whose sum is taken again term by term
             self._try_closer(task, given, tuple(results), marks, index)
@@ -195,13 +196,14 @@ class Solved(NamedTuple):
         own = np.minimum(index[:, SOLUTION], len(z) - 1)
         rows = np.unique(own)
         rows = rows[(residuals[rows, 0] > CLOSEST) & (residuals[rows, 0] < Options.tol)]
-        closer = solve(z[rows], x[rows], Options(tol=CLOSEST, order=self.order), self.threads)
+        options = Options(tol=CLOSEST, order=self.order, kernel=self.kernel)
+        closer = solve(z[rows], x[rows], options, self.threads)
         better = closer.residual < residuals[rows, 0]
         x[rows[better]], residuals[rows[better], 0] = closer.x[better], closer.residual[better]
         if len(index := index[np.isin(own, rows[better])]):
             marks[index[:, TARGET]], given = 0, (z, x, residuals, *given[3:])
-            by_row = self.order == "row"
-            eigenbasis.derive(task, given, results, marks, by_row, False, self.threads, index)
+            settings = self.order == "row", False, self.threads, index, self.kernel
+            eigenbasis.derive(task, given, results, marks, *settings)
 
     def _tables(self, df: float | None) -> tuple[Floats, Floats, Floats, Floats]:
         """z, x, the residual and df, with a row for each item. x is NaN for an unsolved one."""

@@ -17,6 +17,8 @@ from invgft._core.rules import LARGEST_IN_LANES
 from invgft._core.solution import Solution
 from invgft._core.threads import one_blas_thread, over_rows
 from invgft._core.vecl import unvecl
+from invgft._kernels.array import rows as array
+from invgft._kernels.availability import NotCompiledYet, waiting
 from invgft._kernels.lazy import Unavailable, eigen, squaring
 
 if TYPE_CHECKING:
@@ -38,6 +40,7 @@ class Hints:
 class Kernel(NamedTuple):
     suits: Callable[[int, Options, bool], bool]  # given n, the options and `Hints.batch`
     solve: Callable[[Rows, Options, Hints], bool]  # True: all that were UNSOLVED have converged
+    stand_in: "Kernel | None" = None  # while this one cannot be had
 
 
 def _panels(rows: Rows, options: Options, hints: Hints) -> bool:
@@ -56,6 +59,11 @@ def _panels(rows: Rows, options: Options, hints: Hints) -> bool:
     return False
 
 
+def _array(rows: Rows, options: Options, hints: Hints) -> bool:
+    hints.factor = None
+    return array.solve(rows, options)
+
+
 def _eigen(rows: Rows, options: Options, hints: Hints) -> bool:
     rows.refuse_bad_z()
     if left := rows.unsolved().tolist():
@@ -71,24 +79,33 @@ def _eigen(rows: Rows, options: Options, hints: Hints) -> bool:
     return False
 
 
+def _compiled(options: Options) -> bool:
+    return not options.needs_eigen and options.kernel != "array"
+
+
+ARRAY = Kernel(lambda _, options, __: options.kernel == "array", _array)
 LANES = Kernel(
-    lambda n, options, batch: batch and n <= LARGEST_IN_LANES and not options.needs_eigen,
+    lambda n, options, batch: batch and n <= LARGEST_IN_LANES and _compiled(options),
     lambda rows, options, _: squaring.solve_in_lanes(rows, options),
 )
-PANELS = Kernel(lambda _, options, __: not options.needs_eigen, _panels)
+PANELS = Kernel(lambda _, options, __: _compiled(options), _panels, stand_in=ARRAY)
 EIGEN = Kernel(lambda *_: True, _eigen)  # it also refuses a bad z, which the others leave
-KERNELS = LANES, PANELS, EIGEN  # the fastest first
+KERNELS = LANES, PANELS, ARRAY, EIGEN  # the fastest first
 
 
 def solve_rows(rows: Rows, options: Options, hints: Hints) -> bool:
     """Give each row a status. True promises that all the unsolved ones converged."""
     n, batch = rows.x.shape[1], hints.batch
-    for suits, solve_unsolved in KERNELS:
+    for suits, solve_unsolved, stand_in in KERNELS:
         try:
             if suits(n, options, batch) and solve_unsolved(rows, options, hints):
                 return True
-        except Unavailable:  # a kernel that cannot be compiled is just absent
-            continue
+        except Unavailable as absence:
+            if options.kernel == "squaring" and isinstance(absence, NotCompiledYet):
+                with waiting():
+                    return solve_rows(rows, options, hints)
+            if stand_in and stand_in.solve(rows, options, hints):
+                return True
     return False
 
 

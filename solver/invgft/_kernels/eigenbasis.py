@@ -1,14 +1,17 @@
 """Running the formulas of `spectral`: compiled where that is possible and pays, else in NumPy."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from invgft._core.arrays import Floats
+from invgft._core.options import Kernel
 from invgft._core.rules import LARGEST_IN_LANES
 from invgft._core.threads import THREAD_SECONDS, one_blas_thread, over_rows
+from invgft._kernels.availability import waiting
 from invgft._kernels.compiled.memory import Scratch
 from invgft._kernels.lazy import LazyKernels, Unavailable
 from invgft._kernels.spectral import algebra, logarithm, tasks
@@ -61,31 +64,36 @@ def derive(
     alone: bool,
     threads: int | None = 1,
     index: Index = ALIGNED,
+    kernel: Kernel = "auto",
 ) -> bool:
     """`tasks.run` on C-ordered arrays. It tells whether any item was marked in `status`.
 
     `alone` asks for the layout that suits a single item. The layout depends on that and on n only,
-    so no result depends on how a batch is cut.
+    so no result depends on how a batch is cut. The `kernel` "array" asks for NumPy, and
+    "squaring" waits for the compiled formulas.
     """
     items, n = len(index) or len(status), given[1].shape[1]
+    compiled = n <= LARGEST_COMPILED and kernel != "array"
+    if compiled and kernel == "squaring":
+        with suppress(Unavailable), waiting():
+            entries.derive.load()
+    how = by_row, alone, compiled
     if items == 1:
-        return _run(task, given, results, status, index, by_row, alone)
+        return _run(task, given, results, status, index, how)
     if not items:
         return False
 
     shared = max(1, items // len(given[0]))
     once, each = decomposition_seconds(n), operand_seconds(n, task, results[1].size > 0)
     if len(given[0]) * once + items * each < THREAD_SECONDS:
-        return _run(task, given, results, status, index, by_row, alone)
+        return _run(task, given, results, status, index, how)
     run = min(shared, 1 + int(REUSE * once / each))
 
     def work(runs: slice) -> bool:
         rows = slice(runs.start * run, runs.stop * run)
         if len(index):
-            return _run(task, given, results, status, index[rows], by_row, alone)
-        return _run(
-            task, _cut(given, rows), _cut(results, rows), status[rows], index, by_row, alone
-        )
+            return _run(task, given, results, status, index[rows], how)
+        return _run(task, _cut(given, rows), _cut(results, rows), status[rows], index, how)
 
     return any(over_rows(work, -(-items // run), run * (each + once / shared), threads))
 
@@ -95,10 +103,10 @@ def _cut(tables: Sequence[Floats], rows: slice) -> tuple[Floats, ...]:
 
 
 def _run(
-    task: Task, given: Any, results: Any, status: Codes, index: Index, by_row: bool, alone: bool
+    task: Task, given: Any, results: Any, status: Codes, index: Index, how: tuple[bool, ...]
 ) -> bool:
-    n = given[1].shape[1]
-    if n <= LARGEST_COMPILED:
+    n, (by_row, alone, compiled) = given[1].shape[1], how
+    if compiled:
         alone = alone or n > LARGEST_IN_LANES
         try:
             memory = _SCRATCH[alone].take(n)
@@ -108,9 +116,14 @@ def _run(
         except Unavailable:
             pass
     items = len(index) or len(status)
-    with one_blas_thread(), np.errstate(all="ignore"):  # what is not finite is marked by item
+    with repeatable(n), np.errstate(all="ignore"):  # what is not finite is marked by item
         tasks.run(_room(n, items, by_row, status), task, given, results, index, items)
     return bool(status.any())
+
+
+def repeatable(n: int) -> AbstractContextManager[None]:
+    """Hold BLAS to one thread. For small matrices it takes no more, and asking is slow."""
+    return one_blas_thread() if n > LARGEST_IN_LANES else nullcontext()
 
 
 def _room(n: int, items: int, by_row: bool, status: Codes) -> Any:
@@ -131,6 +144,6 @@ def logarithms(C: Floats, by_row: bool, alone: bool) -> tuple[Floats, Floats, Fl
             return z, x, rest[..., 0]
         except Unavailable:
             pass
-    with one_blas_thread(), np.errstate(all="ignore"):
+    with repeatable(n), np.errstate(all="ignore"):
         logarithm.run(_room(n, m, by_row, status), C, results, ALIGNED)
     return z, x, rest[..., 0]

@@ -1,0 +1,128 @@
+"""exp A by a polynomial and squarings, with the paper's Hessian and the derivatives of exp."""
+
+import math
+import operator
+from functools import reduce
+from typing import Any, TypeAlias
+
+from invgft._kernels.array.arrays import POWERS, REACH, Array, Arrays
+
+# A matrix and its derivatives: (M,), or (M, dM) along one direction, or (M, dM1, dM2, d2M) along
+# two. The bits of an index tell the directions.
+Jet: TypeAlias = tuple[Array, ...]
+
+LEAST_LEVELS, SHARPNESS = 2, 1.5  # what the model of the Hessian needs beyond the polynomial
+SAFE_RADIUS = 20.0  # up to this norm of B, float32 holds exp B with room to spare
+
+
+class Exponential:
+    """exp A for a batch of symmetric matrices, as `half` @ `half` times exp(`log_unit`).
+
+    With B = A - centre I, a polynomial gives exp(B / 2^levels), and squarings climb from there.
+    Items that need fewer levels wait out the first, so that all reach the top together.
+
+    Attributes:
+        radius: A bound on the norm of B.
+        noise: About the relative rounding error of exp A.
+        sums: diag exp A, in units of exp(`log_unit`). NaN for an A that is too large.
+    """
+
+    def __init__(self, arrays: Arrays, Z: Array, x: Array) -> None:
+        """A has the symmetric `Z` off its diagonal, and `x` on it."""
+        self._arrays, xp, precision = arrays, arrays.xp, arrays.precision
+        self.centre = x.sum(-1) / arrays.n
+        self._B = Z + arrays.diagonal_matrix(x - self.centre[:, None])
+        powers = _powers((self._B,))
+        self.radius = arrays.inner(powers[-1][0], powers[-1][0]) ** 0.125
+        needed = xp.ceil(xp.log2(self.radius / REACH + SHARPNESS))
+        fits = needed <= precision.most_levels
+        self.levels = xp.where(fits & (needed > LEAST_LEVELS), needed, LEAST_LEVELS)
+        self._most, self._rows = arrays.most(self.levels), arrays.integers(self.levels)
+        divisor = xp.exp2(self.levels)
+        self.noise = 2 * precision.eps * divisor
+
+        self._coefficients = arrays.coefficients[self._rows]
+        (bottom,), wide = self._polynomial(powers), fits & (self.radius > SAFE_RADIUS)
+
+        def shrink() -> tuple[Array, Array, Array]:
+            excess = xp.where(wide, self._log_trace(bottom), 0.0)
+            factor = xp.exp(-excess / divisor)[:, None, None]
+            return self.centre + excess, bottom * factor, self._coefficients * factor
+
+        self.log_unit, bottom, self._coefficients = arrays.if_any(
+            wide, shrink, (self.centre, bottom, self._coefficients)
+        )
+        self._rungs = arrays.iterates(self._most - 1, lambda k, E: self._square(k, (E,))[0], bottom)
+        self.half = self._rungs[self._most - 1]
+        sums = xp.clip(arrays.dots(self.half, self.half), precision.tiny, None)
+        self.sums = xp.where(fits[:, None], sums, math.nan)
+
+    def hessian(self, blend: Any = 0.0) -> Array:
+        """(1 - blend) H + blend diag(sums), in the units of `sums`. H is good to three digits.
+
+        H is the integral of exp(tA) o exp((1 - t)A), here from the nodes t = 0, 1/2, 1/4, ...
+        """
+        arrays = self._arrays
+        weights = arrays.weights[self._rows] * (1 - blend)
+
+        def add_node(k: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            (H, partner), rung = state, self._rungs[self._most - 2 - k]
+            partner = partner @ rung
+            return H + weights[:, k + 2, None, None] * rung * partner, partner
+
+        H = arrays.diagonal_matrix((weights[:, :1] + blend) * self.sums)
+        H = H + weights[:, 1, None, None] * self.half * self.half
+        return arrays.repeat(self._most - 1, add_node, (H, self.half))[0]
+
+    def derivative(self, U: Array, V: Array | None = None) -> Array:
+        """That of exp along the symmetric U, or the second along U and V, in the same units."""
+        B = (self._B, U) if V is None else (self._B, U, V, 0 * U)
+        return self._arrays.repeat(self._most, self._square, self._polynomial(_powers(B)))[-1]
+
+    def _polynomial(self, powers: list[Jet]) -> Jet:
+        """By Paterson and Stockmeyer's scheme: Horner's rule in the highest of the `powers`."""
+        arrays, xp, blocks = self._arrays, self._arrays.xp, []
+        m, n = len(self._B), arrays.n
+        for part, terms in enumerate(zip(*powers, strict=True)):
+            constant = xp.broadcast_to(0 * arrays.eye if part else arrays.eye, (m, n, n))
+            stacked = xp.stack([constant, *terms], 1).reshape(m, POWERS + 1, n * n)
+            blocks.append((self._coefficients @ stacked).reshape(m, -1, n, n))
+        result = tuple(each[:, -1] for each in blocks)
+        for j in reversed(range(blocks[0].shape[1] - 1)):
+            higher = _times(result, powers[-1])
+            result = tuple(a + each[:, j] for a, each in zip(higher, blocks, strict=True))
+        return result
+
+    def _square(self, k: Any, E: Jet) -> Jet:
+        """Squaring number k, from 0. Number `_most` - 1 gives the whole exponential."""
+        arrays, squared, waits = self._arrays, _times(E, E), self.levels < self._most - k
+        return arrays.if_any(
+            waits,
+            lambda: tuple(arrays.choose(waits, a, b) for a, b in zip(E, squared, strict=True)),
+            squared,
+        )
+
+    def _log_trace(self, bottom: Array) -> Array:
+        """log(tr exp B / n), by squarings that are scaled so that nothing overflows."""
+        arrays = self._arrays
+
+        def climb(k: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            (E,), logarithm = self._square(k, state[:1]), state[1]
+            mean = arrays.diagonal(E).sum(-1) / arrays.n
+            logarithm = arrays.xp.where(self.levels < self._most - k, logarithm, 2 * logarithm)
+            return E / mean[:, None, None], logarithm + arrays.xp.log(mean)
+
+        return arrays.repeat(self._most, climb, (bottom, 0 * self.levels))[1]
+
+
+def _powers(B: Jet) -> list[Jet]:
+    B2 = _times(B, B)
+    return [B, B2, _times(B2, B), _times(B2, B2)]
+
+
+def _times(X: Jet, Y: Jet) -> Jet:
+    """The product, by Leibniz's rule."""
+    return tuple(
+        reduce(operator.add, [X[i] @ Y[k - i] for i in range(k + 1) if i & k == i])
+        for k in range(len(X))
+    )
