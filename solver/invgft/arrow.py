@@ -3,8 +3,8 @@
 A table is anything with `__arrow_c_stream__`, such as a pyarrow Table, a polars or pandas
 DataFrame, or a DuckDB relation. The result is a `pyarrow.Table` with the other columns as they
 were, then the outputs as flat lists, then the diagnostics. Its schema depends only on that of the
-input and on the options. A bad or null row gets a status and a reason, and one warning counts such
-rows.
+input and on the options. A row that is bad or does not converge gets a status and a reason, and has
+NaN in its outputs. One warning counts such rows.
 """
 
 import warnings
@@ -15,7 +15,7 @@ try:
     import pyarrow as pa
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
-        "invgft.arrow needs pyarrow. Install the extra `arrow`.", name="pyarrow"
+        "invgft.arrow needs pyarrow. Install it with pip.", name="pyarrow"
     ) from error
 
 from invgft._core.errors import ConvergenceWarning, InvalidInput
@@ -32,6 +32,7 @@ def inverse(
     outputs: Sequence[str] = ("C", "x"),
     *,
     x0: str | None = None,
+    n: int | None = None,
     threads: int | None = None,
     **options: Any,
 ) -> pa.Table:
@@ -42,14 +43,16 @@ def inverse(
         column: Holds z, as a list of n(n-1)/2 numbers.
         outputs: Which of C (n^2 numbers) and x (n numbers) to add.
         x0: A column that holds a start for each row.
+        n: The size of all rows. It insists on rows that look like correlation matrices.
         threads: The most cores to use. None means all that are useful.
         options: Those of `invgft.inverse`.
 
     Raises:
-        InvalidInput: For a bad option, a missing or mistyped column, or a clash of column names.
+        InvalidInput: For a bad option, a missing or mistyped column, a clash of column names, or
+            a column of correlation matrices.
     """
     columns = {"z": column} if x0 is None else {"z": column, "x0": x0}
-    return _run("inverse", table, columns, outputs, threads, options)
+    return _run("inverse", table, columns, outputs, threads, options, n)
 
 
 def forward(
@@ -100,11 +103,13 @@ def _run(
     outputs: Sequence[str] | None,
     threads: int | None,
     given: Mapping[str, Any],
+    n: int | None = None,
 ) -> pa.Table:
     operation = OPERATIONS[name]
     check_count("threads", threads, least=1)
+    check_count("n", n, least=1)
     options = operation.options.parse(given, also=("column", "threads"))
-    transform = TableTransform(operation, columns, options, operation.select(options, outputs))
+    transform = TableTransform(operation, columns, options, operation.select(options, outputs), n=n)
     if not hasattr(table, "__arrow_c_stream__"):
         raise InvalidInput(
             f"A {type(table).__name__} is not an Arrow table. Pass a table of pyarrow, polars, "
@@ -112,7 +117,11 @@ def _run(
         )
     reader = pa.RecordBatchReader.from_stream(table)
     schema = transform.schema(reader.schema)
-    batches = [result for batch in reader for result in transform.apply(batch, threads)]
+    batches: list[pa.RecordBatch] = []
+    for batch in reader:
+        if not batches:
+            transform.check_not_matrices(batch)
+        batches += transform.apply(batch, threads, schema)
     result = pa.Table.from_batches(batches, schema)
     if len(failed := transform.failed_rows(result)):
         warnings.warn(

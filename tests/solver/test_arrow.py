@@ -12,11 +12,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import invgft
 from invgft import arrow
-from invgft._operations.tables import lists, transform
+from invgft._operations.tables import lists, to_arrow, transform
 
 Z = np.random.default_rng(0).normal(0, 0.4, (7, 6))
 C = invgft.inverse(Z).C
 F64 = pa.float64()
+tensors = pa.FixedShapeTensorArray.from_numpy_ndarray
 
 
 def numbers(column):
@@ -29,6 +30,8 @@ def numbers(column):
         (pa.list_(F64), pa.list_(F64)),
         (pa.large_list(F64), pa.large_list(F64)),
         (pa.list_(F64, 6), pa.list_(F64, 16)),
+        (pa.list_view(F64), pa.list_(F64)),
+        (pa.large_list_view(F64), pa.large_list(F64)),
     ],
 )
 def test_results_follow_the_other_columns_which_keep_their_types(given, expected):
@@ -53,7 +56,7 @@ def test_results_follow_the_other_columns_which_keep_their_types(given, expected
         pa.array([[1, 0, 0]], pa.list_(pa.int8())),
         pa.array([[1, 0, 0]], pa.list_(pa.float32(), 3)),
         pa.array([[decimal.Decimal(digit) for digit in ("1.0", "0.0", "0.0")]]),
-        pa.FixedShapeTensorArray.from_numpy_ndarray(np.array([[1.0, 0, 0]])),
+        tensors(np.array([[1.0, 0, 0]])),
     ],
 )
 def test_any_real_numbers_will_do(column):
@@ -90,7 +93,7 @@ def test_the_fixed_size_output_of_a_null_row_is_nan_and_survives_parquet(rows):
         pa.array(C.tolist()),
         pa.array(C.tolist(), pa.list_(pa.list_(F64, 4), 4)),
         pa.array(C.reshape(7, 16).tolist()),
-        pa.FixedShapeTensorArray.from_numpy_ndarray(C),
+        tensors(C),
     ],
 )
 def test_a_matrix_is_flat_or_a_list_of_its_rows(column):
@@ -138,6 +141,10 @@ def test_a_start_comes_from_a_column():
         (pa.table({"z": [[0.5]], "status": ["new"]}), {}, "already has 'status'"),
         (pa.table([[[0.5]], [[0.5]]], ["z", "z"]), {}, "2 columns are named 'z'"),
         (pa.table({"z": [[0.5]]}), {"tool": 1}, "Did you mean 'tol'"),
+        (pa.table({"z": tensors(np.zeros((2, 6, 6)))}), {}, "tensors of shape 6 x 6"),
+        (pa.table({"z": C[:, :3, :3].reshape(-1, 3).tolist()}), {}, "go to forward.* n = 3"),
+        (pa.table({"z": [(np.eye(6) / 2 + 0.5).ravel()]}), {}, "go to forward.* n = 9"),
+        (pa.table({"z": pa.array([[0.5]], pa.list_(F64, 1))}), {"n": 3}, "given as 3"),
         (Z, {}, "not an Arrow table"),
     ],
 )
@@ -149,7 +156,7 @@ def test_a_table_that_cannot_work_is_refused(table, options, message):
 def test_numbers_are_not_copied_in_or_out():
     column = pa.FixedSizeListArray.from_arrays(Z.ravel(), 6)[1:]
     assert np.shares_memory(lists.Items.of(column).take(np.arange(6), 6), Z)
-    written = lists.to_lists(pa.list_(F64, 16), 7, [(np.arange(7), C)])
+    written = to_arrow(C)
     assert np.shares_memory(written.values.to_numpy(), C)
 
 
@@ -158,3 +165,43 @@ def test_a_batch_too_long_for_32_bit_offsets_is_cut(monkeypatch):
     result = arrow.inverse(pa.table({"z": Z.tolist()}))
     assert result["C"].num_chunks == 4
     assert_array_equal(numbers(result["C"]), C.reshape(7, 16))
+
+
+def test_views_may_overlap_and_lie_in_any_order():
+    mask = pa.array([False, False, True, False])
+    views = pa.ListViewArray.from_arrays([6, 0, 0, 6], [6] * 4, Z[:2].ravel(), mask=mask)
+    with pytest.warns(invgft.ConvergenceWarning, match="Row 2: z is null"):
+        result = arrow.inverse(pa.table({"z": views}))["C"].drop_null()
+    assert_allclose(numbers(result), C[[1, 0, 1]].reshape(3, 16), atol=1e-13)
+    assert lists.count_numbers(views) >= 18
+
+
+def test_n_insists_on_rows_that_look_like_a_matrix():
+    rows = C[0, :3, :3]
+    result = arrow.inverse(pa.table({"z": rows.tolist()}), n=3)
+    assert_allclose(numbers(result["C"]), invgft.inverse(rows[:, None]).C.reshape(3, 9), atol=1e-13)
+
+
+def test_a_tensor_for_forward_must_be_square():
+    with pytest.raises(invgft.InvalidInput, match=r"2 x 8\. Each must be square"):
+        arrow.forward(pa.table({"C": tensors(C.reshape(7, 2, 8))}))
+
+
+def test_a_row_that_did_not_converge_has_no_matrix():
+    table = pa.table({"z": [[0.0] * 6, [*5 * Z[0]]]})
+    with pytest.warns(invgft.ConvergenceWarning, match="1 of 2 rows"):
+        easy, hard = arrow.inverse(table, max_iter=1).to_pylist()
+    assert easy["C"] == pytest.approx(np.eye(4).ravel())
+    assert np.isnan(hard["C"] + hard["x"]).all()
+    assert hard["status"] == "max_iterations" and hard["residual"] > 0
+
+
+def test_metadata_that_describes_the_old_columns_is_left_behind():
+    import pandas as pd
+
+    frame = pd.DataFrame({"z": Z.tolist()}, pd.date_range("2020", periods=7, name="day"))
+    table = pa.Table.from_pandas(frame)
+    notes = {"owner": "zoe", "schema": '{"fields": [{"name": "z"}]}', **table.schema.metadata}
+    result = arrow.inverse(table.replace_schema_metadata(notes))
+    assert set(result.schema.metadata) == {b"owner", b"pandas"}
+    assert list(result.to_pandas().index) == list(frame.index)

@@ -10,17 +10,26 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from invgft._operations.tables import TableTransform, array_levels
+from invgft._operations.tables import (
+    TableTransform,
+    array_levels,
+    column_options,
+    count_numbers,
+    result_column,
+    result_field,
+    to_arrow,
+    to_numpy,
+    works_on_tables,
+)
 from invgft_service import wire
 from invgft_service.formats import codec
-from invgft_service.operations import Fields, Operation, item_shape
+from invgft_service.operations import OPERATIONS, Fields, Operation, item_shape
 from invgft_service.operations.calls import Call, Group
 from invgft_service.operations.ipc import Rows, check_size, read_table
 
-TABLE_OPERATIONS = ("inverse", "forward", "loglik")
+TABLE_OPERATIONS = tuple(name for name, each in OPERATIONS.items() if works_on_tables(each))
 
 _LOST = "The row may need more memory than a worker has: every worker that took it died."
-_LISTS = (pa.ListArray, pa.LargeListArray, pa.FixedSizeListArray)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,11 +76,6 @@ class TableCall:
         return pa.Table.from_arrays(self.kept.columns + added.columns, schema=self.schema)
 
 
-def column_options(operation: Operation) -> dict[str, str]:
-    """For each input, the option that names its column."""
-    return {name: name if place else "column" for place, name in enumerate(operation.inputs)}
-
-
 def decode_table(
     operation: Operation, body: Any, query: Mapping[str, str], max_bytes: int
 ) -> TableCall:
@@ -89,7 +93,9 @@ def decode_table(
     read = list(dict.fromkeys(columns.values()))
     inputs, kept = table.select(read), table.drop_columns(read)
     # Nulls and empty lists take no bytes in the stream, however many there are.
-    check_size(8 * sum(_longest(each) for column in inputs for each in column.chunks), max_bytes)
+    check_size(
+        8 * sum(count_numbers(each) for column in inputs for each in column.chunks), max_bytes
+    )
     names = {name: np.empty(0) for name in columns}
     sizes = _count_sizes(transform, inputs[transform.main_column]) or {1: 0}
     groups = [Group(n, count, names, {}) for n, count in sizes.items()]
@@ -100,41 +106,35 @@ def to_fields(
     operation: Operation, result: pa.Table, names: Sequence[str], n: int | None = None
 ) -> Fields:
     """The named columns of a result as arrays. Without a common `n`, outputs are lists of them."""
-    return {
-        name: _to_numpy(result[name].combine_chunks(), operation.fields[name].axes, n)
-        for name in names
-    }
+    fields = {}
+    for name in names:
+        axes = operation.fields[name].axes
+        values = to_numpy(result[name].combine_chunks(), None if n is None else item_shape(axes, n))
+        if n is None and axes == "nn":
+            values = [item.reshape((math.isqrt(len(item)),) * 2) for item in values]
+        fields[name] = values
+    return fields
 
 
 def reply_schema(operation: Operation, call: Call) -> pa.Schema:
     """The schema of the Arrow reply to a body in another format."""
-    group = call.groups[0]
-    inputs = {name: spec for name, spec in operation.inputs.items() if spec.required}
-    lengths = {name: math.prod(item_shape(spec.axes, group.n)) for name, spec in inputs.items()}
-    fields = [(name, pa.string()) for name in call.extras.get("keys", ())]
-    fields += [
-        (f"\0{name}", pa.list_(pa.float64(), length if group.places is None else -1))
-        for name, length in lengths.items()
-    ]
+    group, keys = call.groups[0], list(call.extras.get("keys", ()))
+    TableTransform(operation, {}, call.options, call.wanted).check_names(keys)
+    n = group.n if group.places is None else None
+    added = [result_field(operation, name, n) for name in call.wanted]
     notes = {name: codec.dump_json(value) for name, value in call.extras.items() if name != "keys"}
-    columns = {name: f"\0{name}" for name in inputs}  # names that no key has
-    transform = TableTransform(operation, columns, call.options, call.wanted)
-    return transform.schema(pa.schema(fields, notes))
+    return pa.schema([pa.field(name, pa.string()) for name in keys] + added, notes)
 
 
 def from_fields(schema: pa.Schema, parts: Sequence[Fields], keys: Mapping[str, Any]) -> pa.Table:
     """A table of the `keys` and of the fields in consecutive `parts`, with the batch flattened."""
-    columns = []
-    for field in schema:
-        pieces = [keys[field.name]] if field.name in keys else [part[field.name] for part in parts]
-        columns.append(
-            pa.chunked_array([_to_arrow(each, field.type) for each in pieces], field.type)
-        )
+    columns = [
+        to_arrow(keys[column.name], column.type)
+        if column.name in keys
+        else pa.chunked_array([result_column(part, column) for part in parts], column.type)
+        for column in schema
+    ]
     return pa.Table.from_arrays(columns, schema=schema)
-
-
-def _longest(array: pa.Array) -> int:
-    return max(map(len, array_levels(array)))
 
 
 def _count_sizes(transform: TableTransform, column: pa.ChunkedArray) -> dict[int, int]:
@@ -149,34 +149,3 @@ def _count_sizes(transform: TableTransform, column: pa.ChunkedArray) -> dict[int
         for entry in lengths:
             sizes[transform.size_for((entry["values"] or 0) ** len(below))] += entry["counts"]
     return sizes
-
-
-def _to_numpy(column: pa.Array, axes: str, n: int | None) -> Any:
-    if pa.types.is_string(column.type):
-        coded = column.dictionary_encode()
-        return np.array(coded.dictionary.to_pylist(), str)[coded.indices.to_numpy()]
-    if not isinstance(column, _LISTS):
-        return column.to_numpy(zero_copy_only=False)
-    if not axes:
-        return [[tuple(entry.values()) for entry in history] for history in column.to_pylist()]
-    numbers = column.flatten().to_numpy()
-    if n is None:
-        lengths = pc.list_value_length(column).fill_null(0).to_numpy()
-        items = np.split(numbers, np.cumsum(lengths)[:-1])
-        return [
-            item.reshape((math.isqrt(len(item)),) * 2) if axes == "nn" else item for item in items
-        ]
-    values = numbers.reshape(len(column) - column.null_count, *item_shape(axes, n))
-    if not column.null_count:
-        return values
-    filled = np.full((len(column), *values.shape[1:]), np.nan)
-    filled[column.is_valid().to_numpy(zero_copy_only=False)] = values
-    return filled
-
-
-def _to_arrow(values: Any, kind: pa.DataType) -> pa.Array:
-    if pa.types.is_fixed_size_list(kind):
-        return pa.Array.from_buffers(kind, len(values), [None], children=[pa.array(values.ravel())])
-    if kind == pa.list_(pa.float64()):
-        values = [item.ravel() for item in values]
-    return pa.array(values, kind)

@@ -1,12 +1,13 @@
-"""Between Arrow's list columns and NumPy's batches."""
+"""Reading Arrow's list columns as batches of numbers."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from invgft._core.arrays import Floats
@@ -16,7 +17,8 @@ from invgft._operations.operation import item_shape
 Indices: TypeAlias = NDArray[np.int64]
 
 _NUMBERS = (pa.types.is_floating, pa.types.is_integer, pa.types.is_decimal, pa.types.is_null)
-_LISTS = (pa.ListType, pa.LargeListType, pa.FixedSizeListType)
+_VIEWS = (pa.ListViewType, pa.LargeListViewType)  # whose rows may overlap, and lie in any order
+LISTS = (pa.ListType, pa.LargeListType, pa.FixedSizeListType, *_VIEWS)
 
 
 def item_length(axes: str, n: Any) -> Any:
@@ -51,15 +53,28 @@ def array_levels(array: pa.Array) -> Iterator[pa.Array]:
     while True:
         array = array.storage if isinstance(array, pa.ExtensionArray) else array
         yield array
-        if not isinstance(array.type, _LISTS):
+        if not isinstance(array.type, LISTS):
             return
         array = array.values
+
+
+def count_numbers(array: pa.Array) -> int:
+    """A bound on the elements that any level of a list array has once its rows are laid out."""
+    counts, shared = [len(array)], False
+    for level in list(array_levels(array))[:-1]:
+        if shared:
+            counts.append(counts[-1] * (pc.max(pc.list_value_length(level)).as_py() or 0))
+        elif shared := isinstance(level.type, _VIEWS):
+            counts.append(pc.sum(level.sizes.cast(pa.float64(), safe=False)).as_py() or 0)
+        else:
+            counts.append(len(level.values))
+    return int(max(counts))
 
 
 def fixed_size(field: pa.Field, axes: str) -> int | None:
     """The n of all rows, if the type fixes it. Raises unless the column can hold such items."""
     levels, kind = [], storage(field.type)
-    while isinstance(kind, _LISTS):
+    while isinstance(kind, LISTS):
         levels.append(kind)
         kind = storage(kind.value_type)
     if not (1 <= len(levels) <= len(axes) and any(test(kind) for test in _NUMBERS)):
@@ -67,6 +82,14 @@ def fixed_size(field: pa.Field, axes: str) -> int | None:
         raise InvalidInput(
             f"The column {field.name!r} has the type {field.type}. "
             f"Each row must be a list of numbers{nested}."
+        )
+    # A tensor is stored as a flat list, whose length alone may well fit.
+    sides = [side for side in getattr(field.type, "shape", ()) if side != 1]
+    if len(sides) > len(axes) or len(set(sides)) > 1:
+        raise InvalidInput(
+            f"The column {field.name!r} holds tensors of shape {' x '.join(map(str, sides))}. "
+            + ("Each must be square." if len(axes) > 1 else "Each row must be a vector.")
+            + (" Correlation matrices go to forward." if axes == "d" else "")
         )
     if not isinstance(levels[0], pa.FixedSizeListType):
         return None
@@ -91,7 +114,7 @@ class Items:
         """The numbers stay in Arrow's memory, if they are float64 and none is null."""
         offsets, null, values = _unpack(column)
         not_square = np.zeros(len(null), bool)
-        if isinstance(storage(values.type), _LISTS):
+        if isinstance(storage(values.type), LISTS):
             inner, inner_null, values = _unpack(values)
             counts = np.diff(offsets)
             owners = np.repeat(np.arange(len(counts)), counts)
@@ -118,29 +141,12 @@ def _unpack(column: pa.Array) -> tuple[Indices, NDArray[np.bool_], pa.Array]:
     """One level of lists: offsets from 0, the null rows, and the values that they reach."""
     if isinstance(column, pa.ExtensionArray):
         column = column.storage
+    null = column.is_null().to_numpy(zero_copy_only=False)
+    if isinstance(column.type, _VIEWS):
+        lengths = np.where(null, 0, column.sizes.to_numpy())
+        return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)]), null, column.flatten()
     if isinstance(column, pa.FixedSizeListArray):
         offsets = (column.offset + np.arange(len(column) + 1)) * column.type.list_size
     else:
         offsets = column.offsets.to_numpy().astype(np.int64)
-    null = column.is_null().to_numpy(zero_copy_only=False)
     return offsets - offsets[0], null, column.values[offsets[0] : offsets[-1]]
-
-
-def to_lists(kind: pa.DataType, count: int, groups: Sequence[tuple[Indices, Floats]]) -> pa.Array:
-    """A list column from groups of rows, each with its numbers. Other rows are null or NaN."""
-    fixed = isinstance(kind, pa.FixedSizeListType)
-    lengths, present = np.full(count, kind.list_size if fixed else 0), np.full(count, fixed)
-    for rows, values in groups:
-        lengths[rows], present[rows] = values[0].size, True
-    offsets = np.concatenate([[0], np.cumsum(lengths)])
-    if len(groups) == 1 and groups[0][1].size == offsets[-1]:
-        numbers = groups[0][1].ravel()
-    else:
-        numbers = np.full(offsets[-1], np.nan)
-        for rows, values in groups:
-            numbers[offsets[rows, None] + np.arange(values[0].size)] = values.reshape(len(rows), -1)
-    if fixed:
-        return pa.Array.from_buffers(kind, count, [None], children=[pa.array(numbers)])
-    lists = pa.LargeListArray if isinstance(kind, pa.LargeListType) else pa.ListArray
-    mask = None if present.all() else pa.array(~present)
-    return lists.from_arrays(pa.array(offsets), pa.array(numbers), kind, mask=mask)
