@@ -148,7 +148,7 @@ def one(z, **more):
         ("/inverse", one([[0.5]], status=[1]), 422, "'status'"),
         ("/inverse?column=Z", one([[0.5]]), 422, "'z'"),
         ("/inverse?colum=z", one([[0.5]]), 422, "'column'"),
-        ("/jvp", one([[0.5]]), 415, "no Arrow"),
+        ("/filter", one([[0.5]]), 415, "no Arrow"),
         ("/inverse", repeated_zeros, 413, "268,435,456"),
         ("/inverse", growing_dictionary, 413, "268,435,456"),
         ("/inverse", one(nothings(10**6, 45)), 413, "268,435,456"),
