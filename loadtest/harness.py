@@ -131,11 +131,11 @@ class Service:
 
 
 def _environment(settings: dict[str, Any]) -> dict[str, str]:
-    """This process's variables, with no settings but the given ones. The kernels' cache stays."""
+    """This process's variables, with no settings but the given ones. Those of kernels stay."""
     inherited = {
         name: value
         for name, value in os.environ.items()
-        if not name.startswith("INVGFT_") or name == "INVGFT_CACHE_DIR"
+        if not name.startswith("INVGFT_") or name in ("INVGFT_CACHE_DIR", "INVGFT_WAIT_FOR_KERNELS")
     }
     given = {name: value for name, value in settings.items() if value is not None}
     return inherited | {f"INVGFT_{name.upper()}": str(value) for name, value in given.items()}

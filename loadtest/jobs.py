@@ -155,7 +155,7 @@ def bookkeeping() -> None:
             runner._computation_for = lambda _: Sleeping()
             store.add(record := Record(id="0" * 32, kind="benchmark", parameters={}))
             start = time.process_time()
-            runner.launch(record)
+            runner.wake()
             await runner.wait(record.id, 600)
             seconds = time.process_time() - start
         assert store.get(record.id).done == Sleeping.total

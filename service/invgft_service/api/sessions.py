@@ -172,7 +172,7 @@ class StepEndpoint:
                 STEP, exchange.body, exchange.body_format, exchange.query, claim
             )
             step = await session.step_for(call)
-            front.admit(claim, binary, INVERSE, call)
+            front.admit_step(claim, binary, call)
             (reply,) = await session.take([step])
             if not isinstance(reply, Answer):
                 raise explain(reply)  # a copy, or `reply` and its traceback would hold each other

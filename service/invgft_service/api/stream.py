@@ -17,7 +17,7 @@ from invgft_service.api.errors import explain
 from invgft_service.api.media import body_format
 from invgft_service.dispatch import Answer
 from invgft_service.formats import codec
-from invgft_service.operations import INVERSE, STEP
+from invgft_service.operations import STEP
 from invgft_service.problems import Problem
 from invgft_service.sessions.ledger import Step
 from invgft_service.sessions.session import OpenSession
@@ -146,7 +146,7 @@ class Stream:
             media_type = body_format("", body) if binary else wire.JSON
             call = await front.decode(STEP, body, media_type, self._query, claim)
             step = await self._session.step_for(call)
-            front.admit(claim, binary, INVERSE, call, "max_frame_bytes")
+            front.admit_step(claim, binary, call, "max_frame_bytes")
         except Error as refusal:
             return explain(refusal)
         return step

@@ -3,8 +3,8 @@
 from invgft import Error
 
 
-class StoreError(Error):
-    """The data folder cannot be used."""
+class LeaseLost(Exception):
+    """A job is no longer this front end's: another runs it, or it was cancelled or deleted."""
 
 
 class DiskFull(Error):

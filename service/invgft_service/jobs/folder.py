@@ -73,6 +73,27 @@ class Folder:
         """Whether the folder holds a result, or a part of one."""
         return any((self.path / name).exists() for name in (OUTPUT, RESULT))
 
+    def has_whole_result(self) -> bool:
+        """Whether the folder holds the result of a finished job."""
+        return (self.path / RESULT).exists()
+
+    def write_result(self, result: Any) -> None:
+        """Store the result of a job that has no rows."""
+        self.write(RESULT, orjson.dumps(result))
+
+    def read_result(self) -> Any:
+        """What `write_result` stored. Raises Damaged."""
+        return self.read_json(RESULT)
+
+    def exists(self) -> bool:
+        """Whether anything is left of the folder."""
+        return self.path.exists()
+
+    def remove_inputs(self) -> None:
+        """Delete what a job that has succeeded no longer needs."""
+        self.remove(UPLOAD)
+        self.remove(SCRATCH)
+
     def require(self, nbytes: int) -> None:
         """Raise DiskFull unless the disk can take `nbytes` more and keep its spare room."""
         disk = shutil.disk_usage(self.path.parent)
@@ -167,6 +188,33 @@ class Folder:
             if sync:
                 sync_file(file)
                 sync_folder((self.path / name).parent)
+
+
+class Storage:
+    """The folders of all jobs."""
+
+    def __init__(self, location: str | Path) -> None:
+        self._path = Path(location)
+        self._path.mkdir(parents=True, exist_ok=True)
+
+    def __str__(self) -> str:
+        return str(self._path)
+
+    def folder(self, job_id: str) -> Folder:
+        """Where the files of a job are, or will be."""
+        return Folder(self._path, job_id)
+
+    def folders(self) -> list[Folder]:
+        """Those that exist."""
+        return [self.folder(each.name) for each in sorted(self._path.iterdir()) if is_id(each.name)]
+
+    def read_mark(self) -> str | None:
+        """The text that pairs this storage with its database."""
+        return (self._path / "mark").read_text() if (self._path / "mark").exists() else None
+
+    def write_mark(self, text: str) -> None:
+        """Pair this storage with a database."""
+        (self._path / "mark").write_text(text)
 
 
 def _npz(arrays: Mapping[str, NDArray[Any]]) -> list[Buffer]:

@@ -4,18 +4,19 @@ import asyncio
 import dataclasses
 import secrets
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from functools import partial
 from typing import Any
 
 from invgft_service import dispatch
+from invgft_service.database.errors import DatabaseAway
 from invgft_service.job_models import Kind
 from invgft_service.jobs import dataset, staging
 from invgft_service.jobs.errors import QueueFull, StudyTooLarge, UploadTooLarge
 from invgft_service.jobs.fingerprint import Fingerprint
 from invgft_service.jobs.folder import UPLOAD, Folder
+from invgft_service.jobs.records import Record
 from invgft_service.jobs.runner import Runner
-from invgft_service.jobs.store import Record
 from invgft_service.jobs.threads import in_thread
 from invgft_service.operations import OPERATIONS
 from invgft_service.study import Study
@@ -32,7 +33,6 @@ class Intake:
         self._runner, self._store, self._settings = runner, runner.store, runner.settings
         self._arriving: dict[str, int] = {}  # bytes so far, by the id that the job will have
         self._checks = asyncio.Semaphore(_CHECKS_AT_ONCE)
-        self._admission = asyncio.Lock()
 
     async def submit_file(
         self,
@@ -56,14 +56,13 @@ class Intake:
                 pass
             return fingerprint.confirm(earlier)
 
-        async with self._arrival() as job_id:
+        async with self._arrival(length or 0) as job_id:
             folder = self._store.folder(job_id)
-            self._check_queue(job_id, length or 0)
             await self._runner.require_room(folder, length or 0)
             await in_thread(self._store.announce, job_id)
             await in_thread(folder.make)
             async for pieces, size, last in self._gathered(body, fingerprint):
-                self._check_queue(job_id, size)
+                await self._check_room(job_id, size)
                 self._arriving[job_id] = size
                 await in_thread(partial(folder.append, UPLOAD, pieces, sync=last))
             record = Record(id=job_id, kind=kind, parameters=parameters, upload_bytes=size)
@@ -110,24 +109,28 @@ class Intake:
         fingerprint = Fingerprint(kind, parameters, earlier)
         if earlier:
             return fingerprint.confirm(earlier)
-        async with self._arrival() as job_id:
+        async with self._arrival(0) as job_id:
             record = await prepare(Record(id=job_id, kind=kind, parameters=parameters))
             return await self._accept(record, key, fingerprint)
 
     @asynccontextmanager
-    async def _arrival(self) -> AsyncIterator[str]:
+    async def _arrival(self, nbytes: int) -> AsyncIterator[str]:
         """The id for a new job. Unless that job is accepted, nothing is left of it."""
         job_id = secrets.token_hex(16)
-        self._check_queue(job_id, 0)
+        await self._check_room(job_id, nbytes)
         try:
             yield job_id
         finally:
             self._arriving.pop(job_id, None)
-            await in_thread(self._store.tidy, job_id)
+            with suppress(DatabaseAway):  # a sweep will
+                await in_thread(self._store.tidy, job_id)
 
-    def _check_queue(self, job_id: str, nbytes: int) -> None:
-        """Refuse a job with an upload of `nbytes` if the queue could not take it now."""
-        settings, backlog = self._settings, self._runner.backlog
+    async def _check_room(self, job_id: str, nbytes: int) -> None:
+        self._check_queue(job_id, nbytes, await in_thread(self._store.backlog))
+
+    def _check_queue(self, job_id: str, nbytes: int, backlog: dict[str, int]) -> None:
+        """Refuse a job with an upload of `nbytes` if it could not join `backlog`."""
+        settings = self._settings
         if len(backlog) >= settings.max_queued_jobs:
             raise _queue_full(f"{settings.max_queued_jobs:,} unfinished jobs (max_queued_jobs)")
         sizes, limit = backlog | self._arriving | {job_id: nbytes}, settings.max_queued_job_bytes
@@ -174,13 +177,10 @@ class Intake:
     async def _accept(self, record: Record, key: str | None, fingerprint: Fingerprint) -> Record:
         if key is not None:
             record = dataclasses.replace(record, idempotency_key=key, fingerprint=str(fingerprint))
-        async with self._admission:  # or two jobs could both take the last place
-            if twin := await in_thread(self._store.with_key, key):  # it arrived at the same time
-                return fingerprint.confirm(twin)
-            self._check_queue(record.id, record.upload_bytes)
-            await in_thread(self._store.add, record)
-            self._runner.launch(record)
-        return record
+        admit = partial(self._check_queue, record.id, record.upload_bytes)
+        stored = await in_thread(self._store.add, record, admit)
+        self._runner.wake()
+        return stored if stored.id == record.id else fingerprint.confirm(stored)
 
 
 def _queue_full(limit: str) -> QueueFull:

@@ -5,7 +5,8 @@ import time
 from collections import deque
 from contextlib import suppress
 
-from invgft_service.jobs.store import Store, Tally
+from invgft_service.jobs.records import Tally
+from invgft_service.jobs.store import Store
 from invgft_service.jobs.threads import in_thread
 
 _PAUSE_SECONDS = 0.05  # between commits: what a crash can cost, besides the chunks in flight

@@ -28,6 +28,7 @@ class Record:
     created_at: float = field(default_factory=time.time)
     started_at: float | None = None
     finished_at: float | None = None
+    seconds_left: float | None = None  # as its owner last reported
 
 
 @dataclass(frozen=True)

@@ -1,26 +1,28 @@
 """Takes each accepted job to its end, a bounded number of chunks at a time."""
 
 import asyncio
-import contextvars
 import logging
-import time
 from collections.abc import Awaitable, Callable, Iterable
-from dataclasses import dataclass, field
+from contextlib import suppress
 from datetime import UTC, datetime
+from functools import partial
 from typing import Self
 
 from invgft import Error
+from invgft_service.database.errors import DatabaseAway
 from invgft_service.job_models import UNFINISHED, Job, State
 from invgft_service.jobs.benchmark import Benchmark
 from invgft_service.jobs.computation import Chunks, Computation
 from invgft_service.jobs.converters import Converters
 from invgft_service.jobs.dataset import DatasetJob
 from invgft_service.jobs.downloads import Downloads
-from invgft_service.jobs.errors import DiskFull
+from invgft_service.jobs.errors import DiskFull, LeaseLost
 from invgft_service.jobs.filejob import FileJob
 from invgft_service.jobs.folder import Folder
+from invgft_service.jobs.leases import Held, Leases
 from invgft_service.jobs.progress import Recorder, TimeLeft, wait_for_event
-from invgft_service.jobs.store import Record, Store
+from invgft_service.jobs.records import Record
+from invgft_service.jobs.store import Store
 from invgft_service.jobs.threads import in_thread
 from invgft_service.metrics import Metrics
 from invgft_service.settings import Settings
@@ -38,133 +40,120 @@ _DISK_RETRY_SECONDS = 5.0
 _LAST_DATE = datetime(9999, 1, 1, tzinfo=UTC).timestamp()
 
 
-@dataclass
-class _Active:
-    """What only this process knows of an unfinished job."""
-
-    record: Record
-    task: asyncio.Task[None]
-    computation: Computation | None = None  # from when it is its turn to run
-    pace: TimeLeft | None = None
-    growth: int = 0  # about how much more of the disk it will take
-    ended: asyncio.Event = field(default_factory=asyncio.Event)
-
-
 class Runner:
-    """Runs the jobs of a store on a pool. Entering resumes them; leaving lets them resume later."""
+    """This front end's share of the jobs, run on its pool. Leaving hands them over."""
 
     def __init__(self, store: Store, pool: Pool, settings: Settings, metrics: Metrics) -> None:
         self.store, self.pool, self.settings = store, pool, settings
         self.converters = Converters(_CONVERTER_BYTES + _CONVERTER_COPIES * settings.max_body_bytes)
         self.downloads = Downloads(store, self.converters, self._promised)
-        self._active: dict[str, _Active] = {}
-        self._turns = asyncio.Semaphore(settings.max_running_jobs)
         self._metrics = metrics
         self._ended = metrics.counter("jobs_finished", "Jobs that have finished.", "kind", "state")
         self._chunks = metrics.counter("job_chunks", "Chunks of jobs computed and stored.", "kind")
-        metrics.gauges(
-            "jobs",
-            "Jobs that have not finished.",
-            "state",
-            queued=lambda: len(self._active) - self._running(),
-            running=self._running,
-        )
+        counts = {state: partial(self._count, state) for state in UNFINISHED}
+        metrics.gauges("jobs", "Jobs of all front ends that have not finished.", "state", **counts)
 
     async def __aenter__(self) -> Self:
-        for record in await in_thread(self.store.unfinished):
-            self.launch(record)
+        self._leases = Leases(self.store, self.settings, self._run)
         self._sweeper = asyncio.create_task(self._sweep())
         return self
 
     async def __aexit__(self, *exception: object) -> None:
-        tasks = [self._sweeper, *(active.task for active in self._active.values())]
-        for task in tasks:
-            task.cancel()
-        await asyncio.wait(tasks)
+        self._sweeper.cancel()
+        await self.hand_over()
+        await asyncio.wait([self._sweeper])
         await self.downloads.close()
         await self.converters.close()
 
-    @property
-    def backlog(self) -> dict[str, int]:
-        """The size of each unfinished job's upload, by id."""
-        return {job_id: active.record.upload_bytes for job_id, active in self._active.items()}
+    def wake(self) -> None:
+        """Say that a job has been added to the store, so that it starts at once if it can."""
+        self._leases.wake()
 
-    def launch(self, record: Record) -> None:
-        """Queue a job that is in the store."""
-        task = asyncio.create_task(self._see_through(record), context=contextvars.Context())
-        self._active[record.id] = _Active(record, task)
+    async def hand_over(self) -> None:
+        """Run no more jobs. Others go on with them, or this front end after its next start."""
+        await self._leases.hand_over()
 
     def describe(self, record: Record) -> Job:
         """The job as clients see it."""
-        active = self._active.get(record.id) if record.state in UNFINISHED else None
         ended, kept = record.finished_at, self.settings.job_retention_seconds
-        live = {
-            "total": active.computation.total if active and active.computation else record.total,
-            "seconds_left": active.pace.seconds_left() if active and active.pace else None,
+        facts = {
             "notes": record.plan.get("notes", []),
             "expires_at": ended and datetime.fromtimestamp(min(ended + kept, _LAST_DATE), UTC),
         }
-        return Job.model_validate(vars(record) | live)
+        if record.state in UNFINISHED and (held := self._leases.held.get(record.id)):
+            facts |= {"total": held.total, "seconds_left": held.seconds_left}
+        return Job.model_validate(vars(record) | facts)
 
     async def wait(self, job_id: str, seconds: float) -> None:
         """Wait until the job has ended, but no longer than `seconds`."""
-        if active := self._active.get(job_id):
-            await wait_for_event(active.ended, seconds)
+        await self._leases.wait(job_id, seconds)
 
     async def cancel(self, record: Record) -> None:
         """Stop a job and drop its chunks. A job that has finished stays as it is."""
-        if active := self._active.get(record.id):
-            active.task.cancel()
-            await asyncio.wait([active.task])
-        await self._end(record, "cancelled")
+        if await in_thread(self.store.cancel, record.id):
+            self._note_end(record, "cancelled")
+            await self._clear_up(record.id)
 
     async def delete(self, job_id: str) -> None:
         """Stop a job if it runs, and forget it. One that does not exist needs neither."""
         if record := await in_thread(self.store.get, job_id):
             await self.cancel(record)
-            await self._forget(job_id)
+            await in_thread(self.store.delete, job_id)
+            await self.downloads.forget(job_id)
+            await self._clear_up(job_id)
 
     async def require_room(self, folder: Folder, nbytes: int) -> None:
         """Raise DiskFull unless a job can have `nbytes` more. Unused downloads give way."""
         await self.downloads.making_room(lambda: in_thread(folder.require, nbytes))
 
-    async def _forget(self, job_id: str) -> None:
-        await in_thread(self.store.delete, job_id)
-        await self.downloads.forget(job_id)
-        await in_thread(self.store.tidy, job_id)  # of what a converter wrote in the meantime
+    def _count(self, state: State) -> int:
+        return sum(standing.state == state for standing in self._leases.queue.values())
 
     def _promised(self) -> int:
-        return sum(active.growth for active in self._active.values())
+        return sum(held.growth for held in self._leases.held.values())
 
-    def _running(self) -> int:
-        return sum(active.computation is not None for active in list(self._active.values()))
+    async def _clear_up(self, job_id: str) -> None:
+        await self._leases.stop(job_id)
+        self.wake()
+        await in_thread(self._tidy, job_id)
 
-    async def _see_through(self, record: Record) -> None:
-        async with self._turns:
-            try:
-                await self._compute(self._active[record.id])
-            except Exception as error:
-                await self._end(record, "failed", _explain(error))
-            else:
-                await self._end(record, "succeeded")
+    def _tidy(self, job_id: str) -> None:
+        with suppress(DatabaseAway):  # a sweep will
+            self.store.tidy(job_id)
 
-    async def _compute(self, active: _Active) -> None:
-        job_id = active.record.id
-        await in_thread(self.store.start, job_id)
-        computation = active.computation = self._computation_for(active.record)
+    async def _run(self, held: Held) -> None:
+        """Take a job to its end. If the database goes away first, the job is claimed again."""
+        try:
+            with suppress(LeaseLost, DatabaseAway):
+                await self._end(held.record, *await self._outcome(held))
+        finally:
+            await in_thread(self._tidy, held.record.id)
+
+    async def _outcome(self, held: Held) -> tuple[State, str | None]:
+        try:
+            await self._compute(held)
+        except Exception as error:
+            if isinstance(cause := _first_cause(error), LeaseLost | DatabaseAway):
+                raise cause from None
+            return "failed", _explain(cause)
+        return "succeeded", None
+
+    async def _compute(self, held: Held) -> None:
+        job_id = held.record.id
+        computation = held.computation = self._computation_for(held.record)
         chunks = await computation.plan()
         finished = await in_thread(self.store.finished_chunks, job_id)
         left = [chunk for chunk in range(len(chunks.weights)) if chunk not in finished]
         if chunks.growth:  # filling the disk first would fail every other job as well
             await self.require_room(self.store.folder(job_id), len(left) * chunks.growth)
-            active.growth = max(0, len(left) * chunks.growth)
-        pace = active.pace = TimeLeft(sum(chunks.weights[chunk] for chunk in left))
-        recorder, counter = Recorder(self.store, job_id), self._chunks.labels(active.record.kind)
+            held.growth = max(0, len(left) * chunks.growth)
+        pace = held.pace = TimeLeft(sum(chunks.weights[chunk] for chunk in left))
+        recorder, counter = Recorder(self.store, job_id), self._chunks.labels(held.record.kind)
 
         async def step(chunk: int) -> None:
             recorder.add(chunk, await computation.run(chunk))
             pace.advance(chunks.weights[chunk])
-            active.growth = max(0, active.growth - chunks.growth)
+            held.growth = max(0, held.growth - chunks.growth)
             counter.inc()
 
         async with asyncio.TaskGroup() as group:
@@ -186,26 +175,31 @@ class Runner:
         return max(1, min(_CHUNKS_PER_WORKER * self.pool.capacity, by_memory))
 
     async def _end(self, record: Record, state: State, error: str | None = None) -> None:
+        def end() -> None:  # in one thread, since the end is what cancels this task
+            if self.store.end(record.id, state, error):
+                self._note_end(record, state, error)
+
         while True:
             try:
-                ended = await in_thread(self.store.end, record.id, state, error)
-                break
+                return await in_thread(end)
             except DiskFull:
                 log.error("No room to record the end of a job", extra={"job": record.id})
                 await asyncio.sleep(_DISK_RETRY_SECONDS)
-        if active := self._active.pop(record.id, None):
-            active.ended.set()
-        if ended:
-            self._ended.labels(record.kind, state).inc()
-            log.info("Job %s", state, extra={"job": record.id, "kind": record.kind, "why": error})
+
+    def _note_end(self, record: Record, state: State, error: str | None = None) -> None:
+        self._ended.labels(record.kind, state).inc()
+        log.info("Job %s", state, extra={"job": record.id, "kind": record.kind, "why": error})
 
     async def _sweep(self) -> None:
-        """Delete the jobs that have been kept for long enough."""
+        """Delete the jobs that have been kept for long enough, and files that were left over."""
         kept = self.settings.job_retention_seconds
         while True:
             try:
-                for record in await in_thread(self.store.finished_before, time.time() - kept):
-                    await self._forget(record.id)
+                for job_id in await in_thread(self.store.expired, kept):
+                    await self.delete(job_id)
+                await in_thread(self.store.sweep)
+            except DatabaseAway:
+                pass
             except Exception:
                 log.exception("Could not delete the expired jobs")
             await asyncio.sleep(min(kept / 2, _SWEEP_SECONDS))
@@ -232,10 +226,12 @@ async def _run_each(
             group.create_task(run(chunk))
 
 
+def _first_cause(error: Exception) -> Exception:
+    return _first_cause(error.exceptions[0]) if isinstance(error, ExceptionGroup) else error
+
+
 def _explain(error: Exception) -> str:
-    """Why a job failed, in words for its owner. The details of a surprise go to the log."""
-    while isinstance(error, ExceptionGroup):
-        error = error.exceptions[0]
+    """Why a job failed, in words for its user. The details of a surprise go to the log."""
     if isinstance(error, Error):
         return str(error)
     log.error("A job failed unexpectedly", exc_info=error)

@@ -1,249 +1,288 @@
-"""The data folder: one SQLite database of jobs, and a folder of files for each."""
+"""The jobs of a service: their records in the database, and their folders in the job storage.
+
+One front end at a time owns a job, under a lease. Each of its writes names it as the owner, so one
+that has lost the job, perhaps while it was frozen, changes nothing.
+"""
 
 import dataclasses
-import json
-import logging
-import sqlite3
-import threading
-import time
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
-import filelock
+import sqlalchemy as sql
 
+from invgft_service.database import open_database
+from invgft_service.database.errors import DatabaseAway, DatabaseFull, StoreError
+from invgft_service.database.tables import FORMAT, NOW, finished_chunks, jobs, service
 from invgft_service.job_models import LISTED_FAILURES, UNFINISHED, State
-from invgft_service.jobs.errors import DiskFull, StoreError
-from invgft_service.jobs.folder import DOWNLOADS, SCRATCH, UPLOAD, Folder, is_id
+from invgft_service.jobs.disposal import Disposal
+from invgft_service.jobs.errors import DiskFull, LeaseLost
+from invgft_service.jobs.folder import Folder, Storage, is_id
+from invgft_service.jobs.pairing import pair
 from invgft_service.jobs.records import Record, Tally
-from invgft_service.jobs.schema import open_database
 
-log = logging.getLogger(__name__)
-
-_JSON_COLUMNS = ("parameters", "plan", "failures")
-_IS_UNFINISHED = f"state IN {UNFINISHED}"
-_BALLAST_BYTES = 512 << 10  # room for a few dozen transactions
+_RECORDS = sql.select(*(jobs.c[field.name] for field in dataclasses.fields(Record)))
+_UNFINISHED = jobs.c.state.in_(UNFINISHED)
+_BACKLOG = sql.select(jobs.c.id, jobs.c.upload_bytes).where(_UNFINISHED)
 
 
-_COLUMNS = tuple(column.name for column in dataclasses.fields(Record))
+class Standing(NamedTuple):
+    """Where an unfinished job stands, as one front end sees it."""
+
+    state: State
+    mine: bool
+    free: bool  # this front end could claim it
 
 
 class Store:
-    """An open data folder, locked against other services. Its methods suit any thread."""
+    """One front end's access to the jobs. Its methods block, and suit any thread.
 
-    def __init__(self, root: Path) -> None:
-        self._folders = root.absolute() / "jobs"
-        self._ballast = root / "ballast"
-        self._guard = threading.RLock()
+    By default both the database and the storage are in `data_dir`. Opening raises StoreError, and
+    any other call may raise DatabaseAway.
+    """
+
+    def __init__(
+        self, data_dir: Path, database_url: str | None = None, job_storage: str | None = None
+    ) -> None:
         with ExitStack() as stack:
+            self.database = database = open_database(data_dir, database_url)
+            stack.callback(database.close)
             try:
-                root.mkdir(mode=0o700, parents=True, exist_ok=True)
-                stack.enter_context(filelock.FileLock(root / "lock", 0, thread_local=False))
-                found = sorted(self._folders.iterdir()) if self._folders.exists() else []
-                folders = [self.folder(path.name) for path in found if is_id(path.name)]
-                self._db = open_database(root, folders)
-                stack.callback(self._db.close)
-                self._folders.mkdir(exist_ok=True)
-                self._recover(folders)
-            except filelock.Timeout:
+                self.storage = Storage(job_storage or data_dir.absolute() / "jobs")
+                pair(database, self.storage, marked=bool(database_url or job_storage))
+                self._disposal = Disposal(database, self.storage)
+                self._disposal.sweep()
+            except DatabaseAway as error:
                 raise StoreError(
-                    f"Another invgft service is using the data folder {root}. "
-                    "Stop it, or choose another folder with --data-dir."
+                    f"Cannot open the database {database.name}: {error.cause}."
                 ) from None
-            except (OSError, sqlite3.Error) as error:
-                raise StoreError(
-                    f"Cannot open the data folder {root}: {error}. Choose another with --data-dir."
-                ) from error
-            self._resources = stack.pop_all()
+            except OSError as error:
+                raise StoreError(f"Cannot open {job_storage or data_dir}: {error}.") from error
+            stack.pop_all()
+        self._mine = jobs.c.owner == database.front_end
+        self._free = self._mine | jobs.c.owner.is_(None) | (jobs.c.lease_until < NOW)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        with self._guard:
-            self._resources.close()
+        self.database.close()
+
+    # What any front end may read.
 
     def folder(self, job_id: str) -> Folder:
         """Where the files of a job are, or will be."""
-        return Folder(self._folders, job_id)
+        return self.storage.folder(job_id)
 
     def get(self, job_id: str) -> Record | None:
         """The job with this id."""
-        return next(iter(self._select("id = ?", job_id)), None)
+        return self._first(jobs.c.id == job_id) if is_id(job_id) else None
 
     def with_key(self, idempotency_key: str | None) -> Record | None:
         """The job that was submitted with this key."""
-        return next(iter(self._select("idempotency_key = ?", idempotency_key)), None)
+        return self._first(jobs.c.idempotency_key == idempotency_key) if idempotency_key else None
 
-    def newest(self, limit: int, state: State | None, before: str | None) -> list[Record]:
+    def newest(self, limit: int | None, state: State | None, before: str | None) -> list[Record]:
         """The latest jobs, perhaps only those in `state` or those older than the job `before`."""
-        return self._select(
-            "(? IS NULL OR state = ?) "
-            "AND (? IS NULL OR number < (SELECT number FROM jobs WHERE id = ?)) "
-            "ORDER BY number DESC LIMIT ?",
-            *(state, state, before, before, limit),
-        )
+        query = _RECORDS.order_by(jobs.c.number.desc()).limit(limit)
+        if state:
+            query = query.where(jobs.c.state == state)
+        if before:
+            number = sql.select(jobs.c.number).where(jobs.c.id == before).scalar_subquery()
+            query = query.where(jobs.c.number < number)
+        return [Record(**row._mapping) for row in self.database.rows(query)]
 
-    def unfinished(self) -> list[Record]:
-        """The jobs that are queued or running, oldest first."""
-        return self._select(f"{_IS_UNFINISHED} ORDER BY number")
+    def backlog(self) -> dict[str, int]:
+        """The size of each unfinished job's upload, by id."""
+        return {row.id: row.upload_bytes for row in self.database.rows(_BACKLOG)}
 
-    def finished_before(self, moment: float) -> list[Record]:
-        """The jobs that ended before `moment`."""
-        return self._select("finished_at < ?", moment)
+    def queue(self) -> dict[str, Standing]:
+        """The unfinished jobs by id, oldest first."""
+        query = sql.select(jobs.c.id, jobs.c.state, self._mine, self._free).where(_UNFINISHED)
+        rows = self.database.rows(query.order_by(jobs.c.number))
+        return {key: Standing(state, bool(mine), bool(free)) for key, state, mine, free in rows}
+
+    def expired(self, kept_seconds: float) -> list[str]:
+        """The ids of the jobs that ended longer ago than this."""
+        query = sql.select(jobs.c.id).where(jobs.c.finished_at < NOW - kept_seconds)
+        return [row.id for row in self.database.rows(query)]
 
     def finished_chunks(self, job_id: str) -> set[int]:
         """The numbers of the chunks whose output is safely stored."""
-        rows = self._query("SELECT chunk FROM finished_chunks WHERE job = ?", job_id)
-        return {chunk for (chunk,) in rows}
+        query = sql.select(finished_chunks.c.chunk).where(finished_chunks.c.job == job_id)
+        return {row.chunk for row in self.database.rows(query)}
 
     def chunk_details(self, job_id: str) -> dict[int, Any]:
         """The `detail` of each finished chunk, in the order of their numbers."""
-        statement = "SELECT chunk, detail FROM finished_chunks WHERE job = ? ORDER BY chunk"
-        return {chunk: json.loads(detail) for chunk, detail in self._query(statement, job_id)}
+        query = finished_chunks.select().where(finished_chunks.c.job == job_id).order_by("chunk")
+        return {row.chunk: row.detail for row in self.database.rows(query)}
+
+    # What any front end may change.
 
     def announce(self, job_id: str) -> None:
-        """Note that a folder is about to be made, which may be deleted unless its job is added."""
-        with self._transaction():
-            self._db.execute("INSERT INTO disposable_folders VALUES (?)", (job_id,))
+        """Note that a folder is about to be made. `tidy` deletes it unless its job was added."""
+        with _full_disk_reported():
+            self._disposal.announce(job_id)
 
-    def add(self, record: Record) -> None:
-        """Accept a job, whose idempotency key must be new."""
-        values = [
-            json.dumps(value) if name in _JSON_COLUMNS else value
-            for name, value in dataclasses.asdict(record).items()
-        ]
-        with self._transaction():
-            with suppress(OSError):
-                if not self._ballast.exists() or self._ballast.stat().st_size < _BALLAST_BYTES:
-                    self._ballast.write_bytes(bytes(_BALLAST_BYTES))
-            marks = ", ".join("?" * len(values))
-            self._db.execute(f"INSERT INTO jobs ({', '.join(_COLUMNS)}) VALUES ({marks})", values)
-            self._db.execute("DELETE FROM disposable_folders WHERE id = ?", (record.id,))
+    def add(
+        self, record: Record, admit: Callable[[dict[str, int]], None] = lambda _: None
+    ) -> Record:
+        """Accept a job, unless `admit` raises for the backlog that it would join.
 
-    def start(self, job_id: str) -> None:
-        """Mark a queued job as running."""
-        with self._transaction():
-            self._db.execute(
-                "UPDATE jobs SET state = 'running', started_at = ? "
-                "WHERE id = ? AND state = 'queued'",
-                (time.time(), job_id),
+        Returns its record, or that of an earlier job with the same idempotency key.
+        """
+        self.database.keep_ballast()
+        twin = _RECORDS.where(jobs.c.idempotency_key == record.idempotency_key)
+        with _full_disk_reported(), self.database.transaction(exclusive=True) as connection:
+            if record.idempotency_key and (earlier := connection.execute(twin).first()):
+                return Record(**earlier._mapping)
+            admit({row.id: row.upload_bytes for row in connection.execute(_BACKLOG)})
+            record = dataclasses.replace(record, created_at=connection.scalar(sql.select(NOW)) or 0)
+            self._insert(connection, record, {})
+        return record
+
+    def adopt(self, record: Record, chunk_details: Mapping[int, Any]) -> None:
+        """Take a job of another store as it is, once its files are in this one's storage."""
+        with _full_disk_reported(), self.database.transaction(exclusive=True) as connection:
+            self._insert(connection, record, chunk_details)
+
+    def cancel(self, job_id: str) -> bool:
+        """End a job, whoever runs it. False if it had ended. `tidy` then deletes its files."""
+        return self._end(job_id, (jobs.c.id == job_id) & _UNFINISHED, state="cancelled")
+
+    def delete(self, job_id: str) -> None:
+        """Forget a job. `tidy` then deletes its files."""
+        self._dispose(job_id, jobs.delete().where(jobs.c.id == job_id), deleted=True)
+
+    def tidy(self, job_id: str) -> None:
+        """Delete the files under this id that the database shows to be of no use."""
+        self._disposal.tidy(job_id)
+
+    def sweep(self) -> None:
+        """Tidy what a crash or a late writer has left. Call it every minute or so."""
+        self._disposal.sweep()
+
+    # What the owner of a job may change.
+
+    def claim(self, job_id: str, lease_seconds: float) -> Record | None:
+        """Become the owner of a job, which then counts as running. None if it is not free.
+
+        Once a later release has upgraded the database, no job is free for this one.
+        """
+        outdated = sql.exists().where(service.c.format > FORMAT)
+        statement = jobs.update().where(jobs.c.id == job_id, _UNFINISHED, self._free, ~outdated)
+        claimed = self.database.change(
+            statement.values(
+                owner=self.database.front_end,
+                lease_until=NOW + lease_seconds,
+                state="running",
+                started_at=sql.func.coalesce(jobs.c.started_at, NOW),
             )
+        )
+        return self.get(job_id) if claimed else None
+
+    def renew(
+        self, job_id: str, lease_seconds: float, total: int, seconds_left: float | None
+    ) -> None:
+        """Extend a lease, and show the other front ends how the job is getting on."""
+        unplanned = jobs.c.plan == {}  # after that, the total is the plan's
+        self.database.change(
+            jobs.update()
+            .where(self._held(job_id))
+            .values(
+                lease_until=NOW + lease_seconds,
+                total=sql.case((unplanned, total), else_=jobs.c.total),
+                seconds_left=seconds_left,
+            )
+        )
+
+    def release(self) -> None:
+        """Give up all leases, so that other front ends need not wait for them to lapse."""
+        statement = jobs.update().where(self._mine, _UNFINISHED)
+        self.database.change(statement.values(owner=None, seconds_left=None))
 
     def set_plan(self, job_id: str, plan: dict[str, Any], total: int) -> None:
-        """Record how a job is cut into chunks. Progress under an earlier plan is forgotten."""
-        with self._transaction():
-            self._db.execute("DELETE FROM finished_chunks WHERE job = ?", (job_id,))
-            self._db.execute(
-                "UPDATE jobs SET plan = ?, total = ?, done = 0, failed = 0, failures = '[]' "
-                "WHERE id = ?",
-                (json.dumps(plan), total, job_id),
-            )
+        """Record how a job is cut into chunks. Progress under an earlier plan is forgotten.
+
+        Raises LeaseLost, as `finish_chunks` does, unless this front end owns the job.
+        """
+        progress = {"plan": plan, "total": total, "done": 0, "failed": 0, "failures": []}
+        with self._owning(job_id, **progress) as connection:
+            connection.execute(finished_chunks.delete().where(finished_chunks.c.job == job_id))
 
     def finish_chunks(self, job_id: str, tallies: Mapping[int, Tally]) -> None:
-        """Count chunks whose output is on the disk. From here on they are never computed again."""
-        rows = [(job_id, chunk, json.dumps(tally.detail)) for chunk, tally in tallies.items()]
-        done = sum(tally.done for tally in tallies.values())
-        failed = sum(tally.failed for tally in tallies.values())
+        """Count chunks whose output is stored. From here on they are never computed again."""
+        done = jobs.c.done + sum(tally.done for tally in tallies.values())
+        failed = jobs.c.failed + sum(tally.failed for tally in tallies.values())
         failures = [failure for tally in tallies.values() for failure in tally.failures]
-        with self._transaction():
-            [(listed,)] = self._query("SELECT failures FROM jobs WHERE id = ?", job_id)
-            failures = sorted([*json.loads(listed), *failures], key=lambda row: row["index"])
-            self._db.executemany("INSERT INTO finished_chunks VALUES (?, ?, ?)", rows)
-            self._db.execute(
-                "UPDATE jobs SET done = done + ?, failed = failed + ?, failures = ? WHERE id = ?",
-                (done, failed, json.dumps(failures[:LISTED_FAILURES]), job_id),
-            )
+        with self._owning(job_id, done=done, failed=failed) as connection:
+            _insert_chunks(connection, job_id, {key: each.detail for key, each in tallies.items()})
+            if failures:
+                job = jobs.c.id == job_id
+                failures += connection.execute(sql.select(jobs.c.failures).where(job)).scalar_one()
+                listed = sorted(failures, key=lambda row: row["index"])[:LISTED_FAILURES]
+                connection.execute(jobs.update().where(job).values(failures=listed))
         folder = self.folder(job_id)
         for tally in tallies.values():
             for name in tally.spent:
                 folder.remove(name)
 
     def end(self, job_id: str, state: State, error: str | None = None) -> bool:
-        """Give a job its final state and delete what it no longer needs. False if it had one."""
-        changed = self._retry_with_ballast(
-            "UPDATE jobs SET state = :state, error = :error, finished_at = :now "
-            f"WHERE id = :id AND {_IS_UNFINISHED}",
-            id=job_id,
-            state=state,
-            error=error,
-            now=time.time(),
+        """Give a job its final state. False unless this front end owned it. Then `tidy` it."""
+        # A message may quote a file, and PostgreSQL stores neither a NUL nor half a character.
+        error = error and error.replace("\0", r"\0").encode(errors="backslashreplace").decode()
+        return self._end(job_id, self._held(job_id), state=state, error=error)
+
+    def _first(self, condition: sql.ColumnElement[bool]) -> Record | None:
+        return next(
+            (Record(**row._mapping) for row in self.database.rows(_RECORDS.where(condition))), None
         )
-        self.tidy(job_id)
-        return changed > 0
 
-    def delete(self, job_id: str) -> None:
-        """Forget a job, and delete its files."""
-        self._retry_with_ballast(
-            "INSERT INTO disposable_folders SELECT id FROM jobs WHERE id = :id",
-            "DELETE FROM jobs WHERE id = :id",
-            id=job_id,
-        )
-        self.tidy(job_id)
+    def _insert(
+        self, connection: sql.Connection, record: Record, chunk_details: Mapping[int, Any]
+    ) -> None:
+        self._disposal.accept(connection, record.id)
+        connection.execute(jobs.insert(), vars(record))
+        _insert_chunks(connection, record.id, chunk_details)
 
-    def tidy(self, job_id: str) -> None:
-        """Delete the files under this id that the database shows to be of no use."""
-        record, folder = self.get(job_id), self.folder(job_id)
-        if record is None:
-            if self._query("SELECT 1 FROM disposable_folders WHERE id = ?", job_id):
-                folder.remove()
-                with suppress(DiskFull):  # then, or if the folder remains, a start tries again
-                    if not folder.path.exists():
-                        statement = "DELETE FROM disposable_folders WHERE id = :id"
-                        self._retry_with_ballast(statement, id=job_id)
-        elif record.state in ("failed", "cancelled"):
-            folder.remove()
-        elif record.state == "succeeded":
-            folder.remove(UPLOAD)
-            folder.remove(SCRATCH)
-
-    def _recover(self, folders: list[Folder]) -> None:
-        """Clear up after a crash: uploads never accepted, deletions cut short, and downloads."""
-        disposable = {job_id for (job_id,) in self._query("SELECT id FROM disposable_folders")}
-        for job_id in disposable | {folder.id for folder in folders}:
-            self.tidy(job_id)
-            folder = self.folder(job_id)
-            if self.get(job_id):
-                folder.remove(DOWNLOADS)
-            elif job_id not in disposable:
-                log.warning("%s belongs to no job in the database, and is left alone.", folder.path)
-
-    def _select(self, condition: str, *values: object) -> list[Record]:
-        rows = self._query(f"SELECT {', '.join(_COLUMNS)} FROM jobs WHERE {condition}", *values)
-        return [_record(dict(zip(_COLUMNS, row, strict=True))) for row in rows]
-
-    def _query(self, statement: str, *values: object) -> list[Any]:
-        with self._guard:
-            return self._db.execute(statement, values).fetchall()
-
-    def _retry_with_ballast(self, *statements: str, **values: object) -> int:
-        """Run a transaction that leads to free space, and so must succeed even on a full disk.
-
-        Returns the number of rows that its statements changed.
-        """
-
-        def attempt() -> int:
-            with self._transaction():
-                return sum(self._db.execute(each, values).rowcount for each in statements)
-
-        try:
-            return attempt()
-        except DiskFull:
-            self._ballast.unlink(missing_ok=True)
-            return attempt()
+    def _held(self, job_id: str) -> sql.ColumnElement[bool]:
+        return (jobs.c.id == job_id) & self._mine & _UNFINISHED
 
     @contextmanager
-    def _transaction(self) -> Iterator[None]:
-        try:
-            with self._guard, self._db:
-                yield
-        except sqlite3.OperationalError as error:
-            # SQLite calls ENOSPC full, and a quota or a limit on file size a failed write.
-            if error.sqlite_errorcode in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR_WRITE):
-                raise DiskFull.for_job() from error
-            raise
+    def _owning(self, job_id: str, **changes: Any) -> Iterator[sql.Connection]:
+        """A transaction that starts with `changes` to a job, which lock out a new owner too."""
+        statement = jobs.update().where(self._held(job_id)).values(changes)
+        with _full_disk_reported(), self.database.transaction() as connection:
+            if not connection.execute(statement).rowcount:
+                raise LeaseLost(job_id)
+            yield connection
+
+    def _end(self, job_id: str, condition: sql.ColumnElement[bool], **outcome: Any) -> bool:
+        changes = {"finished_at": NOW, "owner": None, "seconds_left": None, **outcome}
+        return self._dispose(job_id, jobs.update().where(condition).values(changes), deleted=False)
+
+    def _dispose(self, job_id: str, statement: sql.Executable, *, deleted: bool) -> bool:
+        """Make a change after which files are of no use, even on a full disk. False for no job."""
+
+        def write() -> bool:
+            with self.database.transaction() as connection:
+                if changed := bool(connection.execute(statement).rowcount):
+                    self._disposal.schedule(connection, job_id, deleted=deleted)
+            return changed
+
+        with _full_disk_reported():
+            return self.database.with_ballast(write)
 
 
-def _record(row: dict[str, Any]) -> Record:
-    return Record(**row | {name: json.loads(row[name]) for name in _JSON_COLUMNS})
+def _insert_chunks(connection: sql.Connection, job_id: str, details: Mapping[int, Any]) -> None:
+    if rows := [{"job": job_id, "chunk": key, "detail": each} for key, each in details.items()]:
+        connection.execute(finished_chunks.insert(), rows)
+
+
+@contextmanager
+def _full_disk_reported() -> Iterator[None]:
+    try:
+        yield
+    except DatabaseFull as error:
+        raise DiskFull.for_job() from error

@@ -39,9 +39,10 @@ def serve(settings: Settings) -> None:
     logs.configure(settings)
     raise_file_limit()
     pool = _pool(settings)
+    url = settings.database_url and settings.database_url.get_secret_value()
     with (
         listen(settings) as listener,
-        Store(settings.data_dir) as store,
+        Store(settings.data_dir, url, settings.job_storage) as store,
         connect(settings.ray_address, settings.workers or settings.max_workers),
     ):
         server = Server(create_app(settings, pool, store), settings)

@@ -14,9 +14,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from invgft_service.database.tables import FORMAT
 from invgft_service.formats import codec
 from invgft_service.jobs.folder import UPLOAD
-from invgft_service.jobs.schema import FORMAT
 from invgft_service.jobs.store import Record, Store
 from loadtest.harness import Service
 from tests.service.jobs.calls import ENDLESS, SLOW, finish, npy, submit, until

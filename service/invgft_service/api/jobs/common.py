@@ -5,8 +5,8 @@ from typing import Annotated
 from fastapi import APIRouter, Depends, Path, Request
 
 from invgft_service.api.jobs.problems import JobRoute
+from invgft_service.jobs.records import Record
 from invgft_service.jobs.runner import Runner
-from invgft_service.jobs.store import Record
 from invgft_service.jobs.threads import in_thread
 from invgft_service.problems import Problem
 
