@@ -1,20 +1,29 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Two files at a time, since many tests spend their time waiting for a service.
+PYTEST = $(BIN)/pytest --numprocesses 2 --dist loadfile
+export PATH := $(PATH):$(CURDIR)/.venv/programs/bin
 
-.PHONY: serve test lint bench
+.PHONY: serve test quick lint docs bench
 
 serve: .venv/installed
 	$(BIN)/invgft serve
 
-# Two files at a time, since many tests spend their time waiting for a service.
-test: .venv/installed-dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+test: .venv/installed-dev .venv/installed-programs
+	$(PYTEST)
+
+quick: .venv/installed-dev
+	$(PYTEST) -m "not slow"
 
 # mypy needs PyTorch and JAX to check the two modules that wrap them.
 lint: .venv/installed-frameworks
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/installed-dev
+	$(BIN)/python -m mkdocs build --quiet
+	@echo "The manual is at build/site/index.html"
 
 bench: .venv/installed-dev
 	$(BIN)/python -m loadtest
@@ -28,6 +37,10 @@ $(BIN)/python:
 
 .venv/installed-dev: .venv/installed requirements-dev.txt
 	$(BIN)/pip install --quiet --requirement requirements-dev.txt
+	touch $@
+
+.venv/installed-programs: .ci/programs | $(BIN)/python
+	.ci/programs
 	touch $@
 
 .venv/installed-frameworks: .venv/installed-dev

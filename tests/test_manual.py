@@ -74,7 +74,7 @@ def test_the_readme_has_no_other_command_for_the_clone():
 def test_make_serve_and_make_test():
     # In the environment of this test, which has everything installed.
     make = ["make", "-C", str(ROOT), f"BIN={Path(sys.executable).parent}"]
-    make += ["--old-file=.venv/installed", "--old-file=.venv/installed-dev"]
+    make += [f"--old-file=.venv/installed{part}" for part in ("", "-dev", "-programs")]
     with Service(command=[*make, "serve"], workers=1) as service:
         assert service.http.post("/inverse", json={"z": [0.5]}).json()["converged"]
     # As an argument, since the environment loses to an outer make's, and the suite would recurse.
