@@ -27,6 +27,7 @@ def main(names: list[str]) -> None:
     # BLAS gets one thread, and picks its own kernel.
     variables = {name: text for name, text in os.environ.items() if "OPENBLAS" not in name}
     variables["OPENBLAS_NUM_THREADS"] = "1"
+    variables["INVGFT_WAIT_FOR_KERNELS"] = "1"  # or a cold cache would have NumPy timed
     failed = []
     for name in names or BENCHMARKS:
         print(f"\n== {name}", flush=True)

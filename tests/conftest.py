@@ -8,6 +8,9 @@ import pytest
 
 from loadtest.harness import Service
 
+# Otherwise a cold cache would have NumPy answer where a test expects the compiled kernels.
+os.environ["INVGFT_WAIT_FOR_KERNELS"] = "1"
+
 # An S3 client that finds no keys or no region asks a cloud's metadata address for them.
 os.environ.pop("AWS_ENDPOINT_URL_S3", None)
 os.environ.update(
