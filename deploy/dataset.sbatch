@@ -12,9 +12,19 @@
 #SBATCH --requeue
 set -euo pipefail
 
-# The size of the whole array. Slurm's own count would change with `--array=3`, to repeat one task.
-shards=${SHARDS:-16}
+# The tasks of the array share the whole dataset, whatever their numbers. To give each task the
+# shard of its own number instead, as when repeating some with `--array=3,7`, set SHARDS.
+if [[ -n ${SHARDS:-} ]]; then
+  shard=$SLURM_ARRAY_TASK_ID/$SHARDS
+else
+  first=$SLURM_ARRAY_TASK_MIN step=${SLURM_ARRAY_TASK_STEP:-1} count=$SLURM_ARRAY_TASK_COUNT
+  if (( first + (count - 1) * step != SLURM_ARRAY_TASK_MAX )); then
+    echo "Error: The array has gaps. Pass a range such as --array=0-99, or set SHARDS." >&2
+    exit 2
+  fi
+  shard=$(( (SLURM_ARRAY_TASK_ID - first) / step ))/$count
+fi
 
 # The first task on each kind of processor compiles. With a shared home folder, the others wait.
 invgft compile
-exec invgft "$@" --shard "$SLURM_ARRAY_TASK_ID/$shards" --threads "$SLURM_CPUS_PER_TASK"
+exec invgft "$@" --shard "$shard" --threads "$SLURM_CPUS_PER_TASK"

@@ -25,7 +25,7 @@ import invgft
 from invgft import designs
 from invgft._operations import OPERATIONS, Options
 from invgft_service.client import Client
-from invgft_service.datasets.parts import writer_settings
+from invgft_service.datasets.parquet import writer_settings
 from loadtest import sleeping
 from loadtest.harness import SERVE, Service
 

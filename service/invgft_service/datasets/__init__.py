@@ -1,26 +1,52 @@
-"""Datasets of Parquet or Arrow files, which are read, solved and written a part at a time.
+"""The batch engine: files of rows, which are read, solved and written a part at a time.
 
-`plan` cuts a request into tasks, `run_task` carries one out, and `conclude` checks the result. The
-command line runs them on its own threads, and a job on the workers. Importing this loads pyarrow.
+The lower half makes one part (`make_part`, or `fetch_rows` and `solve_fetched` for a worker that
+cannot reach the storage). It is all that an upload needs. The upper half keeps a user's folder
+whole or unreadable: `plan`, then `run_task` for each task, then `conclude`. The command line runs
+those on its own threads, and a job on the workers. Importing this loads pyarrow.
 """
 
+from invgft_service.datasets.checksums import read_arrow, write_arrow
+from invgft_service.datasets.cutting import rows_per_part
 from invgft_service.datasets.destination import conclude
 from invgft_service.datasets.local import run_here
-from invgft_service.datasets.model import DatasetPart, DatasetRun, RowCounts, Task
-from invgft_service.datasets.parts import run_task
-from invgft_service.datasets.planning import plan
+from invgft_service.datasets.model import Part, RowCounts, Run
+from invgft_service.datasets.parts import (
+    fetch_rows,
+    make_part,
+    read_rows,
+    solve_fetched,
+    write_results,
+)
+from invgft_service.datasets.planning import Plan, plan
 from invgft_service.datasets.request import DatasetRequest
-from invgft_service.datasets.storage import Forbidden
+from invgft_service.datasets.status import Status, status
+from invgft_service.datasets.storage import FileInfo, Forbidden, Location, StorageError, retrying
+from invgft_service.datasets.tasks import run_task
 
 __all__ = [
-    "DatasetPart",
     "DatasetRequest",
-    "DatasetRun",
+    "FileInfo",
     "Forbidden",
+    "Location",
+    "Part",
+    "Plan",
     "RowCounts",
-    "Task",
+    "Run",
+    "Status",
+    "StorageError",
     "conclude",
+    "fetch_rows",
+    "make_part",
     "plan",
+    "read_arrow",
+    "read_rows",
+    "retrying",
+    "rows_per_part",
     "run_here",
     "run_task",
+    "solve_fetched",
+    "status",
+    "write_arrow",
+    "write_results",
 ]

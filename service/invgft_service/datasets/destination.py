@@ -1,135 +1,107 @@
-"""The destination's manifest, which says whose the folder is and what it will hold.
+"""Keeping a destination whole or unreadable, with no lock and no rename.
 
-The manifest is JSON in the footer of a Parquet file with no rows, beside the first part. polars
-refuses a folder with any other kind of file in it, and a file outside the partitions.
+Before a run changes anything, it removes _SUCCESS and puts a marker into each folder that will
+change. Readers take a marker for a part, and fail on it. Whichever run finds every part done
+removes the markers and writes _SUCCESS. Each step leaves a state from which any run can go on.
+
+A marker names its generation, so that a run which ends an earlier one leaves it alone.
 """
 
-import hashlib
 import posixpath
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping
+from functools import partial
 
-import orjson
-import pyarrow.parquet as pq
-
-from invgft import Error, InvalidInput
-from invgft_service.datasets import footers
-from invgft_service.datasets.model import DatasetPart, DatasetRun
+from invgft_service.datasets import names, schemas
+from invgft_service.datasets.manifest import Manifest
+from invgft_service.datasets.model import Run
 from invgft_service.datasets.readers import open_file
-from invgft_service.datasets.request import DatasetRequest
-from invgft_service.datasets.storage import ListedFile, Place, meant_for, retrying
+from invgft_service.datasets.status import Footer, Status, examine, list_destination
+from invgft_service.datasets.storage import Location, retrying
 
-FORMAT = 1
-MANIFEST = "_invgft.parquet"
-
-_NEW_FOLDER = "Choose a new destination, or empty this one."
-
-
-def resume(
-    request: DatasetRequest, folder: Place, files: list[ListedFile]
-) -> tuple[DatasetRun, list[DatasetPart]] | None:
-    """The run that the destination holds, or None if it holds nothing.
-
-    Raises InvalidInput if it holds another run, or files that are not ours.
-    """
-    place = request.destination
-    names = [name for name in _names(place) if not meant_for(name)]
-    found = next((name for name in names if posixpath.basename(name) == MANIFEST), None)
-    if found is None:
-        _refuse_others(place, names)
-        return None
-    manifest = _read(place / found)
-    identity = _identity(request, folder, files)
-    if difference := _difference(manifest, identity):
-        raise InvalidInput(f"{place} holds another run: {difference}. {_NEW_FOLDER}")
-    parts = [DatasetPart(**part | {"source": files[part["source"]]}) for part in manifest["parts"]]
-    if any(posixpath.isabs(part.name) or ".." in part.name.split("/") for part in parts):
-        raise InvalidInput(f"{place / found} names parts outside its folder. {_NEW_FOLDER}")
-    _refuse_others(place, sorted(set(names) - {found, *(part.name for part in parts)}))
-    return DatasetRun(request, folder, manifest["digest"], found), parts
+_MARKER_TEXT = (
+    b"This dataset is not finished, and this file makes its readers fail until it is.\n"
+    b"`invgft status` says what is missing. To finish it, run the same command again.\n"
+)
+_ROUNDS = 5  # of looking and mending, of which other runs can cause more than two
 
 
-def claim(
-    request: DatasetRequest, folder: Place, files: list[ListedFile], parts: list[DatasetPart]
-) -> tuple[DatasetRun, list[DatasetPart]]:
-    """Write the manifest, and give the run as `resume` does. Another shard may have come first."""
-    indices = {file: index for index, file in enumerate(files)}
-    manifest = _identity(request, folder, files)
-    manifest["parts"] = [part._asdict() | {"source": indices[part.source]} for part in parts]
-    manifest["digest"] = hashlib.sha256(orjson.dumps(manifest)).hexdigest()
-    place = request.destination / posixpath.join(posixpath.dirname(parts[0].name), MANIFEST)
+def propose(run: Run, manifest: Manifest, found: Status) -> None:
+    """Write a new manifest, against which the destination was `found`. Another may come first."""
+    first = run.source / manifest.entries[0].file.info.name
 
     def write() -> None:
-        with open_file(folder / files[0].name) as reader:
-            schema = footers.without_ours(request.transform.schema(reader.schema))
-        with place.create() as file, pq.ParquetWriter(file, schema) as writer:
-            footers.write(writer, manifest)
+        with open_file(first, run.transform) as reader:
+            _, schema = schemas.for_file(run.transform, reader.schema)
+        manifest.write(run.destination, schema.metadata or {})
 
-    retrying(f"write {place}", write)
-    if (found := resume(request, folder, files)) is None:
-        raise Error(f"{place} was deleted as soon as it was written. Try again.")
+    # A manifest alone in a folder reads as a dataset with no rows.
+    _mark(found, manifest.generation, posixpath.dirname(manifest.name))
+    retrying(f"write {run.destination / manifest.name}", write)
+
+
+def begin(found: Status) -> None:
+    """Make ready for the missing parts. Runs of other manifests stop once theirs is gone."""
+    assert found.manifest
+    if found.missing or found.obsolete:
+        _mark(found, found.manifest.generation)
+    for file in found.listing.manifests[1:]:
+        _remove(found.listing.location / file.name)
+
+
+def conclude(location: Location, known: Manifest, footers: Mapping[str, Footer]) -> Status:
+    """Make the destination whole if every part is done, and else unreadable.
+
+    It goes by whichever manifest counts by now. What is `known`, and `footers`, only save reading.
+    """
+    for _ in range(_ROUNDS):
+        listing = list_destination(location, known)
+        found = examine(listing, listing.manifest, footers)
+        if not _mend(found):
+            break
+        footers = found.footers
     return found
 
 
-def conclude(run: DatasetRun, names: Sequence[str]) -> None:
-    """Check that the parts of these `names` are there, and remove what was left of failed tries."""
-    place = run.request.destination
-    present, ours = set(_names(place)), {*names, run.manifest}
-    if missing := sorted(ours - present):
-        raise Error(f"{place / missing[0]} was deleted during the run. Run it again.")
-    if _read(place / run.manifest)["digest"] != run.digest:
-        raise Error(f"Another run has claimed {place} at the same time. {_NEW_FOLDER}")
-    for name in present:
-        if meant_for(name) in ours:
-            retrying(f"remove {place / name}", (place / name).remove)
+def _mend(found: Status) -> bool:
+    """Whether there was anything to do. If so, another run may have acted meanwhile."""
+    listing, manifest = found.listing, found.manifest
+    if manifest is None or found.foreign:
+        return False
+    if found.missing or listing.generation > manifest.generation:
+        return _mark(found, manifest.generation)
+    if found.whole:
+        return False
+    if found.obsolete:
+        _mark(found, manifest.generation)
+    location, leftovers = listing.location, found.leftovers
+    for name in leftovers:  # the markers come last
+        _remove(location / name)
+    parts = {each.part.name for each, _ in found.done}
+    emptied = {folder for name in leftovers for folder in _folders_above(name)}
+    retrying(f"tidy {location}", partial(location.tidy, {*parts, *manifest.retired, *emptied}))
+    retrying(f"write {location / names.SUCCESS}", partial((location / names.SUCCESS).write, b""))
+    return True
 
 
-def _names(place: Place) -> list[str]:
-    if retrying(f"list {place}", place.stat):
-        raise InvalidInput(f"{place} is a file. The destination must be a folder.")
-    return [file.name for file in retrying(f"list {place}", place.files)]
+def _mark(found: Status, generation: int, *more: str) -> bool:
+    """Make each folder that is to change unreadable. False if all were."""
+    listing = found.listing
+    changing = [*(each.part.name for each in found.missing), *found.obsolete]
+    folders = {*map(posixpath.dirname, changing), *more}
+    markers = {names.marker_name(folder, generation) for folder in folders} - listing.markers.keys()
+    if not (markers or listing.success):
+        return False
+    _remove(listing.location / names.SUCCESS)
+    for name in sorted(markers):
+        marker = listing.location / name
+        retrying(f"write {marker}", partial(marker.write, _MARKER_TEXT))
+        listing.markers[name] = generation
+    return True
 
 
-def _refuse_others(place: Place, names: Sequence[str]) -> None:
-    if names:
-        raise InvalidInput(f"{place} holds {names[0]}, which is not from this run. {_NEW_FOLDER}")
+def _folders_above(name: str) -> list[str]:
+    return [name[: place + 1] for place, character in enumerate(name) if character == "/"]
 
 
-def _read(place: Place) -> dict[str, Any]:
-    manifest = footers.read(place)
-    if "format" not in manifest:
-        raise InvalidInput(f"{place} is not a manifest of invgft. {_NEW_FOLDER}")
-    if manifest["format"] != FORMAT:
-        raise InvalidInput(
-            f"{place} has format {manifest['format']}, and this release reads format {FORMAT}. "
-            "Upgrade invgft."
-        )
-    return manifest
-
-
-def _identity(
-    request: DatasetRequest, folder: Place, files: Sequence[ListedFile]
-) -> dict[str, Any]:
-    """All that two runs must share for their parts to be the same."""
-    return {
-        "format": FORMAT,
-        "settings": request.settings(),
-        "source": str(folder),
-        "files": [list(file) for file in files],
-    }
-
-
-def _difference(then: dict[str, Any], now: dict[str, Any]) -> str | None:
-    if then["source"] != now["source"]:
-        return f"its source was {then['source']}"
-    for name in then["settings"] | now["settings"]:
-        if then["settings"].get(name) != now["settings"].get(name):
-            return f"it had {name} = {then['settings'].get(name, 'the default')}"
-    before, after = ({name: rest for name, *rest in each["files"]} for each in (then, now))
-    for name in before | after:
-        if before.get(name) != after.get(name):
-            change = (
-                "is new" if name not in before else "has changed" if name in after else "is gone"
-            )
-            return f"the source's file {name} {change}"
-    return None
+def _remove(location: Location) -> None:
+    retrying(f"remove {location}", location.remove)

@@ -4,13 +4,18 @@ import asyncio
 import threading
 from collections.abc import Callable
 from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
+from contextlib import suppress
 
+from invgft import Error
 from invgft._operations import usable_cores
 from invgft_service.datasets.destination import conclude
-from invgft_service.datasets.model import DatasetPart, RowCounts
-from invgft_service.datasets.parts import run_task
-from invgft_service.datasets.planning import plan
+from invgft_service.datasets.model import Part, RowCounts
+from invgft_service.datasets.planning import Plan, plan
 from invgft_service.datasets.request import DatasetRequest
+from invgft_service.datasets.status import Status
+from invgft_service.datasets.tasks import Superseded, run_task
+
+_TRIES = 3  # a shard that starts after a new file has come takes over from those that are running
 
 
 def run_here(
@@ -18,37 +23,48 @@ def run_here(
     shard: tuple[int, int] = (0, 1),
     threads: int | None = None,
     update: Callable[[int, int], None] = lambda done, total: None,
-) -> RowCounts:
-    """Do every Nth task from the Ith on, where `shard` is (I, N). `update` gets the rows."""
-    run, tasks = asyncio.run(plan(request, asyncio.to_thread))
-    tasks = tasks[shard[0] :: shard[1]]
-    parts = [part for task in tasks for part in task]
-    progress = _Progress(sum(part.rows for part in parts), update)
-    threads = threads or usable_cores()
-    each = max(1, threads // max(1, len(tasks)))  # a few long tasks still use all cores
+) -> tuple[RowCounts, Status]:
+    """Make every Nth part from the Ith on, where `shard` is (I, N). `update` gets the rows.
+
+    Returns the counts of those parts, and the state of the whole destination.
+    """
+    for _ in range(_TRIES):
+        planned = asyncio.run(plan(request, asyncio.to_thread, shard))
+        with suppress(Superseded):
+            counts = _run_tasks(planned, threads or usable_cores(), update)
+            found = conclude(request.destination, planned.manifest, planned.footers)
+            left_to_others = shard[1] > 1 and found.missing
+            if found.follows(planned.manifest) and (found.whole or left_to_others):
+                return counts, found
+    raise Error(f"Something else keeps changing {request.destination}. Run this when it has ended.")
+
+
+def _run_tasks(planned: Plan, threads: int, update: Callable[[int, int], None]) -> RowCounts:
+    progress = _Progress(planned.reused.rows, planned.rows, update)
+    each = max(1, threads // max(1, len(planned.tasks)))  # a few long tasks still use all cores
     with ThreadPoolExecutor(threads, thread_name_prefix="invgft-dataset") as executor:
         try:
-            futures = [executor.submit(run_task, run, task, each, progress) for task in tasks]
-            tally = RowCounts.total(
-                part for future in as_completed(futures) for part in future.result()
+            futures = [
+                executor.submit(run_task, planned.run, task, each, progress)
+                for task in planned.tasks
+            ]
+            return RowCounts.total(
+                [planned.reused, *(done.result() for done in as_completed(futures))]
             )
         finally:
             progress.stopped = True
             executor.shutdown(cancel_futures=True)
-    conclude(run, [part.name for part in parts])
-    return tally
 
 
 class _Progress:
     """Sums the rows of all threads, and ends their tasks once the run has stopped."""
 
-    def __init__(self, total: int, update: Callable[[int, int], None]) -> None:
+    def __init__(self, done: int, total: int, update: Callable[[int, int], None]) -> None:
         self.stopped = False
-        self._total, self._update, self._lock = total, update, threading.Lock()
-        self._done = 0
+        self._done, self._total, self._update, self._lock = done, total, update, threading.Lock()
         self._by_part: dict[str, int] = {}
 
-    def __call__(self, part: DatasetPart, rows: int) -> None:
+    def __call__(self, part: Part, rows: int) -> None:
         if self.stopped:
             raise CancelledError
         with self._lock:

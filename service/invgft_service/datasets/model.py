@@ -1,41 +1,89 @@
 """The pieces of a run. They hold names and counts only, and travel between processes."""
 
+import base64
+import zlib
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self
 
-from invgft_service.datasets.request import DatasetRequest
-from invgft_service.datasets.storage import ListedFile, Place
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from invgft._operations.tables import TableTransform
+from invgft_service.datasets.storage import FileInfo, Location
 from invgft_service.job_models import LISTED_FAILURES
 
-
-class DatasetPart(NamedTuple):
-    """One file of the destination, made from consecutive rows of one file of the source."""
-
-    name: str
-    source: ListedFile
-    group: int  # the row group of that file in which it begins
-    skip: int  # the rows of that group before it
-    rows: int
-    first_in_file: int
-    first_in_dataset: int
-    seconds: float  # an estimate
-    batch_rows: int  # how many rows to hold at a time
-
-
-Task: TypeAlias = tuple[DatasetPart, ...]
-"""The parts that one call does. Small ones share a call."""
+Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
-class DatasetRun:
-    """What all tasks of a request share."""
+class Run:
+    """What all parts share: what is done to a row, and the folders that their names are below."""
 
-    request: DatasetRequest
-    folder: Place  # the names of the source's files are below it
-    digest: str  # of the source's files and the settings; each part carries it
-    manifest: str  # its name in the destination
+    transform: TableTransform
+    source: Location
+    destination: Location
+    keys: tuple[str, ...] | None = None  # the columns that name a failed row; by default its place
+    schema: pa.Schema | None = None  # of every part, where the source's files may differ in theirs
+
+
+class SourceFile(NamedTuple):
+    """A file of a source."""
+
+    info: FileInfo
+    target: str  # its name, in the partition folder where its parts belong
+    deleted: str | None = None  # which of its rows a Delta table has deleted, from `pack`
+
+
+class Part(NamedTuple):
+    """One file of results, made from consecutive rows of one file of the source."""
+
+    name: str
+    source: str
+    first_row: int  # in that file
+    rows: int
+    first_index: int  # the results before its own, in all parts
+    seconds: float = 0.0  # an estimate
+    batch_rows: int | None = None  # how many rows to hold at a time; by default all
+    group: int = 0  # a row group of the file from which its rows can be reached
+    group_start: int = 0  # the first row of that group
+    deleted: str | None = None  # of its own rows, as in SourceFile
+
+    @property
+    def live(self) -> Mask | None:
+        """Which of its rows count, unless all do."""
+        return None if self.deleted is None else ~unpack(self.deleted, self.rows)
+
+    @property
+    def results(self) -> int:
+        """How many rows it gives."""
+        return self.rows if (live := self.live) is None else int(live.sum())
+
+    def row_in_file(self, result: int) -> int:
+        """The row from which one of its results comes."""
+        return self.first_row + (
+            result if (live := self.live) is None else int(np.flatnonzero(live)[result])
+        )
+
+    def index_of(self, row_in_file: int) -> int:
+        """The place of a row's result among those of all parts."""
+        before = row_in_file - self.first_row
+        return self.first_index + (
+            before if (live := self.live) is None else int(live[:before].sum())
+        )
+
+
+def pack(mask: Mask) -> str:
+    """A mask as short text."""
+    return base64.b64encode(zlib.compress(np.packbits(mask).tobytes())).decode()
+
+
+def unpack(text: str, length: int) -> Mask:
+    """The mask that `pack` was given, filled up with False to this `length`."""
+    bits = np.frombuffer(zlib.decompress(base64.b64decode(text)), np.uint8)
+    return np.unpackbits(bits, count=length) == 1
 
 
 @dataclass
@@ -60,9 +108,9 @@ class RowCounts:
         self.counts.update(other.counts)
 
     @classmethod
-    def total(cls, tallies: Iterable["RowCounts"]) -> Self:
+    def total(cls, several: Iterable["RowCounts"]) -> Self:
         """All of them together."""
         total = cls()
-        for tally in tallies:
-            total.add(tally)
+        for each in several:
+            total.add(each)
         return total

@@ -1,110 +1,163 @@
-"""Making one part: read, solve and write, a batch at a time."""
+"""Making one part: read, solve and write, a batch at a time.
 
+A part whose name ends in .arrow is an Arrow file that `read_arrow` takes. Any other is Parquet.
+"""
+
+import io
+import itertools
 from collections import Counter
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
+from typing import IO, Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
+from numpy.typing import NDArray
 
-from invgft import Error, InvalidInput
+from invgft import InvalidInput
 from invgft._operations import COUNTS
-from invgft_service.datasets import footers
-from invgft_service.datasets.model import DatasetPart, DatasetRun, RowCounts, Task
-from invgft_service.datasets.readers import open_file, read_rows
+from invgft_service.datasets import cutting, parquet, schemas
+from invgft_service.datasets.checksums import Checksummed, read_arrow, write_arrow
+from invgft_service.datasets.model import Part, RowCounts, Run
+from invgft_service.datasets.readers import open_file
 from invgft_service.datasets.storage import retrying
 from invgft_service.job_models import LISTED_FAILURES
 
-Progress = Callable[[DatasetPart, int], None]
+Bytes = NDArray[np.uint8]  # which Ray passes without a copy
 
 
-def run_task(
-    run: DatasetRun, task: Task, threads: int = 1, progress: Progress | None = None
-) -> list[RowCounts]:
-    """Write those parts of the task that are missing, and count the rows of each.
+def make_part(run: Run, part: Part, threads: int = 1) -> RowCounts:
+    """Make a part in a folder that exists. It is safe to repeat, also while a call still runs."""
 
-    It is safe to repeat, also while an earlier call is still running. `progress` gets a part and
-    its rows so far after each batch, and may raise to stop the task.
+    def make() -> RowCounts:
+        with (run.destination / part.name).create(replace=True, folders=False) as file:
+            return write_results(run, part, solve_rows(run, read_rows(run, part), threads), file)
+
+    return retrying(f"make {run.destination / part.name} from {run.source / part.source}", make)
+
+
+def fetch_rows(run: Run, part: Part) -> Bytes:
+    """The input of a part, for a worker that cannot reach the storage. See `solve_fetched`."""
+    batches = retrying(f"read {run.source / part.source}", lambda: list(read_rows(run, part)))
+    write_arrow(_joined(batches), content := io.BytesIO())
+    return np.frombuffer(content.getbuffer(), np.uint8)
+
+
+def solve_fetched(run: Run, part: Part, given: Bytes) -> tuple[Bytes, RowCounts]:
+    """From what `fetch_rows` gave to the content of the part's file."""
+    results = solve_rows(run, [read_arrow(given, verify=False)])
+    counts = write_results(run, part, results, content := io.BytesIO())
+    return np.frombuffer(content.getbuffer(), np.uint8), counts
+
+
+def read_rows(run: Run, part: Part) -> Iterator[pa.RecordBatch]:
+    """The rows of a part, in at least one batch."""
+    with open_file(run.source / part.source, run.transform) as reader:
+        if not part.rows:
+            yield pa.RecordBatch.from_pylist([], reader.schema)
+            return
+        done, live, at_once = 0, part.live, part.batch_rows or part.rows
+        batches = reader.batches(part.group, part.first_row - part.group_start, part.rows, at_once)
+        for batch in _gathered(batches, at_once):
+            yield batch if live is None else batch.filter(live[done : done + len(batch)])
+            done += len(batch)
+        if done < part.rows:
+            raise InvalidInput("The file has fewer rows than it says.")
+
+
+def solve_rows(
+    run: Run, batches: Iterable[pa.RecordBatch], threads: int = 1
+) -> Iterator[pa.RecordBatch]:
+    """The results for the batches of one file: at least one batch for each."""
+    schema = None
+    for batch in batches:
+        if schema is None:
+            transform, schema = schemas.for_file(run.transform, batch.schema)
+        results = transform.apply(batch, threads, schema)
+        for result in results or [pa.RecordBatch.from_pylist([], schema)]:
+            yield result if run.schema is None else schemas.conform(result, run.schema)
+
+
+def write_results(
+    run: Run,
+    part: Part,
+    results: Iterable[pa.RecordBatch],
+    file: IO[bytes],
+    footer: Mapping[str, Any] | None = None,
+) -> RowCounts:
+    """Write a part's `results`, which are at least one batch, to an empty file, and count them.
+
+    A Parquet file's footer gets the counts, a checksum of the bytes before it, and `footer`.
     """
-    tallies = []
-    for part in task:
-        what = f"make {run.request.destination / part.name} from {run.folder / part.source.name}"
-        make = partial(_make, run, part, threads, progress)
-        tallies.append(retrying(what, make))
-        if progress:
-            progress(part, part.rows)
-    return tallies
+    counts = RowCounts()
+
+    def counted() -> Iterator[pa.RecordBatch]:
+        for result in results:
+            counts.add(_count(run, part, counts.rows, result))
+            yield result
+
+    batches = counted()
+    if part.name.endswith(".arrow"):
+        write_arrow(_joined(list(batches)), file)
+        return counts
+    first, sink = next(batches), Checksummed(file)
+    settings = parquet.writer_settings(first.schema, run.transform.wanted)
+    with pq.ParquetWriter(sink, first.schema, **settings) as writer:
+        for batch in itertools.chain([first], batches):
+            if len(batch):
+                writer.write_batch(batch)
+        summary = {"rows": counts.rows, "failed": counts.failed, "failures": counts.failures}
+        content = {"part": part.name, **summary, "checksum": [sink.size, sink.checksum]}
+        parquet.write_footer(writer, content | dict(footer or {}))
+    return counts
 
 
-def writer_settings(schema: pa.Schema, wanted: tuple[str, ...]) -> dict[str, Any]:
-    """Results are nearly random bits, so only flat columns of the source and text are packed."""
-    flat = [field for field in schema if not pa.types.is_nested(field.type)]
-    packed = [f.name for f in flat if f.name not in wanted or not pa.types.is_floating(f.type)]
-    return {
-        "use_dictionary": packed,
-        "compression": dict.fromkeys(packed, "snappy"),
-        "write_statistics": [field.name for field in flat],
-    }
+def _gathered(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.RecordBatch]:
+    """Small batches join, since each becomes a call of the solver and a row group."""
+    held: list[pa.RecordBatch] = []
+    count = nbytes = 0
+    for batch in batches:
+        held.append(batch)
+        count, nbytes = count + len(batch), nbytes + batch.get_total_buffer_size()
+        if 2 * count > rows or 4 * nbytes > cutting.BATCH_BYTES:
+            yield from _joined_if_possible(held)
+            held, count, nbytes = [], 0, 0
+    yield from _joined_if_possible(held)
 
 
-def _make(run: DatasetRun, part: DatasetPart, threads: int, progress: Progress | None) -> RowCounts:
-    transform, place = run.request.transform, run.request.destination / part.name
-    if place.stat():
-        return _recall(run, part)
-    tally = RowCounts()
-    with place.create() as file:
-        _check_source(run, part)
-        with open_file(run.folder / part.source.name) as reader:
-            schema = footers.without_ours(transform.schema(reader.schema))
-            settings = writer_settings(schema, transform.wanted)
-            with pq.ParquetWriter(file, schema, **settings) as writer:
-                for batch in read_rows(reader, part.group, part.skip, part.rows, part.batch_rows):
-                    for result in transform.apply(batch, threads):
-                        writer.write_batch(result)
-                        tally.add(_count(run, part, tally.rows, result))
-                    if progress:
-                        progress(part, tally.rows)
-                summary = {"rows": tally.rows, "failed": tally.failed, "failures": tally.failures}
-                footers.write(writer, {"run": run.digest, "part": part.name, **summary})
-        _check_source(run, part)
-        # A worker that was thought dead may get here after its destination has been cleared.
-        if not (run.request.destination / run.manifest).stat():
-            raise Error(f"{run.request.destination} has lost its manifest during the run.")
-    return tally
+def _joined_if_possible(batches: list[pa.RecordBatch]) -> list[pa.RecordBatch]:
+    try:
+        return [_joined(batches)] if batches else []
+    except pa.ArrowException:  # such as for dictionaries that outgrow their indices
+        return batches
 
 
-def _recall(run: DatasetRun, part: DatasetPart) -> RowCounts:
-    """The tally of a part that is there already."""
-    place = run.request.destination / part.name
-    footer = footers.read(place)
-    if (footer.get("run"), footer.get("part")) != (run.digest, part.name):
-        raise InvalidInput(f"{place} is not from this run. Move it away, and run again.")
-    return RowCounts(footer["rows"], footer["failed"], footer["failures"], reused=footer["rows"])
+def _joined(batches: list[pa.RecordBatch]) -> pa.RecordBatch:
+    return batches[0] if len(batches) == 1 else pa.concat_batches(batches)
 
 
-def _check_source(run: DatasetRun, part: DatasetPart) -> None:
-    place = run.folder / part.source.name
-    now = place.stat()
-    if now is None or now._replace(name=part.source.name) != part.source:
-        raise Error(f"{place} has changed since the run began. Run it into a new destination.")
+def _count(run: Run, part: Part, before: int, result: pa.RecordBatch) -> RowCounts:
+    """The counts of a batch that comes after `before` rows of its part."""
 
+    def key(row: int) -> str | None:
+        if run.keys is None:
+            return f"{part.source}, row {part.row_in_file(before + row)}"
+        return ", ".join(str(result[name][row]) for name in run.keys) or None
 
-def _count(run: DatasetRun, part: DatasetPart, before: int, result: pa.RecordBatch) -> RowCounts:
-    """The tally of a batch that comes after `before` rows of its part."""
-    transform = run.request.transform
-    failed = transform.failed_rows(result)
+    failed = run.transform.failed_rows(result)
     failures = [
         {
-            "index": part.first_in_dataset + before + row,
-            "key": f"{part.source.name}, row {part.first_in_file + before + row}",
+            "index": part.first_index + before + row,
+            "key": key(row),
             "status": result["status"][row].as_py(),
             "reason": result["reason"][row].as_py(),
         }
         for row in failed[:LISTED_FAILURES].tolist()
     ]
-    statuses = pc.value_counts(result["status"]).to_pylist()
-    counts = {name: pc.sum(result[name]).as_py() for name in COUNTS if name in transform.wanted}
-    by_status = Counter({each["values"]: each["counts"] for each in statuses})
-    return RowCounts(len(result), len(failed), failures, by_status, Counter(counts))
+    statuses, rows = (each.to_pylist() for each in pc.value_counts(result["status"]).flatten())
+    work = {
+        name: int(result[name].to_numpy().sum()) for name in COUNTS if name in run.transform.wanted
+    }
+    by_status = Counter(dict(zip(statuses, rows, strict=True)))
+    return RowCounts(len(result), len(failed), failures, by_status, Counter(work))

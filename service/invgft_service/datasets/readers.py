@@ -1,17 +1,18 @@
-"""Reading Parquet and Arrow IPC files a batch at a time."""
+"""Reading the files of a source a batch at a time: Parquet, Arrow IPC and NPY."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple, Protocol
 
+import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from invgft import InvalidInput
-from invgft._operations.tables import array_levels
-from invgft_service.datasets.storage import Place
-
-_READ_BYTES = 1 << 20  # without a buffer, pyarrow loads the whole of a row group's column
+from invgft._operations.tables import TableTransform, count_numbers, to_arrow
+from invgft_service.datasets import checksums, parquet
+from invgft_service.datasets.storage import Location
+from invgft_service.formats import codec
 
 
 class RowGroup(NamedTuple):
@@ -20,7 +21,7 @@ class RowGroup(NamedTuple):
     rows: int
     numbers: int  # in the column that sets n
     nbytes: int  # of all columns, roughly
-    mapped: bool = False  # so that its rows can be reached without decoding those before them
+    seekable: bool = False  # so that its rows can be reached without decoding those before them
 
 
 class Reader(Protocol):
@@ -28,115 +29,139 @@ class Reader(Protocol):
 
     schema: pa.Schema
 
-    def groups(self, column: str) -> list[RowGroup]:
-        """The file's groups, with the numbers that each has in `column`."""
+    def groups(self) -> list[RowGroup]:
+        """The file's groups. Raises InvalidInput for a column that would not pass unchanged."""
 
-    def batches(self, group: int, batch_rows: int) -> Iterator[pa.RecordBatch]:
-        """The rows from that group on. A format that can choose takes `batch_rows` at a time."""
+    def batches(self, group: int, skip: int, rows: int, at_once: int) -> Iterator[pa.RecordBatch]:
+        """Up to so many `rows`, from `skip` rows into that group, at most `at_once` at a time."""
 
 
 @contextmanager
-def open_file(place: Place) -> Iterator[Reader]:
+def open_file(location: Location, transform: TableTransform) -> Iterator[Reader]:
     """The file as a Reader, chosen by its first bytes. An InvalidInput gets the file's name."""
     try:
-        with place.open() as file:
+        with location.open() as file:
             magic = file.read_at(min(6, file.size()), 0)
             if magic.startswith(b"PAR1"):
-                yield _Parquet(file)
+                yield _Parquet(file, transform)
             elif magic.startswith(b"\xff\xff\xff\xff"):
-                yield _IpcStream(file)
+                yield _IpcStream(file, transform)
+            elif magic == b"ARROW1" and location.on_disk:
+                with location.open(mapped=True) as mapped:
+                    yield _IpcFile(mapped, transform)
             elif magic == b"ARROW1":
-                with place.open(mapped=True) as mapped:
-                    yield _IpcFile(mapped)
+                yield _IpcFile(file, transform)
+            elif magic == b"\x93NUMPY":
+                yield _Npy(file, transform)
             else:
                 raise InvalidInput(
                     "This is neither Parquet nor Arrow IPC. If it is no part of the data, "
                     "pick the files with a glob such as '**/*.parquet'."
                 )
     except InvalidInput as error:
-        raise InvalidInput(f"{place}: {error}") from None
-
-
-def read_rows(
-    reader: Reader, group: int, skip: int, rows: int, batch_rows: int
-) -> Iterator[pa.RecordBatch]:
-    """So many `rows`, from `skip` rows into the `group`, in batches of at most `batch_rows`."""
-    if not rows:
-        return
-    for batch in reader.batches(group, batch_rows):
-        wanted, skip = batch[skip : skip + rows], max(0, skip - len(batch))
-        for start in range(0, len(wanted), batch_rows):
-            piece = wanted[start : start + batch_rows]
-            piece.validate(full=True)  # IPC takes the offsets in a file on trust
-            yield piece
-        rows -= len(wanted)
-        if not rows:
-            return
-    raise InvalidInput("The file has fewer rows than it says.")
+        raise InvalidInput(f"{location}: {error}") from None
 
 
 class _Parquet:
-    def __init__(self, file: pa.NativeFile) -> None:
-        self._file = pq.ParquetFile(
-            file, buffer_size=_READ_BYTES, pre_buffer=False, page_checksum_verification=True
-        )
-        self.schema = self._file.schema_arrow
+    def __init__(self, file: pa.NativeFile, transform: TableTransform) -> None:
+        self._file, self._column = parquet.SourceFile(file, transform), transform.main_column
+        self.schema = self._file.schema
 
-    def groups(self, column: str) -> list[RowGroup]:
-        leaf = [path[0] for path in self._file.reader.column_paths].index(column)
-        groups = []
-        for group in map(self._file.metadata.row_group, range(self._file.num_row_groups)):
-            numbers = group.column(leaf).num_values
-            groups.append(
-                RowGroup(group.num_rows, numbers, max(group.total_byte_size, 8 * numbers))
-            )
-        return groups
+    def groups(self) -> list[RowGroup]:
+        self._file.check_types()
+        return [RowGroup(*sizes) for sizes in self._file.group_sizes(self._column)]
 
-    def batches(self, group: int, batch_rows: int) -> Iterator[pa.RecordBatch]:
-        groups = range(group, self._file.num_row_groups)
-        yield from self._file.iter_batches(batch_rows, groups, use_threads=False)
+    def batches(self, group: int, skip: int, rows: int, at_once: int) -> Iterator[pa.RecordBatch]:
+        return _slices(self._file.batches(group, at_once), skip, rows, at_once)
 
 
 class _IpcFile:
     """IPC has no index of its rows, so counting them reads whatever is compressed or remote."""
 
-    def __init__(self, file: pa.NativeFile) -> None:
+    def __init__(self, file: pa.NativeFile, transform: TableTransform) -> None:
+        self._mapped, self._column = isinstance(file, pa.MemoryMappedFile), transform.main_column
+        if checksums.has_checksum(file):
+            file.seek(0)
+            checksums.read_arrow(content := file.read_buffer(file.size()))
+            file = pa.BufferReader(content)
         self._file = pa.ipc.open_file(file, options=pa.ipc.IpcReadOptions(use_threads=False))
-        self._mapped = isinstance(file, pa.MemoryMappedFile)
         self.schema = self._file.schema
 
-    def groups(self, column: str) -> list[RowGroup]:
-        return [_measure(batch, column, self._mapped) for batch in self.batches(0, 0)]
+    def groups(self) -> list[RowGroup]:
+        return [_measure(batch, self._column, self._mapped) for batch in self._from(0)]
 
-    def batches(self, group: int, batch_rows: int) -> Iterator[pa.RecordBatch]:
-        yield from map(self._file.get_batch, range(group, self._file.num_record_batches))
+    def batches(self, group: int, skip: int, rows: int, at_once: int) -> Iterator[pa.RecordBatch]:
+        return map(_validated, _slices(self._from(group), skip, rows, at_once))
+
+    def _from(self, group: int) -> Iterator[pa.RecordBatch]:
+        return map(self._file.get_batch, range(group, self._file.num_record_batches))
 
 
 class _IpcStream:
     """A stream can only be read from its start, so it is one group."""
 
-    def __init__(self, file: pa.NativeFile) -> None:
+    def __init__(self, file: pa.NativeFile, transform: TableTransform) -> None:
+        self._file, self._column = file, transform.main_column
+        self.schema = self._stream().schema
+
+    def groups(self) -> list[RowGroup]:
+        sizes = [_measure(batch, self._column, mapped=False)[:3] for batch in self._stream()]
+        return [RowGroup(*map(sum, zip((0, 0, 0), *sizes, strict=True)))]
+
+    def batches(self, group: int, skip: int, rows: int, at_once: int) -> Iterator[pa.RecordBatch]:
+        return map(_validated, _slices(self._stream(), skip, rows, at_once))
+
+    def _stream(self) -> pa.RecordBatchReader:
+        self._file.seek(0)
+        return pa.ipc.open_stream(self._file, options=pa.ipc.IpcReadOptions(use_threads=False))
+
+
+class _Npy:
+    """An array whose items lie one after another, as the column of the first input."""
+
+    def __init__(self, file: pa.NativeFile, transform: TableTransform) -> None:
         file.seek(0)
-        self._stream = pa.ipc.open_stream(file, options=pa.ipc.IpcReadOptions(use_threads=False))
-        self.schema = self._stream.schema
+        self._file, self._header = file, codec.read_header(file.read, file.size())
+        axes = len(next(iter(transform.operation.inputs.values())).axes)
+        shape = self._header.shape
+        self._rows, self._length = math.prod(shape[:-axes]), math.prod(shape[-axes:])
+        self.schema = pa.schema({transform.main_column: pa.list_(pa.float64(), self._length)})
 
-    def groups(self, column: str) -> list[RowGroup]:
-        rows = numbers = nbytes = 0
-        for group in (_measure(batch, column, mapped=False) for batch in self._stream):
-            rows, numbers, nbytes = (
-                rows + group.rows,
-                numbers + group.numbers,
-                nbytes + group.nbytes,
-            )
-        return [RowGroup(rows, numbers, nbytes)]
+    def groups(self) -> list[RowGroup]:
+        # Only the reader of files knows what the axes of somebody's array mean.
+        raise InvalidInput("A dataset is Parquet or Arrow IPC. For an NPY file, pass -o a file.")
 
-    def batches(self, group: int, batch_rows: int) -> Iterator[pa.RecordBatch]:
-        yield from self._stream
+    def batches(self, group: int, skip: int, rows: int, at_once: int) -> Iterator[pa.RecordBatch]:
+        dtype, end = self._header.dtype, min(skip + rows, self._rows)
+        width = self._length * dtype.itemsize
+        self._file.seek(self._header.length + skip * width)
+        for start in range(skip, end, at_once):
+            count = min(at_once, end - start)
+            items = np.frombuffer(self._file.read_buffer(count * width), dtype)
+            numbers = items.astype(np.float64, copy=False).reshape(count, self._length)
+            yield pa.record_batch([to_arrow(numbers)], self.schema)
+
+
+def _slices(
+    batches: Iterator[pa.RecordBatch], skip: int, rows: int, at_once: int
+) -> Iterator[pa.RecordBatch]:
+    for batch in batches:
+        wanted, skip = batch[skip : skip + rows], max(0, skip - len(batch))
+        yield from (wanted[start : start + at_once] for start in range(0, len(wanted), at_once))
+        rows -= len(wanted)
+        if not rows:
+            return
+
+
+def _validated(batch: pa.RecordBatch) -> pa.RecordBatch:
+    batch.validate(full=True)  # IPC takes the offsets in a file on trust
+    return batch
 
 
 def _measure(batch: pa.RecordBatch, column: str, mapped: bool) -> RowGroup:
-    *_, numbers = array_levels(batch[column])
-    decompressed = any(buffer is not None and buffer.is_mutable for buffer in numbers.buffers())
-    return RowGroup(
-        len(batch), len(numbers), batch.get_total_buffer_size(), mapped and not decompressed
+    numbers = count_numbers(batch[column])
+    decompressed = any(
+        buffer is not None and buffer.is_mutable for buffer in batch[column].buffers()
     )
+    nbytes = max(batch.get_total_buffer_size(), 8 * numbers)
+    return RowGroup(len(batch), numbers, nbytes, mapped and not decompressed)

@@ -1,11 +1,11 @@
 """A dataset job: the workers read and write the files, and the front end sees names and counts."""
 
-import hashlib
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import orjson
 
+from invgft import Error
 from invgft_service import datasets
 from invgft_service.jobs.computation import Chunks
 from invgft_service.jobs.folder import RESULT
@@ -33,7 +33,10 @@ def parse(given: Mapping[str, Any], settings: Settings) -> datasets.DatasetReque
 
 
 class DatasetJob:
-    """The work of a dataset job. Each chunk is one task of the dataset."""
+    """The work of a dataset job. Each chunk is one task, and chunk 0 is what was done before.
+
+    The destination is the record of what is done, so a job that resumes plans and counts anew.
+    """
 
     def __init__(
         self, record: Record, store: Store, pool: Pool, settings: Settings, metrics: Metrics
@@ -43,54 +46,52 @@ class DatasetJob:
 
     async def plan(self) -> Chunks:
         request = await in_thread(parse, self._record.parameters, self._settings)
-        self._run, self._tasks = await datasets.plan(request, self._on_worker)
-        return await in_thread(self._record_plan)
+        self._plan = plan = await datasets.plan(request, self._on_worker)
+        self.total = plan.rows
+        await in_thread(self._store.set_plan, self._record.id, {}, self.total)
+        return Chunks([0.0, *(task.seconds for task in plan.tasks)])
 
     async def run(self, chunk: int) -> Tally:
-        task = self._tasks[chunk]
-        cost = Cost(sum(part.seconds for part in task), 0)
-        tallies = await self._pool.call(
-            datasets.run_task, self._run, task, cost=cost, priority=Priority.JOB
-        )
-        total = datasets.RowCounts.total(tallies)
-        self._metrics.add_items(self._record.parameters["operation"], total.statuses, total.counts)
-        return Tally(total.rows, total.failed, total.failures, [each.failed for each in tallies])
+        counts = self._plan.reused
+        if chunk:
+            task = self._plan.tasks[chunk - 1]
+            counts = await self._pool.call(
+                datasets.run_task,
+                self._plan.run,
+                task,
+                cost=Cost(task.seconds, 0),
+                priority=Priority.JOB,
+            )
+            operation = self._record.parameters["operation"]
+            self._metrics.add_items(operation, counts.statuses, counts.counts)
+        return Tally(counts.rows, counts.failed, counts.failures)
 
     async def conclude(self) -> None:
-        names = [part.name for task in self._tasks for part in task]
-        await self._on_worker(datasets.conclude, self._run, names)
-        await in_thread(self._write_summary)
+        summary = await self._on_worker(_conclude, self._plan)
+        await in_thread(self._store.folder(self._record.id).write, RESULT, orjson.dumps(summary))
 
     async def _on_worker(self, function: Callable[..., T], /, *args: Any) -> T:
         return await self._pool.call(function, *args, cost=_LOOKING, priority=Priority.JOB)
 
-    def _record_plan(self) -> Chunks:
-        """The parts are in the manifest. If they or their tasks are new, counting starts again."""
-        self.total = sum(part.rows for task in self._tasks for part in task)
-        lengths = orjson.dumps([len(task) for task in self._tasks])
-        plan = {"run": self._run.digest, "tasks": hashlib.sha256(lengths).hexdigest()}
-        if plan != self._record.plan:
-            self._store.set_plan(self._record.id, plan, self.total)
-        return Chunks([sum(part.seconds for part in task) for task in self._tasks])
 
-    def _write_summary(self) -> None:
-        failed = self._store.chunk_details(self._record.id)
-        parts = [
-            {
-                "path": part.name,
-                "source": part.source.name,
-                "first_row": part.first_in_file,
-                "rows": part.rows,
-                "failed": count,
-            }
-            for chunk, task in enumerate(self._tasks)
-            for part, count in zip(task, failed[chunk], strict=True)
-        ]
-        summary = {
-            "source": str(self._run.folder),
-            "destination": str(self._run.request.destination),
-            "rows": self.total,
-            "failed": sum(map(sum, failed.values())),
-            "parts": parts,
+def _conclude(plan: datasets.Plan) -> dict[str, Any]:
+    """Make the destination whole, and sum it up."""
+    run = plan.run
+    found = datasets.conclude(run.destination, plan.manifest, plan.footers)
+    if not (found.whole and found.follows(plan.manifest)):
+        raise Error(
+            f"Something else has changed {run.destination} meanwhile. Submit the job again."
+        )
+    parts = [
+        {
+            "path": each.part.name,
+            "source": each.part.source,
+            "first_row": each.part.first_row,
+            "rows": counts.rows,
+            "failed": counts.failed,
         }
-        self._store.folder(self._record.id).write(RESULT, orjson.dumps(summary))
+        for each, counts in found.done
+    ]
+    total = found.counts
+    places = {"source": str(run.source), "destination": str(run.destination)}
+    return {**places, "rows": total.rows, "failed": total.failed, "parts": parts}

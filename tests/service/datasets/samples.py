@@ -1,11 +1,17 @@
 """Small datasets, and the check that a result has every row once and right."""
 
+from pathlib import Path
+
+import duckdb
 import numpy as np
+import pandas
+import polars
 import pyarrow as pa
 import pyarrow.parquet as pq
 from numpy.testing import assert_allclose
 
 import invgft
+from invgft_service import datasets
 
 
 def vectors(ids, n=4):
@@ -37,3 +43,21 @@ def check(result, rows, n=4):
 
 def snapshot(folder):
     return {path: path.stat().st_mtime_ns for path in folder.rglob("*") if path.is_file()}
+
+
+def parts_of(folder):
+    return sorted(Path(folder).rglob("*-?????.parquet"))
+
+
+def request(source, destination, **more):
+    places = {"source": str(source), "destination": str(destination)}
+    return datasets.DatasetRequest.parse({"operation": "inverse", **places, **more})
+
+
+READERS = {
+    "pyarrow": pq.read_table,
+    "pandas": lambda folder: pa.table(pandas.read_parquet(folder)),
+    "polars": lambda folder: polars.read_parquet(f"{folder}/").to_arrow(),
+    "DuckDB": lambda folder: pa.table(duckdb.connect().sql(f"from '{folder}/**/*.parquet'")),
+}
+READ_ERRORS = (OSError, pa.ArrowException, polars.exceptions.PolarsError, duckdb.Error)

@@ -131,7 +131,7 @@ def test_a_link_that_leads_out_of_the_roots_is_not_followed(client, folder, tmp_
         ({"access_key": "secret"}, "Unknown option"),
         ({"source": "in"}, "must be absolute"),
         ({"source": None}, "needs source"),
-        ({"operation": "jvp"}, "Unknown operation"),
+        ({"operation": "score_filter"}, "Unknown operation"),
         ({"column": ["z"]}, "name of a column"),
         ({"tol": -1}, "tol must be"),
     ],
@@ -146,7 +146,7 @@ def test_a_worker_that_wakes_up_late_harms_nothing(tmp_path, meanwhile):
     samples.write(tmp_path / "in", files=1)
     out = tmp_path / "out"
     request = datasets.DatasetRequest.parse(body(tmp_path / "in", out))
-    run, (task,) = asyncio.run(datasets.plan(request, asyncio.to_thread))
+    plan = asyncio.run(datasets.plan(request, asyncio.to_thread))
     seen = []
 
     def sleep_through_another_run(part, rows):
@@ -161,8 +161,8 @@ def test_a_worker_that_wakes_up_late_harms_nothing(tmp_path, meanwhile):
             seen.append(samples.snapshot(out))
 
     try:
-        datasets.run_task(run, task, progress=sleep_through_another_run)
+        datasets.run_task(plan.run, *plan.tasks, progress=sleep_through_another_run)
     except invgft.Error:
-        assert meanwhile == "cleared"
+        assert meanwhile != "finished"
     assert seen == [samples.snapshot(out)]
-    assert len(seen[0]) == (0 if meanwhile == "cleared" else 2)
+    assert len(seen[0]) == (0 if meanwhile == "cleared" else 3)

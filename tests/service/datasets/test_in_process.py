@@ -6,63 +6,28 @@ import os
 import shutil
 from pathlib import Path
 
-import duckdb
 import numpy as np
-import polars
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose
 
 import invgft
-from invgft_service import datasets
-from invgft_service.cli import main
-from invgft_service.datasets import parts, planning, storage
+from invgft_service import datasets, disk
 from tests.service.datasets import samples
+from tests.service.datasets.samples import parts_of
 
 
-@pytest.fixture
-def command(tmp_path, monkeypatch, capsys):
-    """Runs `invgft` in a new folder, and gives its exit code and its messages."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(line):
-        with pytest.raises(SystemExit) as ended:
-            main(line.split())
-        return ended.value.code, capsys.readouterr().err
-
-    return run
-
-
-@pytest.fixture
-def short_tasks(monkeypatch):
-    monkeypatch.setattr(planning, "PART_SECONDS", 1e-4)
-    monkeypatch.setattr(planning, "SHORTEST_TASK", 1e-4)
-    monkeypatch.setattr(planning, "BATCH_BYTES", 4000)
-
-
-@pytest.fixture
-def source(tmp_path):
-    samples.write(tmp_path / "in")
-    return tmp_path / "in"
-
-
-def parts_of(folder):
-    return sorted(path for path in Path(folder).rglob("*.parquet") if path.name[0] != "_")
-
-
-def test_partitions_are_kept_and_three_readers_take_the_folder_as_it_is(command, source):
+def test_partitions_are_kept_and_four_readers_take_the_folder_as_it_is(command, source):
     (source / "_SUCCESS").touch()
     (source / "year=2020/.f0.parquet.crc").write_text("x")
+    (source / "year=2020_$folder$").touch()
     assert command("inverse in -o out/")[0] == 0
     assert [path.as_posix() for path in parts_of("out")] == [
         f"out/year={2020 + file % 2}/f{file}-00000.parquet" for file in (0, 2, 1, 3)
     ]
-    for result in (
-        pq.read_table("out"),
-        polars.read_parquet("out/").to_arrow(),
-        pa.table(duckdb.sql("from 'out/**/*.parquet'")),
-    ):
+    assert Path("out/_SUCCESS").read_bytes() == b""
+    for result in (read("out") for read in samples.READERS.values()):
         samples.check(result, 200)
         assert result.sort_by("id")["year"].to_pylist() == ([2020] * 50 + [2021] * 50) * 2
 
@@ -90,8 +55,8 @@ def test_tiny_files_share_a_task(tmp_path):
     async def call(function, *args):
         return function(*args)
 
-    _, tasks = asyncio.run(datasets.plan(datasets.DatasetRequest.parse(given), call))
-    assert sum(map(len, tasks)) == 60
+    tasks = asyncio.run(datasets.plan(datasets.DatasetRequest.parse(given), call)).tasks
+    assert sum(len(task.parts) for task in tasks) == 60
     assert len(tasks) <= 3
 
 
@@ -127,7 +92,7 @@ def test_bad_rows_are_named_and_a_second_run_does_not_forget_them(command, short
     pq.write_table(pa.table({"z": pa.array([], pa.list_(pa.float64()))}), "in/a.parquet")
     for _ in range(2):
         code, said = command("inverse in -o out/")
-        assert code == 2
+        assert code == 3
         assert "2 rows have no reliable answer" in said
         assert "b.parquet, row 300: z is null" in said
     assert "302 of them from an earlier run" in said
@@ -143,37 +108,15 @@ def test_shards_share_a_destination(command, source, short_tasks):
     samples.check("out", 200)
 
 
-def test_an_interrupted_run_does_only_what_is_missing(command, source, monkeypatch):
-    def stop_in_the_third_part(run, part, before, result):
-        if part.first_in_dataset >= 100:
-            raise KeyboardInterrupt
-        return count(run, part, before, result)
-
-    count = parts._count
-    with monkeypatch.context() as patch:
-        patch.setattr(parts, "_count", stop_in_the_third_part)
-        assert command("inverse in -o out/")[0] != 0
-    before = samples.snapshot(Path("out"))
-    assert len(before) == 3  # with the manifest
-    killed = Path(f"out/year=2021/.f1-00000.parquet.{'0' * 32}.invgft-tmp")
-    killed.write_bytes(b"PAR1")
-    assert "100 of them from an earlier run" in command("inverse in -o out/")[1]
-    assert before.items() < samples.snapshot(Path("out")).items()
-    assert not killed.exists()
-    samples.check("out", 200)
-
-
 @pytest.mark.parametrize(
     ("change", "flags", "message"),
     [
         (lambda: None, "--order row", "it had order = the default"),
         (lambda: None, "--outputs x", "it had outputs = ['C', 'x']"),
-        (lambda: samples.write(Path("in"), 1), "", "year=2020/f0.parquet has changed"),
+        (lambda: samples.write(Path("in"), 1, 9), "", "year=2020/f0.parquet has changed"),
         (lambda: Path("in/year=2021/f1.parquet").unlink(), "", "f1.parquet is gone"),
-        (lambda: shutil.copy("in/year=2021/f1.parquet", "in/g"), "", "g is new"),
         (lambda: Path("out/mine.txt").touch(), "", "holds mine.txt"),
         (lambda: shutil.copy("in/year=2021/f1.parquet", parts_of("out")[0]), "", "not from this"),
-        (lambda: parts_of("out")[0].write_text("cut"), "", "f0-00000.parquet"),
     ],
 )
 def test_a_destination_with_anything_else_is_left_alone(command, source, change, flags, message):
@@ -181,7 +124,7 @@ def test_a_destination_with_anything_else_is_left_alone(command, source, change,
     change()
     before = samples.snapshot(Path("out"))
     code, said = command(f"inverse in -o out/ {flags}")
-    assert code and message in said
+    assert code == 2 and message in said
     assert samples.snapshot(Path("out")) == before
 
 
@@ -198,7 +141,7 @@ def test_a_bad_file_is_named_before_any_work(command, source, content, message):
     bad = source / "year=2021/last.parquet"
     bad.write_bytes(content) if isinstance(content, bytes) else pq.write_table(content, bad)
     code, said = command("inverse in -o out/")
-    assert code and message in said and "year=2021/last.parquet" in said
+    assert code == 2 and message in said and "year=2021/last.parquet" in said
     assert not Path("out").exists()
 
 
@@ -209,7 +152,7 @@ def test_damage_that_only_reading_shows_is_named_and_leaves_no_part(command):
         file.write(b"damage")
     code, said = command("inverse in.parquet -o out/")
     assert code == 1 and "in.parquet" in said
-    assert os.listdir("out") == ["_invgft.parquet"]  # noqa: PTH208
+    assert not parts_of("out")
 
 
 @pytest.mark.parametrize(
@@ -241,16 +184,15 @@ def test_a_destination_inside_the_source_is_no_part_of_it(command, source):
 )
 def test_only_errors_that_may_pass_are_retried(command, monkeypatch, number, failures, tries, code):
     pq.write_table(samples.table(range(5)), "in.parquet")
-    calls, sync = [], storage.disk.sync_file
+    calls, sync = [], disk.sync_file
 
     def failing(file):
-        if "in-00000" in file.name:
+        if not parts_of("out") and any(Path("out").glob("_invgft*")):
             calls.append(file)
             if len(calls) <= failures:
                 raise OSError(number, os.strerror(number))
         sync(file)
 
-    monkeypatch.setattr(storage.disk, "sync_file", failing)
-    monkeypatch.setattr(storage, "PAUSES", (0, 0, 0))
+    monkeypatch.setattr(disk, "sync_file", failing)
     assert (command("inverse in.parquet -o out/")[0], len(calls)) == (code, tries)
-    assert len(os.listdir("out")) == 2 - code  # noqa: PTH208
+    assert len(parts_of("out")) == 1 - code
