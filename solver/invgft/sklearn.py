@@ -19,8 +19,9 @@ from invgft._core.errors import InvalidInput
 from invgft._forward.forward import forward
 from invgft._forward.options import ForwardOptions
 from invgft._inverse.inverse import inverse
-from invgft._tables.arguments import Names, over_both_axes, over_pairs, read_matrices
+from invgft._tables.arguments import unlabel
 from invgft._tables.families import pair_names
+from invgft._tables.labelled import Names
 
 __all__ = ["GFT"]
 
@@ -37,27 +38,38 @@ class GFT(TransformerMixin, BaseEstimator):  # type: ignore[misc]
             remedy for matrices from fewer observations than variables.
 
     Attributes:
-        n_variables_: The n of the matrices that were fitted.
-        labels_: The names of their variables, or None if they had none.
+        n_features_in_: The n of the matrices that were fitted.
+        feature_names_in_: The labels of their variables, if they had any.
     """
 
     def __init__(self, shrinkage: float | None = None) -> None:
         self.shrinkage = shrinkage
 
     def fit(self, X: ArrayLike, y: object = None) -> Self:
-        """Note the variables of `X`, of shape (m, n, n). `y` is ignored."""
+        """Note the variables of `X`, of shape (m, n, n). `y` is ignored.
+
+        Raises:
+            InvalidInput: For a wrong shape or `shrinkage`, or labels that differ between matrices.
+        """
         ForwardOptions(shrinkage=self.shrinkage)
-        labels = read_matrices(X[0] if isinstance(X, list | tuple) and X else X, "X")[1]
-        self.n_variables_, self.labels_ = _matrices(X, Names(labels)).shape[-1], labels
+        C, names = _matrices(X, None)
+        self.n_features_in_ = C.shape[-1]
+        vars(self).pop("feature_names_in_", None)
+        if names and names.variables:
+            self.feature_names_in_ = np.array(names.variables, object)
         return self
 
     def transform(self, X: ArrayLike) -> Floats:
-        """z of shape (m, d), for `X` of shape (m, n, n). It raises as `invgft.forward` does."""
-        check_is_fitted(self)
-        C = _matrices(X, Names(self.labels_))
-        if C.shape[-1] != self.n_variables_:
+        """z of shape (m, d), for `X` of shape (m, n, n).
+
+        Raises:
+            InvalidInput: For other variables than were fitted, and as `invgft.forward` does.
+        """
+        C, _ = _matrices(X, self._names())
+        if C.shape[-1] != self.n_features_in_:
             raise InvalidInput(
-                f"X has {C.shape[-1]} variables, but GFT was fitted on {self.n_variables_}."
+                f"X has {C.shape[-1]} features, but {type(self).__name__} is expecting "
+                f"{self.n_features_in_} features as input. Pass matrices of that size."
             )
         return forward(C, shrinkage=self.shrinkage)
 
@@ -65,10 +77,12 @@ class GFT(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         """Correlation matrices of shape (m, n, n), for any `X` of shape (m, d).
 
         Shrinkage is not undone, since the result might then be no correlation matrix.
+
+        Raises:
+            InvalidInput: For a wrong shape, or names of pairs in another order than the features.
         """
-        check_is_fitted(self)
-        z = as_floats(over_pairs(X, Names(self.labels_), "column", "X"), "X")
-        d = self.n_variables_ * (self.n_variables_ - 1) // 2
+        z = as_floats(unlabel(X, "X", "d", self._names())[0], "X")
+        d = self.n_features_in_ * (self.n_features_in_ - 1) // 2
         if z.shape[1:] != (d,):
             raise InvalidInput(f"X has shape {z.shape}, but GFT was fitted for shape (m, {d}).")
         return inverse(z).C
@@ -76,18 +90,25 @@ class GFT(TransformerMixin, BaseEstimator):  # type: ignore[misc]
     def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> NDArray[Any]:
         """A name such as oil:gold for each feature.
 
-        `input_features` names the n variables. By default they are `labels_`, or else x0, x1, ...
+        Args:
+            input_features: The n variables. By default `feature_names_in_`, or else x0, x1, ...
+
+        Raises:
+            InvalidInput: If `input_features` are not the variables that were fitted.
         """
-        check_is_fitted(self)
-        labels = self.labels_ or tuple(f"x{index}" for index in range(self.n_variables_))
+        fitted, n = self._names().variables, self.n_features_in_
+        labels = fitted or tuple(f"x{index}" for index in range(n))
         if input_features is not None:
-            given = tuple(map(str, input_features))
-            if len(given) != len(labels) or (self.labels_ and given != labels):
-                raise InvalidInput(
-                    f"input_features must name the {len(labels)} variables that were fitted."
-                )
-            labels = given
-        return np.array(pair_names(len(labels), labels, "column"), object)
+            labels = tuple(map(str, input_features))
+        if fitted and labels != fitted:
+            raise InvalidInput("input_features is not equal to feature_names_in_. Leave it out.")
+        if len(labels) != n:
+            raise InvalidInput(f"input_features should have length equal to the {n} variables.")
+        return np.array(pair_names(n, labels, "column"), object)
+
+    def _names(self) -> Names:
+        check_is_fitted(self)
+        return Names(tuple(getattr(self, "feature_names_in_", ())) or None)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -95,10 +116,9 @@ class GFT(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         return tags
 
 
-def _matrices(X: Any, names: Names) -> Floats:
-    if isinstance(X, list | tuple):
-        X = [over_both_axes(matrix, names, "X") for matrix in X]
-    C = as_floats(over_both_axes(X, names, "X"), "X")
+def _matrices(X: Any, names: Names | None) -> tuple[Floats, Names | None]:
+    C, names = unlabel(X, "X", "nn", names)
+    C = as_floats(C, "X")
     if C.ndim != 3 or C.shape[1] != C.shape[2]:
         raise InvalidInput(f"X has shape {C.shape}. Pass a matrix for each sample: (m, n, n).")
-    return C
+    return C, names

@@ -68,10 +68,10 @@ def test_a_size_that_no_dense_matrix_fits_against_differences():
 
 
 def test_values_follow_the_sorted_labels():
-    y, labels = np.array([0.3, -1, 2, 0.5, 0.1]), ["oil", "bank", "oil", "bank", "bank"]
+    y, labels = np.array([-1, 0.3, 2, 0.5, 0.1]), ["bank", "oil", "oil", "bank", "bank"]
     C = invgft.inverse_blocks(VALUES, [3, 2]).dense()
-    expected = scipy.stats.multivariate_normal(cov=C).logpdf(y[[1, 3, 4, 0, 2]])
-    for groups in (labels, np.array(labels, object), [20.5, -3, 20.5, -3, -3]):
+    expected = scipy.stats.multivariate_normal(cov=C).logpdf(y[[0, 3, 4, 1, 2]])
+    for groups in (labels, np.array(labels, object), [-3, 20.5, 20.5, -3, -3]):
         assert loglik_blocks(VALUES, y, groups).value == pytest.approx(expected, rel=1e-13)
 
 

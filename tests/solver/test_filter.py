@@ -134,9 +134,25 @@ def test_a_path_that_explodes_names_its_day_and_harms_no_other(a, b, df, path):
 def test_a_gradient_that_explodes_leaves_the_value():
     """At y = 0 the path stays at z = 0, but any change to it would grow sixfold each day."""
     with pytest.warns(invgft.ConvergenceWarning, match="gradient broke down on day"):
-        found = invgft.score_filter(np.r_[np.zeros((500, 2)), [[1, 1]]], [0.0], 5, 1)
+        found = invgft.score_filter(np.r_[np.zeros((500, 2)), [[6, 6]]], [0.0], 5, 1)
     assert (found.status, np.isfinite(found.value)) == ("overflow", True)
     assert np.isnan([*found.grad_mu, found.grad_a]).all()
+
+
+@pytest.mark.parametrize("scale", [0.01, 100])
+def test_a_long_series_must_be_standardized(scale):
+    y, mu = sample(3, 100)
+    with pytest.raises(invgft.InvalidInput, match=r"standardized.*variable 1 .*y\.std"):
+        invgft.score_filter(y * [1, scale, 1], mu, 0.02, 0.98)
+
+
+@pytest.mark.parametrize("scale", [0.1, 6])
+def test_a_quiet_or_a_wild_month_runs(scale):
+    y, mu = sample(3, 250)
+    y[100:121] *= scale
+    month = np.r_[y[100:121], np.full((100, 3), np.nan)]
+    for days in y, month:
+        assert invgft.score_filter(days, mu, 0.002, 0.9).converged
 
 
 def test_a_bad_series_gets_its_own_reason():

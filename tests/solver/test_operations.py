@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import invgft
+from invgft._core.options import OptionKeywords
 from invgft._operations import OPERATIONS, ForwardOptions, Options
-from invgft._operations.remote import OptionKeywords
 
 every_operation = pytest.mark.parametrize("operation", OPERATIONS.values(), ids=OPERATIONS)
 

@@ -11,7 +11,7 @@ from pydantic import TypeAdapter
 from invgft_service import problems, wire
 from invgft_service.api.access import OPEN_PATHS
 from invgft_service.api.media import ARROW
-from invgft_service.operations import OPERATIONS, STEP, Field, Input, Operation, Route
+from invgft_service.operations import OPERATIONS, STEP, Field, Input, Operation
 from invgft_service.operations.tables import TABLE_OPERATIONS, column_options
 
 Schema: TypeAlias = dict[str, Any]
@@ -86,7 +86,7 @@ def _reference(name: str) -> Schema:
     return {"$ref": f"#/components/schemas/{name}"}
 
 
-def _describe(operation: Route, tag: str = "Operations", more: Schema | None = None) -> Schema:
+def _describe(operation: Operation, tag: str = "Operations", more: Schema | None = None) -> Schema:
     """The entry of an operation's route, whose reply may have `more` members."""
     title = operation.name.title().replace("_", "")
     options = option_schemas(operation.options) | {"outputs": outputs_schema(operation)}

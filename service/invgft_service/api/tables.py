@@ -36,8 +36,10 @@ class TableEndpoint(OperationEndpoint):
         operation, front = self.operation, self.front
         call = await self.decode(exchange)
         schema = tables.reply_schema(operation, call)
-        exchange.claim.add(dispatch.admit(operation, call, front.settings, True, "max_reply_bytes"))
+        estimate = dispatch.admit(operation, call, front.settings, True, "max_reply_bytes")
+        exchange.claim.add(estimate)
         answer = await self.solve(call)
+        front.admit_reasons(exchange.claim, call, estimate, dispatch.reason_bytes(answer, False))
         keys = call.extras.get("keys", {})
         table = await asyncio.to_thread(tables.from_fields, schema, answer.parts, keys)
         await _send_table(table, answer.failed, exchange)
@@ -51,8 +53,11 @@ class TableEndpoint(OperationEndpoint):
         )
         if work.n is None and not takes_mixed:
             raise Problem(406, f"These rows differ in size. Accept {media.ARROW}.")
-        exchange.claim.add(dispatch.admit(operation, call, settings, binary, "max_reply_bytes"))
+        estimate = dispatch.admit(operation, call, settings, binary, "max_reply_bytes")
+        exchange.claim.add(estimate)
         result, failed = await self._solve_rows(work)
+        if failed:
+            self.front.admit_reasons(exchange.claim, call, estimate, result["reason"].nbytes)
         if exchange.reply_format == media.ARROW:
             await _send_table(result, failed, exchange)
         else:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from invgft import InvalidInput
-from invgft._operations import Iterate, as_groups, as_real, check_count, check_names
+from invgft._operations import Iterate
 from invgft_service import wire
 from invgft_service.client._errors import OverLimit, understanding
 from invgft_service.client._transport import Request
@@ -26,14 +26,7 @@ Reply: TypeAlias = dict[str, NDArray[Any]]
 REQUEST_BYTES = 2**24  # large enough to hide the latency, small enough to resend cheaply
 
 
-def without_threads(options: Mapping[str, Any]) -> dict[str, Any]:
-    """The keywords of a library function, less the one that means nothing to a service."""
-    check_count("threads", options.get("threads"), least=1)
-    return {name: value for name, value in options.items() if name != "threads"}
-
-
 def check_options(operation: Operation, options: Mapping[str, Any], *also: str) -> Any:
-    """The operation's options, refused in the library's words before anything is sent."""
     return operation.options.parse(options, also)
 
 
@@ -51,20 +44,19 @@ def read_reply(response: httpx.Response) -> Reply:
 class Batch:
     """The items of a call, as rows."""
 
+    operation: Operation
     shape: tuple[int, ...]
     rows: Group
 
     @classmethod
     def of(cls, operation: Operation, inputs: Mapping[str, ArrayLike | None]) -> Self:
-        check_names(inputs, operation.inputs)
         arrays = {}
         for name, spec in operation.inputs.items():
             if (values := inputs.get(name)) is not None:
-                array = as_groups(values) if spec.groups else as_real(values, name)
-                arrays[name] = np.atleast_1d(array) if spec.ndim else array
+                arrays[name] = spec.array(values, name)
             elif spec.required:
                 raise InvalidInput(f"{operation.name} needs {name}.")
-        return cls(*align(operation, arrays, sys.maxsize))
+        return cls(operation, *align(operation, arrays, sys.maxsize))
 
     async def solve(
         self,
@@ -81,6 +73,8 @@ class Batch:
         while done < total or not replies:
             count = min(size, total - done)
             part = {name: column[done : done + count] for name, column in columns.items()}
+            if self.operation.mistake_in(part):  # by chance, as the whole has been checked
+                count, part = 1, {name: rows[:1] for name, rows in part.items()}
             try:
                 replies.append(await send(part | shared))
             except OverLimit as error:

@@ -4,6 +4,8 @@ import functools
 from collections.abc import Callable, Coroutine
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
+from invgft import BlockSolution, FilterResult, Likelihood, Solution
+from invgft._operations import OPERATIONS, Floats
 from invgft_service.client._client import RETRIES, TIMEOUT, AsyncClient
 from invgft_service.client._session import AsyncSession
 from invgft_service.client._transport import BlockingTransport
@@ -63,6 +65,16 @@ class Client:
     The arguments are those of `AsyncClient`.
     """
 
+    # Every operation becomes a method, below. These lines only tell editors what comes back.
+    inverse: Callable[..., Solution]
+    forward: Callable[..., Floats]
+    loglik: Callable[..., Likelihood]
+    jvp: Callable[..., Floats]
+    vjp: Callable[..., Floats]
+    inverse_blocks: Callable[..., BlockSolution]
+    loglik_blocks: Callable[..., Likelihood]
+    score_filter: Callable[..., FilterResult]
+
     def __init__(
         self,
         url: str | None = None,
@@ -85,14 +97,6 @@ class Client:
 
     close = _blocking(AsyncClient.close)
     call = _blocking(AsyncClient.call)
-    inverse = _blocking(AsyncClient.inverse)
-    forward = _blocking(AsyncClient.forward)
-    loglik = _blocking(AsyncClient.loglik)
-    jvp = _blocking(AsyncClient.jvp)
-    vjp = _blocking(AsyncClient.vjp)
-    inverse_blocks = _blocking(AsyncClient.inverse_blocks)
-    loglik_blocks = _blocking(AsyncClient.loglik_blocks)
-    score_filter = _blocking(AsyncClient.score_filter)
     submit = _blocking(AsyncClient.submit)
     submit_dataset = _blocking(AsyncClient.submit_dataset)
     submit_benchmark = _blocking(AsyncClient.submit_benchmark)
@@ -104,3 +108,7 @@ class Client:
     report = _blocking(AsyncClient.report)
     cancel = _blocking(AsyncClient.cancel)
     delete = _blocking(AsyncClient.delete)
+
+
+for _name in OPERATIONS:
+    setattr(Client, _name, _blocking(getattr(AsyncClient, _name)))

@@ -3,9 +3,11 @@
 Workers and the client import this package, so it loads no Ray or FastAPI.
 """
 
-from invgft._operations import Field, Fields, Input, Operation, item_shape, warm_up
-from invgft_service.operations._routes import INVERSE, OPERATIONS, STEP, Route
+from invgft._operations import OPERATIONS, Field, Fields, Input, Operation, item_shape, warm_up
+from invgft_service.operations._step import INVERSE, STEP
 from invgft_service.operations._worker import Shared, run
+
+Route = Operation
 
 __all__ = [
     "INVERSE",

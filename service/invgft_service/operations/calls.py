@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgft import InvalidInput
-from invgft._operations import Extents, as_groups
+from invgft._operations import Extents
 from invgft_service.formats.codec import TooLarge
 from invgft_service.operations import Operation, item_shape
 
@@ -76,8 +76,7 @@ def align(operation: Operation, arrays: Arrays, max_bytes: int) -> tuple[tuple[i
     return shape, Group(n, count, columns, shared, extents=extents)
 
 
-def _checked_groups(labels: NDArray[Any], K: int) -> NDArray[Any]:
-    groups = as_groups(labels)
+def _checked_groups(groups: NDArray[Any], K: int) -> NDArray[Any]:
     if groups.max() + 1 != K:
         raise InvalidInput(
             f"values is {K} x {K}, but groups has {groups.max() + 1} different labels. "

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgft import InvalidInput
-from invgft._operations import Input, Options, as_groups
+from invgft._operations import Input, Options
 from invgft_service import formats, wire
 from invgft_service.formats import codec
 from invgft_service.operations import Operation
@@ -29,7 +29,10 @@ def decode(
     if media_type == wire.JSON:
         given |= json_object(data, operation.example, _PARSED * max_bytes)
     elif media_type == wire.NPY:
-        given[next(iter(operation.inputs))] = codec.load_npy(data)
+        first, spec = next(iter(operation.inputs.items()))
+        given[first] = codec.load_npy(data)
+        if "order" in wire.option_types(operation.options) and spec.axes == "d":
+            given = codec.npy_options(data) | given
     elif media_type == wire.NPZ:
         given |= codec.load_npz(data, max_bytes)
     else:
@@ -49,6 +52,8 @@ def decode(
         arrays = _empty_batch(operation, arrays)
     shape, group = align(operation, arrays, max_bytes)
     if table is None:
+        if mistake := operation.mistake_in(arrays):  # of a table, its reader has judged
+            raise InvalidInput(mistake)
         return Call(options, wanted, shape, [group])
     if table.labels:
         group.shared = {**group.shared, "labels": table.labels}
@@ -81,9 +86,9 @@ def _inputs(operation: Operation, given: Mapping[str, Any]) -> dict[str, Any]:
     return values
 
 
-def _array(spec: Input, value: Any, name: str) -> NDArray[Any]:
-    if spec.groups and not isinstance(value, str):  # its labels may be texts
-        return as_groups(value)
+def _array(spec: Input, value: Any, name: str) -> Any:
+    if spec.groups:  # whose labels may be texts, unless they come in a query string
+        return spec.array(wire.to_array(value, name) if isinstance(value, str) else value, name)
     return wire.to_array(value, name, ndim=min(1, spec.ndim))
 
 
@@ -136,9 +141,11 @@ def _read_table(
     name, spec = next(iter(operation.inputs.items()))
     if spec.axes == "d":
         order = wire.parse_options(Options, {"order": given.get("order")}).order
-        table = formats.read_vectors(text, reading, order=order, max_bytes=max_bytes)
+        table = formats.read_vectors(
+            text, reading, order=order, max_bytes=max_bytes, only_bounded=True
+        )
     else:
-        table = formats.read_matrices(text, reading, max_bytes=max_bytes)
+        table = formats.read_matrices(text, reading, max_bytes=max_bytes, only_bounded=True)
     given[name] = table.values.reshape((table.shape or ()) + table.values.shape[1:])
     if table.x0 is not None and "x0" in operation.inputs:
         given.setdefault("x0", table.x0.reshape((table.shape or ()) + table.x0.shape[1:]))

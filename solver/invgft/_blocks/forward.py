@@ -3,11 +3,18 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from invgft._blocks.pattern import as_sizes, as_tables, explain_table, usable, without_lone_values
+from invgft._blocks.pattern import (
+    as_sizes,
+    as_tables,
+    explain_table,
+    read_blocks,
+    usable,
+    without_lone_values,
+)
 from invgft._core.arrays import Floats
 from invgft._core.errors import InvalidInput
 from invgft._core.rules import EPS
-from invgft._tables.arguments import read_blocks
+from invgft._tables.labelled import with_labels
 
 
 def forward_blocks(values: ArrayLike, sizes: ArrayLike) -> Floats:
@@ -19,13 +26,14 @@ def forward_blocks(values: ArrayLike, sizes: ArrayLike) -> Floats:
         sizes: The number of variables in each of the K groups.
 
     Returns:
-        The elements of log C, in the shape of `values`. Within a group of one it is 0.
+        The elements of log C, with the shape and the labels of `values`. Within a group of one
+        it is 0.
 
     Raises:
         InvalidInput: For a wrong shape, or naming the first table that is not symmetric or that
             describes no positive definite matrix.
     """
-    values, sizes, _ = read_blocks(values, sizes)
+    values, sizes, names = read_blocks(values, sizes)
     sizes = as_sizes(sizes)
     values, K = as_tables(values, sizes), len(sizes)
     tables = without_lone_values(values.reshape(-1, K, K), sizes)
@@ -48,4 +56,4 @@ def forward_blocks(values: ArrayLike, sizes: ArrayLike) -> Floats:
 
     log_B = (Q * np.log(lam)[:, None]) @ Q.mT
     logs = ((log_B + log_B.mT) / 2 - np.eye(K) * np.log1p(-within)[:, None]) / scale
-    return np.where(np.diag(sizes == 1), 0.0, logs).reshape(values.shape)
+    return with_labels(without_lone_values(logs, sizes).reshape(values.shape), "nn", names)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from invgft._blocks.pattern import Sizes, as_sizes, as_tables, explain_table
+from invgft._blocks.pattern import Sizes, as_sizes, as_tables, explain_table, read_blocks
 from invgft._blocks.run import block_seconds, run
 from invgft._core.arrays import Floats, as_vectors
 from invgft._core.errors import InvalidInput
@@ -24,7 +24,8 @@ from invgft._core.rules import MAX_Z
 from invgft._core.solution import Inversion, Iterate
 from invgft._core.threads import over_rows
 from invgft._kernels.blocks.iteration import invert_each
-from invgft._tables.arguments import over_variables, read_blocks
+from invgft._tables.arguments import unlabel
+from invgft._tables.labelled import label_fields
 
 LONGEST_HISTORY = 10_000  # the compiled solver records into a buffer
 _BAD_START = f"x0 must be finite and within {MAX_Z:,.0f} n of zero. Pass no x0."
@@ -105,17 +106,18 @@ def inverse_blocks(
         tol, max_iter, history: As in `inverse`.
 
     Returns:
-        A BlockSolution, with the correlations in the shape of `values`.
+        A BlockSolution, with the correlations in the shape of `values`, and with its labels.
 
     Raises:
         InvalidInput: For a wrong shape or option, or for a bad value in a single item. In a batch
             a bad item gets its status and NaN results, and a ConvergenceWarning is issued.
     """
     values, sizes, names = read_blocks(values, sizes)
-    x0 = None if x0 is None else over_variables(x0, names, "x0")
+    x0, _ = unlabel(x0, "x0", "n", names)
     settings = BlockOptions.parse(options | {"sizes": _hashable(sizes)}, also=("x0", "threads"))
     check_count("threads", threads, least=1)
     solution = solve_blocks(as_tables(values, settings.sizes), x0, settings, threads)
+    label_fields(solution, names, values="nn", x="n")
     warn_failed(solution)
     return solution
 

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from invgft._blocks.pattern import Groups, as_groups, explain_table
+from invgft._blocks.pattern import Groups, explain_table, read_groups
 from invgft._blocks.run import block_seconds, run
 from invgft._calculus.density import check_df
 from invgft._calculus.likelihood import Likelihood
+from invgft._calculus.pairing import common_batch
 from invgft._core.arrays import Floats, as_floats, as_vectors
 from invgft._core.errors import InvalidInput
 from invgft._core.options import StoppingOptions, check_count, check_flag, option
@@ -18,7 +19,7 @@ from invgft._core.report import REPORT, Status
 from invgft._core.result import plain, warn_failed
 from invgft._core.threads import over_rows
 from invgft._kernels.blocks.likelihood import score_each
-from invgft._tables.arguments import read_groups
+from invgft._tables.labelled import label_fields
 
 VARIABLE_SECONDS = 3e-9  # for each element of y
 _BAD_Y = "y holds NaN or infinity. Pass finite numbers."
@@ -56,8 +57,9 @@ def loglik_blocks(
         values: Shape (..., K, K). `values[..., k, l]` is the element of log C for a member of
             group k and another of group l. For a group of one, `values[k, k]` is ignored.
         y: Standardized observations, of shape (..., n).
-        groups: A label for each of the n variables, in any order. The rows and the columns of
-            `values` follow the sorted labels.
+        groups: The group of each of the n variables, in any order: a label of `values`, or its
+            row there, counting from 0 or from 1. If `values` has no labels, other groups must first
+            appear in their sorted order. A Series is matched to the columns of `y`.
         df: The degrees of freedom of a Student t, above 2. None is the Gaussian.
         grad: Compute the gradient.
         threads: The most cores to use for a batch. None means all that are useful.
@@ -73,17 +75,16 @@ def loglik_blocks(
     """
     settings = BlockLikelihoodOptions.parse(options | {"df": df, "grad": grad}, also=("threads",))
     check_count("threads", threads, least=1)
-    result = score_blocks(*check_arguments(values, y, groups), settings, threads)
+    values, y, groups, names = read_groups(values, y, groups)
+    values, y = as_floats(values, "values"), as_vectors(y, "y")
+    _check_shapes(values, y, groups)
+    result = score_blocks(values, y, groups, settings, threads)
+    label_fields(result, names, value="", grad="nn")
     warn_failed(result)
     return result
 
 
-def check_arguments(
-    values: ArrayLike, y: ArrayLike, groups: ArrayLike
-) -> tuple[Floats, Floats, Groups]:
-    """The arguments of `loglik_blocks` as arrays whose shapes agree. Groups count from 0."""
-    values, y, groups = read_groups(values, y, groups)
-    values, y, groups = as_floats(values, "values"), as_vectors(y, "y"), as_groups(groups)
+def _check_shapes(values: Floats, y: Floats, groups: Groups) -> None:
     K = int(groups.max()) + 1
     if values.shape[-2:] != (K, K):
         raise InvalidInput(
@@ -95,7 +96,6 @@ def check_arguments(
             f"y has shape {y.shape}, but groups has a label for {len(groups)} variables. "
             f"Pass shape {groups.shape}, after any batch axes."
         )
-    return values, y, groups
 
 
 def score_blocks(
@@ -133,13 +133,7 @@ def score_blocks(
 
 def _pair(tables: tuple[int, ...], rows: tuple[int, ...]) -> tuple[tuple[int, ...], Any]:
     """The shape that two batches broadcast to, and for each of its items the place in either."""
-    try:
-        batch = tables if tables == rows else np.broadcast_shapes(tables, rows)
-    except ValueError:
-        raise InvalidInput(
-            f"The batch axes of values, {tables}, and of y, {rows}, do not broadcast. "
-            "Make them equal, or give one of them length 1."
-        ) from None
+    batch = common_batch({"values": tables, "y": rows})
     pairs = np.empty((*batch, 2), np.intp)
     for column, shape in enumerate((tables, rows)):
         pairs[..., column] = np.arange(math.prod(shape)).reshape(shape)

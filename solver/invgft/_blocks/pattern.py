@@ -11,6 +11,11 @@ from invgft._core.errors import InvalidInput
 from invgft._core.options import MAX_COUNT
 from invgft._core.rules import MAX_Z
 from invgft._kernels.blocks.iteration import SYMMETRY_TOLERANCE
+from invgft._tables import words
+from invgft._tables.arguments import places_of, unlabel
+from invgft._tables.frames import is_pandas, last_axis, text_of
+from invgft._tables.labelled import Names
+from invgft._tables.table import Labels
 
 Sizes: TypeAlias = NDArray[np.int64]
 Groups: TypeAlias = NDArray[np.int64]
@@ -28,21 +33,69 @@ def as_sizes(sizes: ArrayLike) -> Sizes:
     return sizes.astype(np.int64)
 
 
-def as_groups(labels: ArrayLike) -> Groups:
-    """For each variable, the place of its label among the sorted labels."""
+def as_groups(groups: ArrayLike, labels: Labels = None) -> Groups:
+    """For each variable, the place of its group in a table of values that has these `labels`.
+
+    Numbers that count from 0 or from 1 are places already. Other groups need `labels`, unless they
+    first appear in their sorted order, since a table could be meant in either.
+    """
+    distinct, places = _sorted_groups(groups)
+    if labels and not words.is_counter(labels):
+        moves = places_of([*map(text_of, distinct)], labels, "values")
+        return np.array(moves)[places] if moves else places
+    counts = distinct.dtype.kind in "fiu" and distinct[0] in (0, 1)
+    if counts and distinct[-1] - distinct[0] == len(distinct) - 1:
+        return places
+    if np.diff(np.maximum.accumulate(places), prepend=-1).max() > 1:
+        appearing = [*dict.fromkeys(map(text_of, distinct[places]))]
+        raise InvalidInput(
+            f"The groups first appear as {words.listed(appearing)}, which is not their sorted "
+            "order, so values could be meant in either. Label its rows and columns in a DataFrame, "
+            "or give as each group its row in values, counting from 0."
+        )
+    return places
+
+
+def _sorted_groups(groups: ArrayLike) -> tuple[NDArray[Any], Groups]:
+    """The distinct groups in their sorted order, and the place of each variable's among them."""
     try:
-        array = np.atleast_1d(labels)
+        array = np.atleast_1d(groups)
         if array.ndim != 1 or not array.size:
             raise InvalidInput(f"groups has shape {array.shape}. Pass one label for each variable.")
         if (missing := array != array).any():
             raise InvalidInput(f"groups[{missing.argmax()}] is missing. Give it a label.")
-        return np.unique(array, return_inverse=True)[1].astype(np.int64)
+        distinct, places = np.unique(array, return_inverse=True)
     except InvalidInput:
         raise
     except (TypeError, ValueError):
         raise InvalidInput(
             "The labels in groups cannot be sorted. Pass numbers or texts, with none missing."
         ) from None
+    return distinct, places.astype(np.int64)
+
+
+def read_blocks(values: Any, sizes: Any) -> tuple[Any, Any, Names | None]:
+    """A table of blocks, the sizes of its groups in the order of its columns, and their labels."""
+    values, names = unlabel(values, "values", "nn")
+    return values, *unlabel(sizes, "sizes", "n", names)
+
+
+def read_groups(values: Any, y: Any, groups: Any) -> tuple[Any, Any, Groups, Names | None]:
+    """A table of blocks, `y`, the place in that table of each column of `y`, and the labels."""
+    values, of_groups = unlabel(values, "values", "nn")
+    labels, rows = of_groups or Names(None)
+    y, of_y = unlabel(y, "y", "n", None if rows is None else Names(None, rows))
+    if is_pandas(groups) and groups.ndim == 1:
+        as_groups(groups, labels)  # whose own order may be the one that is meant
+        if hasattr(groups, "cat"):  # and so may that of its categories
+            as_groups(groups.cat.remove_unused_categories().cat.categories, labels)
+        if (
+            of_y
+            and of_y.variables
+            and (at := places_of(of_y.variables, last_axis(groups), "groups"))
+        ):
+            groups = groups.iloc[at]
+    return values, y, as_groups(groups, labels), Names(labels, of_y.rows) if of_y else of_groups
 
 
 def as_tables(values: ArrayLike, sizes: Sized) -> Floats:

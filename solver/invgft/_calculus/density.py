@@ -1,12 +1,17 @@
-"""Checking the degrees of freedom of a Student t."""
+"""Checking what the densities assume: a t that has a covariance, and observations of scale 1."""
 
 import math
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from invgft._core.arrays import Floats
 from invgft._core.errors import InvalidInput
+
+# A quiet or a wild month may be far from 1, but not by this factor over so many days.
+_LONG_SERIES, _SCALE_FACTOR = 100, 5
 
 
 def check_df(df: Any) -> float:
@@ -21,3 +26,26 @@ def check_df(df: Any) -> float:
             "Leave it out for the Gaussian."
         )
     return float(df)
+
+
+def scale_fault(y: Floats, labels: Sequence[str] | None = None) -> str:
+    """Why a series of shape (T, n) cannot be standardized observations. Empty if it can be.
+
+    Values that are not finite are left out, since they are another fault or a missing day.
+    """
+    if len(y) < _LONG_SERIES:
+        return ""
+    observed = np.isfinite(y)
+    days, values = observed.sum(axis=0), np.where(observed, y, 0)
+    with np.errstate(all="ignore"):
+        scale = np.sqrt(np.einsum("ti,ti->i", values, values) / days)
+    wrong = (days >= _LONG_SERIES) & ((scale > _SCALE_FACTOR) | (scale < 1 / _SCALE_FACTOR))
+    if not wrong.any():
+        return ""
+    i = int(wrong.argmax())
+    variable = f"{labels[i]!r:.60}" if labels else f"{i} (counting from 0)"
+    return (
+        f"y must be standardized, but variable {variable} has a root mean square of "
+        f"{scale[i]:.3g}, not about 1. Pass (y - y.mean(axis=0)) / y.std(axis=0), or divide each "
+        "day by its forecast volatility. invgft.models.fit takes raw returns."
+    )

@@ -16,6 +16,8 @@ from invgft._core.report import Status
 from invgft._core.result import Result, plain, warn_failed
 from invgft._core.solution import Solution
 from invgft._kernels.eigenbasis import Task
+from invgft._tables.arguments import unlabel
+from invgft._tables.labelled import with_labels
 
 MOST_ENTRIES = 2**22  # in the unit vectors that are worked on at once
 
@@ -41,7 +43,9 @@ def jvp(z: ArrayLike | Solution, dz: ArrayLike, **options: Unpack[SolveKeywords]
         InvalidInput: For a wrong shape or option, or for a bad value in a single item. In a batch
             an item without an answer is NaN, and a ConvergenceWarning says why.
     """
-    return announced(push_forward(Solved.parse(z, options), dz))
+    solved = Solved.parse(z, options)
+    dz, names = unlabel(dz, "dz", "d", solved.names, solved.order)
+    return with_labels(array_of(push_forward(solved, dz)), "nn", names)
 
 
 def vjp(z: ArrayLike | Solution, dC: ArrayLike, **options: Unpack[SolveKeywords]) -> Floats:
@@ -58,7 +62,9 @@ def vjp(z: ArrayLike | Solution, dC: ArrayLike, **options: Unpack[SolveKeywords]
     Raises:
         InvalidInput: As for `jvp`, which also warns in the same way.
     """
-    return announced(pull_back(Solved.parse(z, options), dC))
+    solved = Solved.parse(z, options)
+    dC, names = unlabel(dC, "dC", "nn", solved.names)
+    return with_labels(array_of(pull_back(solved, dC)), "d", names, solved.order)
 
 
 def jacobian(z: ArrayLike | Solution, **options: Unpack[SolveKeywords]) -> Floats:
@@ -75,7 +81,8 @@ def jacobian(z: ArrayLike | Solution, **options: Unpack[SolveKeywords]) -> Float
         InvalidInput: As for `jvp`, which also warns in the same way.
     """
     solved = Solved.parse(z, options)
-    return announced(along_each_axis(solved, Task.JACOBIAN, {"array": (solved.d,)}))
+    J = array_of(along_each_axis(solved, Task.JACOBIAN, {"array": (solved.d,)}))
+    return with_labels(J, "dd", solved.names, solved.order)
 
 
 def log_det_jacobian(z: ArrayLike | Solution, **options: Unpack[SolveKeywords]) -> Any:
@@ -94,11 +101,12 @@ def log_det_jacobian(z: ArrayLike | Solution, **options: Unpack[SolveKeywords]) 
         InvalidInput: As for `jvp`, which also warns in the same way.
     """
     solved = Solved.parse(z, options)
-    return plain(announced(solved.derive(Derivative, Task.LOG_DET, (), {"array": ()})))
+    value = plain(array_of(solved.derive(Derivative, Task.LOG_DET, (), {"array": ()})))
+    return with_labels(value, "", solved.names)
 
 
-def announced(derivative: Derivative) -> Floats:
-    """The array as a public function returns it, with no silent failure."""
+def array_of(derivative: Derivative) -> Floats:
+    """The array, after the error or the warning for any item that failed."""
     warn_failed(derivative, stacklevel=4)
     return derivative.array
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from invgft._calculus import products
 from invgft._calculus.density import check_df
-from invgft._calculus.derivatives import Derivative, along_each_axis, announced
+from invgft._calculus.derivatives import Derivative, along_each_axis, array_of
 from invgft._calculus.pairing import Shape, shared_last, summed_to
 from invgft._calculus.solved import Operand, Solved, SolveKeywords
 from invgft._core.arrays import Floats
@@ -23,6 +23,8 @@ from invgft._core.result import Result, plain, warn_failed
 from invgft._core.solution import Solution
 from invgft._core.threads import one_blas_thread
 from invgft._kernels.eigenbasis import Task
+from invgft._tables.arguments import unlabel
+from invgft._tables.labelled import label_fields, with_labels
 
 Grad: TypeAlias = bool | Literal["all"]
 
@@ -67,7 +69,8 @@ def loglik(
 
     Args:
         z: Shape (..., d), or the Solution that `inverse` gave for it.
-        y: Shape (..., n). Its batch axes broadcast with those of `z`.
+        y: Shape (..., n). Its batch axes broadcast with those of `z`. The columns of a DataFrame
+            are matched to the labels of `z`, and the results keep the labels and the dates.
         df: The degrees of freedom of a Student t, above 2. None is the Gaussian.
         grad: True for the gradient in z, "all" for those in y and df too, or False for none.
         reduce: "sum" adds all items up. There is then one value and one status, and each gradient
@@ -87,7 +90,10 @@ def loglik(
     if reduce is not None:
         check_choice("reduce", reduce, ("sum",))
     solved = Solved.parse(z, options, also=("df", "grad", "reduce"))
+    y, names = unlabel(y, "y", "n", solved.names, move=grad != "all")  # grad_y must lie as y does
     result = (_summed if reduce else evaluate)(solved, y, degrees, grad)
+    if names:
+        label_fields(result, names, solved.order, value="", grad="d", grad_y="n", grad_df="")
     warn_failed(result)
     return result
 
@@ -116,9 +122,12 @@ def loglik_hvp(
         InvalidInput: As for `loglik`, which also warns in the same way.
     """
     degrees, solved = check_df(df), Solved.parse(z, options, also=("df",))
+    y, names = unlabel(y, "y", "n", solved.names)
+    dz, names = unlabel(dz, "dz", "d", names, solved.order)
     operands = solved.vectors(y, "y"), solved.directions(dz, "dz")
     shapes = {"value": None, "array": (solved.d,)}
-    return announced(solved.derive(Derivative, Task.LOGLIK_HVP, operands, shapes, degrees))
+    product = array_of(solved.derive(Derivative, Task.LOGLIK_HVP, operands, shapes, degrees))
+    return with_labels(product, "d", names, solved.order)
 
 
 def information(
@@ -150,7 +159,8 @@ def information(
     shapes: dict[str, Shape | None] = {"column": None, "array": ()}
     if not diagonal:
         shapes = {"array": (solved.d,)}
-    return announced(along_each_axis(solved, Task.INFORMATION, shapes, degrees))
+    found = array_of(along_each_axis(solved, Task.INFORMATION, shapes, degrees))
+    return with_labels(found, "d" if diagonal else "dd", solved.names, solved.order)
 
 
 def check_grad(grad: object) -> None:
@@ -168,7 +178,7 @@ def evaluate(
     n = solved.n
     by_products = n >= products.FROM_SIZE and grad != "all" and not shared
     shortcut = products.score if by_products else None
-    operands, shapes = (solved.vectors(y, "y", grad != "all"),), _shapes(n, grad, (solved.d,))
+    operands, shapes = (solved.vectors(y, "y"),), _shapes(n, grad, (solved.d,))
     result = solved.derive(Likelihood, Task.LOGLIK, operands, shapes, df, shortcut)
     fields = vars(result)
     fields.update(value=plain(result.value), grad_df=plain(result.grad_df))
@@ -184,7 +194,7 @@ def _shapes(n: int, grad: Grad, of_grad: Shape) -> dict[str, Shape | None]:
 
 def _summed(solved: Solved, y: ArrayLike, df: float, grad: Grad) -> Likelihood:
     """`loglik` of all items together."""
-    operand, terms, gradient = solved.vectors(y, "y", grad != "all"), None, None
+    operand, terms, gradient = solved.vectors(y, "y"), None, None
     observations = operand.rows.reshape(*operand.batch, solved.n)
     if grad and len(operand.rows) > 1 and operand.batch != solved.batch:
         shapes = _shapes(solved.n, grad, ())

@@ -16,8 +16,8 @@ Shape: TypeAlias = tuple[int, ...]
 
 def common_batch(batches: Mapping[str, Shape]) -> Shape:
     """The shape that the batch axes of the named arrays broadcast to."""
-    if len(stretched := {batch for batch in batches.values() if batch}) == 1:
-        return stretched.pop()  # the usual case, which a small call feels
+    if len(stretched := {batch for batch in batches.values() if batch}) <= 1:
+        return stretched.pop() if stretched else ()  # the usual case, which a small call feels
     try:
         return np.broadcast_shapes(*batches.values())
     except ValueError:

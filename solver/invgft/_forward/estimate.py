@@ -1,5 +1,6 @@
 """z from observations, with the asymptotic covariance of that estimate."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,8 +13,11 @@ from invgft._core.vecl import Order, pairs
 from invgft._forward.forward import announce_statuses
 from invgft._forward.options import ForwardOptions
 from invgft._forward.transform import transform
-from invgft._tables.arguments import read_observations
+from invgft._tables.arguments import unlabel
+from invgft._tables.labelled import Names, with_labels
 from invgft._tables.table import Labels
+
+_CHUNK_ENTRIES = 2**20  # of the influences of observations that are held at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,28 +30,33 @@ class Estimate:
     """The asymptotic covariance of that z, already divided by T, of shape (..., d, d)."""
 
 
-def estimate(y: ArrayLike, *, robust: bool = False, order: Order = "column") -> Estimate:
+def estimate(y: ArrayLike, *, robust: bool = True, order: Order = "column") -> Estimate:
     """Estimate z from independent observations, for intervals and tests on a whole matrix.
 
     z is nearly Gaussian in large samples, so `z +- 1.96 * sqrt(diag(covariance))` are 95%
-    intervals. For two variables this is Fisher's transformation, with the variance 1 / T.
+    intervals. For two variables this is Fisher's transformation, whose variance is 1 / T for
+    Gaussian data.
 
     Args:
-        y: Shape (..., T, n): T observations of n variables, with any means and variances.
-        robust: Take the fourth moments from the sample, and not from the Gaussian distribution.
-            Use it for heavy tails, as returns have. Its covariance has rank below T.
+        y: Shape (..., T, n): T observations of n variables, with any means and variances. The
+            dates and other keys of a DataFrame are left out.
+        robust: Take the fourth moments from the sample, which holds for heavy tails too, and gives
+            a covariance of rank below T. False takes those of the Gaussian distribution.
         order: "column" for (2,1), (3,1), ..., or "row" for (2,1), (3,1), (3,2), ...
 
     Returns:
         An Estimate: `z` of shape (..., d) with d = n(n-1)/2, and `covariance` of shape (..., d, d).
+        Both keep the labels of `y`.
 
     Raises:
         InvalidInput: If T is not above n, a value is not finite, a variable is constant, or the
-            sample correlation matrix is singular.
+            sample correlation matrix is singular. Also for a column that may or may not be a
+            variable, and for a long table.
     """
     check_flag("robust", robust)
     options = ForwardOptions(order=order)
-    given, labels = read_observations(y)
+    given, names = unlabel(y, "y", "n")
+    labels = names and names.variables
     scores = _standardized(as_floats(given, "y"), labels)
     T = scores.shape[-2]
     C = scores.mT @ scores / T
@@ -56,12 +65,27 @@ def estimate(y: ArrayLike, *, robust: bool = False, order: Order = "column") -> 
 
     lam, Q = np.linalg.eigh(C)
     N = _sensitivity(lam, Q, order)
-    if not robust:  # whose coordinates are uncorrelated for Gaussian data, with the variance 2
-        return Estimate(transformed.z, N @ N.mT * (2 / T))
-    k, m, weight = _coordinates(C.shape[-1])
-    u = scores @ Q / np.sqrt(lam)[..., None, :]
-    influence = (weight * u[..., k] * u[..., m] - (k == m)) @ N.mT / T
-    return Estimate(transformed.z, influence.mT @ influence)
+    if robust:
+        covariance = _spread_of_influences(scores @ (Q / np.sqrt(lam)[..., None, :]), N)
+    else:  # the coordinates that N acts on are then uncorrelated, with the variance 2
+        covariance = N @ N.mT * (2 / T)
+    return Estimate(
+        with_labels(transformed.z, "d", Names(labels), order),
+        with_labels(covariance, "dd", Names(labels), order),
+    )
+
+
+def _spread_of_influences(u: Floats, N: Floats) -> Floats:
+    """The sum of the outer products of what each whitened observation in `u` adds to z."""
+    *batch, T, n = u.shape
+    k, m, weight = _coordinates(n)
+    total = np.zeros((*batch, N.shape[-2], N.shape[-2]))
+    step = max(len(k), _CHUNK_ENTRIES // max(1, math.prod(batch) * len(k)))
+    for first in range(0, T, step):
+        part = u[..., first : first + step, :]
+        influence = (weight * part[..., k] * part[..., m] - (k == m)) @ N.mT / T
+        total += influence.mT @ influence
+    return total
 
 
 def _standardized(y: Floats, labels: Labels) -> Floats:

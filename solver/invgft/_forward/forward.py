@@ -1,7 +1,7 @@
 """From C to z: checking the call, and reporting what was refused or repaired."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
@@ -13,11 +13,11 @@ from invgft._core.options import check_choice, check_count, check_names
 from invgft._core.report import Status
 from invgft._core.rules import LARGEST_IN_LANES
 from invgft._core.vecl import Order
-from invgft._forward.checks import Labels
 from invgft._forward.logm import ordinary_z
 from invgft._forward.options import FLOOR, ForwardOptions, Repair
 from invgft._forward.transform import Transformed, transform
-from invgft._tables.arguments import read_matrices
+from invgft._tables.arguments import unlabel
+from invgft._tables.labelled import Names, with_labels
 
 Errors: TypeAlias = Literal["raise", "nan"]
 
@@ -41,7 +41,7 @@ def forward(
 
     Args:
         C: Correlation matrices, of shape (..., n, n). The rows of a DataFrame are matched to its
-            columns by their labels, which also appear in messages.
+            columns by their labels, and each DataFrame of a list to the first.
         order: "column" lists (2,1), (3,1), ..., (n,1), (3,2), ...; "row" goes row by row.
         standardize: Take covariance matrices, and scale them to a unit diagonal first.
         shrinkage: A share s from 0 to 1. (1 - s) C + s I is mapped in place of C, which is the
@@ -54,7 +54,7 @@ def forward(
         threads: The most cores to use. None means all that are useful.
 
     Returns:
-        z, of shape (..., n(n-1)/2).
+        z, of shape (..., n(n-1)/2), with the labels of `C`.
 
     Raises:
         InvalidInput: For a wrong shape or option. Also for the first matrix at fault, naming its
@@ -77,32 +77,19 @@ def forward(
             "floor": floor,
         }
     )
-    matrices, labels = labelled(C)
+    matrices, names = read_matrices(C)
     small = matrices.ndim == 2 and len(matrices) <= LARGEST_IN_LANES
     if small and not (shrinkage or repair) and (z := ordinary_z(matrices, order)) is not None:
-        return z
-    result = transform(matrices, options, labels, threads)
+        return with_labels(z, "d", names, order) if names else z
+    result = transform(matrices, options, names and names.variables, threads)
     announce_statuses(result, errors, stacklevel=3)
-    return result.z
+    return with_labels(result.z, "d", names, order)
 
 
 def check_errors(errors: object) -> None:
     """Refuse a value that the keyword `errors` does not have."""
     if errors != "raise":
         check_choice("errors", errors, get_args(Errors))
-
-
-def announce(
-    fields: Mapping[str, Any],
-    C: Floats,
-    labels: Labels,
-    options: ForwardOptions,
-    errors: Errors,
-    stacklevel: int,
-) -> None:
-    """Raise and warn as `forward` does, for the `fields` that were computed from `C` elsewhere."""
-    result = Transformed._from_fields({**fields, "_input": (C, options, labels)})
-    announce_statuses(result, errors, stacklevel + 1)
 
 
 def announce_statuses(
@@ -151,12 +138,12 @@ def describe_repair(distance: Floats, floor: float) -> str:
     )
 
 
-def labelled(C: Any) -> tuple[Floats, Labels]:
-    """The matrices in `C`, and if it is a table its labels, with the rows in their order."""
-    C, labels = read_matrices(C)
+def read_matrices(C: Any) -> tuple[Floats, Names | None]:
+    """`unlabel` for square matrices, as float64."""
+    C, names = unlabel(C, "C", "nn")
     matrices = as_floats(C, "C")
     check_square(matrices.shape)
-    return matrices, labels
+    return matrices, names
 
 
 def check_square(

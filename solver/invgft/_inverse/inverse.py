@@ -5,14 +5,15 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from invgft._core.arrays import Floats, as_floats, as_vectors
+from invgft._core.arrays import Floats, as_floats
 from invgft._core.errors import InvalidInput
 from invgft._core.options import OptionKeywords, Options, check_count
 from invgft._core.result import warn_failed
 from invgft._core.solution import Solution
 from invgft._core.vecl import matrix_size
 from invgft._inverse.solve import solve
-from invgft._tables.arguments import over_variables, read_z
+from invgft._tables.arguments import read_z, unlabel
+from invgft._tables.labelled import label_fields
 
 
 def inverse(
@@ -45,17 +46,17 @@ def inverse(
 
     Returns:
         A Solution: C of shape (..., n, n), x of shape (..., n), and each item's status and counts.
+        C and x keep the labels of `z`.
 
     Raises:
-        InvalidInput: For a wrong shape or option, or for a bad value in a single item. In a batch
-            a bad item gets its status and NaN results, and a ConvergenceWarning is issued, as for
-            any item that does not converge.
+        InvalidInput: For a wrong shape or option, for correlation matrices in place of `z`, or for
+            a bad value in a single item. In a batch a bad item gets its status and NaN results, and
+            a ConvergenceWarning is issued, as for any item that does not converge.
     """
     settings = Options.parse(options, ("x0", "threads"))
     check_count("threads", threads, least=1)
     z, names = read_z(z, settings.order)
-    z = as_vectors(z, "z")
-    start = None if x0 is None else as_start(over_variables(x0, names, "x0"), z.shape)
+    start = None if x0 is None else as_start(unlabel(x0, "x0", "n", names)[0], z.shape)
     solution = solve(z, start, settings, threads)
     if names:
         solution._names = names
@@ -74,7 +75,9 @@ def as_start(x0: ArrayLike, z_shape: tuple[int, ...]) -> Floats:
 
 
 def finalize(solution: Solution, z: Floats, options: Options) -> Solution:
-    """`solution` as a public function returns it: tied to its z, and with no silent failure."""
+    """`solution` as a public function returns it: tied to its z, labelled, and never silent."""
     solution._tie(z, options.order)
+    if solution._names:
+        label_fields(solution, solution._names, C="nn", x="n")
     warn_failed(solution, stacklevel=4)
     return solution

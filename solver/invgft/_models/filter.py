@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from invgft._calculus.density import check_df
+from invgft._calculus.density import check_df, scale_fault
 from invgft._calculus.pairing import Shape, common_batch, summed_to
 from invgft._core.arrays import Floats, as_floats, as_vectors
 from invgft._core.errors import InvalidInput
@@ -16,7 +16,8 @@ from invgft._core.options import check_choice, check_count, check_flag, check_na
 from invgft._core.result import Result, plain, warn_failed
 from invgft._core.vecl import Order, matrix_size, unvecl, vecl
 from invgft._models.series import Inputs, run_all
-from invgft._tables.arguments import Names, over_pairs, over_variables, read_z
+from invgft._tables.arguments import read_z, unlabel
+from invgft._tables.labelled import Names, label_fields
 
 DIAGNOSTICS = "status", "converged", "reason", "residual"
 _KEYWORDS = "df", "z0", "grad", "order", "threads"
@@ -56,6 +57,8 @@ class Arguments(NamedTuple):
     inputs: Inputs
     batch: Shape
     shapes: dict[str, Shape]  # of each parameter as it came
+    order: Order
+    names: Names | None  # whose rows are the days
 
 
 def score_filter(
@@ -77,7 +80,8 @@ def score_filter(
 
     Args:
         y: Standardized observations, of shape (..., T, n). A day that is all NaN adds nothing to
-            the likelihood, and has s = 0.
+            the likelihood, and has s = 0. The columns of a DataFrame are matched to the labels of
+            `mu`, and its oldest day must come first.
         mu: The level of z, of shape (..., d).
         a: The weight of the score: a number, or an array that broadcasts against `mu`.
         b: The persistence, likewise.
@@ -90,10 +94,12 @@ def score_filter(
 
     Returns:
         A FilterResult. A series that breaks down gets a status and a NaN value, and a
-        ConvergenceWarning is issued. The other series go on.
+        ConvergenceWarning is issued. The other series go on. The arrays keep the labels and the
+        dates.
 
     Raises:
-        InvalidInput: For a wrong shape or option, or for a bad value in a single series.
+        InvalidInput: For a wrong shape or option, or for a bad value in a single series. Also for
+            100 days or more in which a variable's root mean square is off 1 by over five times.
     """
     check_names(unknown, _KEYWORDS)
     check_flag("grad", grad)
@@ -116,25 +122,25 @@ def check_arguments(
 ) -> Arguments:
     """Check the shapes of the arguments of `score_filter`, and flatten their batch axes."""
     mu, names = read_z(mu, order, "mu")
-    y = as_floats(over_variables(y, names and Names(names.variables), "y"), "y")
-    mu, a, b = (
-        as_vectors(mu, "mu"),
-        over_pairs(a, names, order, "a"),
-        over_pairs(b, names, order, "b"),
-    )
-    d = mu.shape[-1]
+    a, names = unlabel(a, "a", "d", names, order)
+    b, names = unlabel(b, "b", "d", names, order)
+    z0, names = unlabel(z0, "z0", "d", names, order)
+    y, names = unlabel(y, "y", "Ln", names and Names(names.variables))
+    y, d = as_floats(y, "y"), mu.shape[-1]
     n = matrix_size(d)
     if y.ndim < 2 or y.shape[-1] != n:
         raise InvalidInput(
             f"y has shape {y.shape}, but mu has n = {n}. Pass shape (T, {n}), after any batch axes."
         )
+    if y.ndim == 2 and (fault := scale_fault(y, names and names.variables)):
+        raise InvalidInput(fault)  # in a batch, such a series gets a status
     many = isinstance(df, list | tuple) or np.ndim(df) > 0
     given = {"mu": mu, "a": as_floats(a, "a"), "b": as_floats(b, "b")}
     given["df"] = as_floats(df, "df") if many else np.array(check_df(df))
     arrays = {name: np.atleast_1d(each) for name, each in given.items()}
     arrays["df"] = given["df"][..., None]
     if z0 is not None:
-        arrays["z0"] = as_vectors(over_pairs(z0, names, order, "z0"), "z0")
+        arrays["z0"] = as_vectors(z0, "z0")
     for name in sorted(arrays.keys() & {"a", "b", "z0"}):
         if arrays[name].shape[-1] not in ((d,) if name == "z0" else (1, d)):
             raise InvalidInput(
@@ -147,7 +153,8 @@ def check_arguments(
     inputs = Inputs(
         _rows(y, batch, 2), rows["mu"], rows["a"], rows["b"], rows["df"], rows.get("z0")
     )
-    return Arguments(inputs, batch, {name: each.shape for name, each in given.items()})
+    shapes = {name: each.shape for name, each in given.items()}
+    return Arguments(inputs, batch, shapes, order, names)
 
 
 def _rows(values: Floats, batch: Shape, axes: int) -> Floats:
@@ -188,4 +195,18 @@ def assemble(fields: Mapping[str, Any], arguments: Arguments) -> FilterResult:
     for name, shape in arguments.shapes.items():
         if f"grad_{name}" in shaped:
             shaped[f"grad_{name}"] = plain(summed_to(shaped[f"grad_{name}"], shape))
-    return FilterResult._from_fields(shaped)
+    result = FilterResult._from_fields(shaped)
+    if arguments.names:
+        (variables, days), order = arguments.names, arguments.order
+        label_fields(result, arguments.names, values="")
+        label_fields(result, Names(variables, _and_forecast(days)), order, z="d")
+        label_fields(result, Names(variables), order, grad_mu="d", grad_a="d", grad_b="d")
+    return result
+
+
+def _and_forecast(days: Any) -> Any:
+    """The keys of the days, and a missing one for the day after them, which has no date yet."""
+    if not hasattr(days, "insert"):
+        return None if days is None else np.append(days.astype(object), [None])
+    keys = days if days.dtype.kind == "M" else days.to_flat_index().astype(object)
+    return keys.insert(len(keys), None)

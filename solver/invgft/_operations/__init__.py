@@ -6,7 +6,6 @@ arguments in the library's own words. The modules `labels`, `tables` and `remote
 of files, Arrow and the client.
 """
 
-from invgft._blocks.pattern import as_groups
 from invgft._core.arrays import Floats, as_floats, as_real
 from invgft._core.options import (
     Method,
@@ -28,9 +27,10 @@ from invgft._inverse.inverse import as_start
 from invgft._kernels.cache import cache_dir
 from invgft._kernels.lazy import compile_kernels
 from invgft._operations.conditioning import conditioning
+from invgft._operations.definitions import OPERATIONS, warm_up
 from invgft._operations.operation import Extents, Field, Fields, Input, Operation, item_shape
+from invgft._operations.remote import Remote
 from invgft._operations.sessions import advance_session, resume_session
-from invgft._operations.table import OPERATIONS, warm_up
 
 __all__ = [
     "COUNTS",
@@ -47,9 +47,9 @@ __all__ = [
     "Operation",
     "Options",
     "Order",
+    "Remote",
     "advance_session",
     "as_floats",
-    "as_groups",
     "as_real",
     "as_start",
     "cache_dir",

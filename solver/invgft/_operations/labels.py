@@ -1,17 +1,7 @@
 """The labelled model, for the readers and writers of files and for the client."""
 
 from invgft._tables import cells, words
-from invgft._tables.arguments import (
-    Names,
-    check_same,
-    over_both_axes,
-    over_pairs,
-    over_variables,
-    read_blocks,
-    read_groups,
-    read_matrices,
-    read_z,
-)
+from invgft._tables.arguments import Names, check_same, read_z
 from invgft._tables.elements import unfold
 from invgft._tables.families import pair_names, size_for
 from invgft._tables.frames import text_of
@@ -56,13 +46,7 @@ __all__ = [
     "matrices_in",
     "named",
     "one_column_note",
-    "over_both_axes",
-    "over_pairs",
-    "over_variables",
     "pair_names",
-    "read_blocks",
-    "read_groups",
-    "read_matrices",
     "read_z",
     "size_for",
     "text_of",

@@ -1,17 +1,22 @@
 """What an operation is. Routes, jobs, tables and the client all follow from this description."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from invgft._core.arrays import Floats
+from invgft._blocks.pattern import as_groups
+from invgft._core.arrays import Floats, as_real
 from invgft._core.options import check_choice
-from invgft._core.result import lazy
+from invgft._core.result import Result, lazy
 from invgft._core.vecl import matrix_size
 from invgft._forward.forward import check_square
+from invgft._tables.arguments import matrices_fault
+
+if TYPE_CHECKING:
+    from invgft._operations.remote import Remote
 
 Fields: TypeAlias = Mapping[str, Any]
 """Arrays, or lists, by name, with one entry for each item along their first axis."""
@@ -49,6 +54,11 @@ class Input(NamedTuple):
         """The fewest axes that one item has."""
         return 0 if self.coefficient else len(self.axes)
 
+    def array(self, values: Any, name: str) -> Any:
+        """Plain `values` as real numbers. Groups become their rows in the table of values."""
+        array = as_groups(values) if self.groups else as_real(values, name)
+        return np.atleast_1d(array) if self.ndim else array
+
     def size(self, name: str, shape: tuple[int, ...]) -> int:
         """The n that a first input of this shape stands for."""
         if self.axes == "d":
@@ -84,6 +94,11 @@ class Field(NamedTuple):
         """The fewest axes that it has for one item."""
         return 0 if _is_coefficient(self.axes) else len(self.axes)
 
+    @property
+    def labelled(self) -> bool:
+        """Whether it is a number or an array over variables or pairs, and so keeps labels."""
+        return isinstance(self.blank, float) and set(self.axes) <= set("nd")
+
 
 class Compute(Protocol):
     """The one signature of all operations. A bad item gets a status and a reason, and no error.
@@ -99,26 +114,46 @@ class Compute(Protocol):
     def __call__(self, arrays: Fields, options: Any, threads: int | None = 1) -> Fields: ...
 
 
+async def _plain_call(remote: "Remote", /, *inputs: Any, **keywords: Any) -> Result:
+    given = dict(zip(remote.operation.inputs, inputs, strict=False))
+    return remote.result(Result, await remote.fields(**given, **keywords))
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Operation:
     """A function of a batch, in which the answer for an item depends on that item alone.
 
-    The first input sets n. `seconds(n, options)` estimates one item, and `seconds_per_length` what
-    each place along an axis L adds to that. `operand_seconds(n)` estimates an item whose first
-    input is that of the item before. `check(n, options)` raises if the two do not fit.
+    Attributes:
+        name: That of the library's function, and of the client's method.
+        path: Where it is served over HTTP.
+        inputs: The first one sets n.
+        options: A subclass of BaseOptions.
+        call: The client's method, which has a `Remote` in place of self. By default it takes the
+            inputs in their order, and gives a result with an attribute for each field.
+        seconds: From n and the options, an estimate for one item.
+        seconds_per_length: What each place along an axis L adds to that.
+        operand_seconds: From n, that for an item whose first input is that of the item before.
+        check: Raises if n and the options do not fit.
+        example: The required inputs and options of one item.
     """
 
     name: str
+    path: str
     summary: str
     inputs: Mapping[str, Input]
     options: type[Any]
     fields: Mapping[str, Field]
     compute: Compute
+    call: Callable[..., Awaitable[Any]] = _plain_call
     seconds: Callable[[int, Any], float]
     seconds_per_length: Callable[[int, Any], float] | None = None
     operand_seconds: Callable[[int], float] | None = None
     check: Callable[[int, Any], None] | None = None
     example: Mapping[str, Any]
+
+    def __reduce__(self) -> str | tuple[Any, ...]:
+        """It travels to a worker by its name."""
+        return _named, (self.name,)
 
     @lazy
     def outputs(self) -> tuple[str, ...]:
@@ -147,6 +182,11 @@ class Operation:
             and (field.when is None or getattr(options, field.when))
         )
 
+    def mistake_in(self, arrays: Fields) -> str:
+        """Why the first input cannot be meant as it is. Empty if it can."""
+        name, spec = next(iter(self.inputs.items()))
+        return matrices_fault(arrays[name], name) if spec.axes == "d" and name in arrays else ""
+
     def blanks(
         self, names: tuple[str, ...], n: int, count: int, reason: str, extents: Extents = ()
     ) -> Fields:
@@ -158,6 +198,12 @@ class Operation:
             else np.full((count, *item_shape(self.fields[name].axes, n, extents)), value)
             for name, value in values.items()
         }
+
+
+def _named(name: str) -> Operation:
+    from invgft._operations.definitions import OPERATIONS
+
+    return OPERATIONS[name]
 
 
 def same_rows(arrays: Fields, name: str) -> tuple[Floats, Floats | None]:

@@ -5,7 +5,8 @@ from numpy.typing import ArrayLike
 from invgft._core import vecl as plain
 from invgft._core.arrays import Floats
 from invgft._core.vecl import Order
-from invgft._tables.arguments import read_matrices, read_z
+from invgft._tables.arguments import unlabel
+from invgft._tables.labelled import with_labels
 
 
 def vecl(M: ArrayLike, *, order: Order = "column") -> Floats:
@@ -22,7 +23,8 @@ def vecl(M: ArrayLike, *, order: Order = "column") -> Floats:
     Raises:
         InvalidInput: If `M` is not square, or its rows and columns have different labels.
     """
-    return plain.vecl(read_matrices(M, "M")[0], order=order)
+    M, names = unlabel(M, "M", "nn")
+    return with_labels(plain.vecl(M, order=order), "d", names, order)
 
 
 def unvecl(z: ArrayLike, *, order: Order = "column") -> Floats:
@@ -38,4 +40,5 @@ def unvecl(z: ArrayLike, *, order: Order = "column") -> Floats:
     Raises:
         InvalidInput: If no n gives that length, or names of pairs contradict `order`.
     """
-    return plain.unvecl(read_z(z, order)[0], order=order)
+    z, names = unlabel(z, "z", "d", order=order)
+    return with_labels(plain.unvecl(z, order=order), "nn", names)

@@ -10,7 +10,7 @@ from invgft_service.client import Client
 from loadtest.harness import Service
 
 RNG = np.random.default_rng(7)
-VALUES, GROUPS = [[0.3, 0.1], [0.1, 0.2]], ["oil", "bank", "oil", "bank", "bank"]
+VALUES, GROUPS = [[0.3, 0.1], [0.1, 0.2]], ["bank", "oil", "oil", "bank", "bank"]
 Y = RNG.normal(size=(40, 5))
 DAYS, MU = RNG.normal(size=(2, 30, 4)), RNG.normal(0, 0.3, 6)
 FILTER = {"y": DAYS[0], "mu": MU, "a": 0.02, "b": 0.9}
@@ -38,6 +38,7 @@ def test_a_block_likelihood_is_the_librarys(service, client, values, y):
     ("changed", "words"),
     [
         ({"groups": [0, 1, 2, 1, 1]}, "3 different labels"),
+        ({"groups": [*"babaa"]}, "could be meant in either"),
         ({"groups": [0, 1]}, "groups needs the shape (5,)"),
         ({"groups": [0, 1, None, 1, 1]}, "none missing"),
         ({"y": [[1] * 5, [1] * 4]}, "one size"),

@@ -133,5 +133,28 @@ def test_the_groups_of_a_block_likelihood_are_aligned():
     y = pd.DataFrame(np.random.default_rng(1).normal(size=(3, 10)), columns=SECTORS.index)
     expected = invgft.loglik_blocks(VALUES.to_numpy(), y.to_numpy(), SECTORS.tolist()).value
     assert_array_equal(invgft.loglik_blocks(VALUES, y, SECTORS[::-1]).value, expected)
-    with pytest.raises(InvalidInput, match="Reorder"):
-        invgft.loglik_blocks(VALUES.iloc[::-1, ::-1], y, SECTORS)
+    found = invgft.loglik_blocks(VALUES.iloc[::-1, ::-1], y, SECTORS)
+    assert_allclose(found.value, expected, rtol=1e-12)
+    assert found.grad.labels == ("tech", "oil", "bank")
+
+
+@pytest.mark.parametrize(
+    "groups",
+    [
+        SECTORS[::-1].tolist(),
+        SECTORS[::-1],
+        SECTORS.astype(pd.CategoricalDtype(["tech", "bank", "oil"])),
+        SECTORS.map({"bank": 40, "oil": 10, "tech": 45}).to_numpy(),
+    ],
+)
+@pytest.mark.parametrize("values", [VALUES.to_numpy(), pd.DataFrame(VALUES.to_numpy())])
+def test_values_without_labels_need_groups_with_one_order(values, groups):
+    with pytest.raises(InvalidInput, match="could be meant in either"):
+        invgft.loglik_blocks(values, pd.Series(1.0, SECTORS.index), groups)
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_groups_may_be_the_rows_of_the_values(first):
+    y, rows = np.linspace(-1, 2, 10), SECTORS[::-1].map({"bank": 0, "oil": 1, "tech": 2}) + first
+    expected = invgft.loglik_blocks(VALUES, y, SECTORS[::-1]).value
+    assert invgft.loglik_blocks(VALUES.to_numpy(), y, rows.tolist()).value == expected

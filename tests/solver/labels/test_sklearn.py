@@ -57,7 +57,7 @@ def test_misuse_is_refused():
     for misuse, words in [
         (lambda: GFT().fit(X[0]), r"\(m, n, n\)"),
         (lambda: GFT(shrinkage=2).fit(X), "shrinkage"),
-        (lambda: GFT().fit(X).transform(X[:, :3, :3]), "fitted on 4"),
+        (lambda: GFT().fit(X).transform(X[:, :3, :3]), "expecting 4"),
         (lambda: GFT().fit(X).inverse_transform(np.zeros((2, 3))), r"\(m, 6\)"),
     ]:
         with pytest.raises(invgft.InvalidInput, match=words):

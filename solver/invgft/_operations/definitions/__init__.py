@@ -1,18 +1,25 @@
-"""All operations, by name."""
+"""The operations. Each `Operation` in a file of this folder is found, and needs no listing."""
+
+import importlib
+import pkgutil
+from collections.abc import Iterator
 
 import numpy as np
 
 from invgft._core.rules import LARGEST_IN_LANES
-from invgft._operations.blocks import INVERSE_BLOCKS, LOGLIK_BLOCKS
-from invgft._operations.calculus import JVP, LOGLIK, VJP
-from invgft._operations.filter import SCORE_FILTER
-from invgft._operations.maps import FORWARD, INVERSE
-from invgft._operations.operation import item_shape
+from invgft._operations.definitions.calculus import JVP, LOGLIK, VJP
+from invgft._operations.definitions.maps import INVERSE
+from invgft._operations.operation import Operation, item_shape
 
-OPERATIONS = {
-    each.name: each
-    for each in (INVERSE, FORWARD, LOGLIK, JVP, VJP, INVERSE_BLOCKS, LOGLIK_BLOCKS, SCORE_FILTER)
-}
+
+def _defined() -> Iterator[Operation]:
+    for file in pkgutil.iter_modules(__path__, f"{__name__}."):
+        members = vars(importlib.import_module(file.name)).values()
+        yield from (member for member in members if isinstance(member, Operation))
+
+
+OPERATIONS = {each.name: each for each in (INVERSE, *sorted(_defined(), key=lambda x: x.path))}
+"""By name. The busiest comes first, since routes are tried in this order."""
 
 
 def warm_up() -> None:

@@ -1,16 +1,19 @@
 """The operation `score_filter`. An item is one series with one set of parameters."""
 
 from dataclasses import dataclass
-from typing import get_args
+from typing import Any, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from invgft._core.options import BaseOptions, Options, check_choice, check_flag, option, same_option
+from invgft._core.result import warn_failed
 from invgft._core.vecl import Order
 from invgft._models import series
-from invgft._models.filter import filter_rows
-from invgft._operations.maps import DIAGNOSTICS
+from invgft._models.filter import FilterResult, assemble, check_arguments, filter_rows
+from invgft._operations.definitions.maps import DIAGNOSTICS
 from invgft._operations.operation import Field, Fields, Input, Operation
+from invgft._operations.remote import Remote
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +39,30 @@ def _filter(arrays: Fields, options: FilterOptions, threads: int | None = 1) -> 
     return fields
 
 
+async def _call(
+    remote: Remote,
+    /,
+    y: ArrayLike,
+    mu: ArrayLike,
+    a: ArrayLike,
+    b: ArrayLike,
+    *,
+    df: ArrayLike | None = None,
+    z0: ArrayLike | None = None,
+    **options: Any,
+) -> FilterResult:
+    """`invgft.score_filter`, with the series spread over the workers.
+
+    `outputs`, such as ["grad_mu", "grad_a", "grad_b"], picks the large fields, and so can leave
+    the paths behind. The rest are None.
+    """
+    arguments = check_arguments(y, mu, a, b, df, z0, options.get("order", Options.order))
+    rows = arguments.inputs._asdict() | {"df": arguments.inputs.df[:, 0]}
+    result = assemble(await remote.compute(**rows, **options), arguments)
+    warn_failed(result, remote.stacklevel + 1)
+    return result
+
+
 def _seconds(n: int, options: FilterOptions) -> float:
     return series.seconds(n, 0, options.grad)
 
@@ -46,6 +73,7 @@ def _day_seconds(n: int, options: FilterOptions) -> float:
 
 SCORE_FILTER = Operation(
     name="score_filter",
+    path="/filter",
     summary="A score-driven filter of z, with its log-likelihood and the exact gradient of that",
     inputs={
         "mu": Input("d", "The level of z."),
@@ -73,6 +101,7 @@ SCORE_FILTER = Operation(
         "residual": Field("The largest residual of the inversions."),
     },
     compute=_filter,
+    call=_call,
     seconds=_seconds,
     seconds_per_length=_day_seconds,
     example={"mu": [0.5], "y": [[0.4, 1.1], [-0.7, -0.2]], "a": 0.02, "b": 0.98},

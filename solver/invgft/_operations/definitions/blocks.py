@@ -1,17 +1,24 @@
 """The operations on matrices with a block pattern."""
 
-from invgft._blocks.inverse import BlockOptions, solve_blocks
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from invgft._blocks.inverse import BlockOptions, BlockSolution, solve_blocks
 from invgft._blocks.likelihood import (
     VARIABLE_SECONDS,
     BlockLikelihoodOptions,
-    check_arguments,
     score_blocks,
 )
+from invgft._blocks.pattern import as_sizes, as_tables, read_blocks
 from invgft._blocks.run import block_seconds
+from invgft._calculus.likelihood import Likelihood
 from invgft._core.errors import InvalidInput
-from invgft._operations.calculus import OUTCOME
-from invgft._operations.maps import DIAGNOSTICS
+from invgft._operations.definitions.calculus import OUTCOME
+from invgft._operations.definitions.maps import DIAGNOSTICS
 from invgft._operations.operation import Field, Fields, Input, Operation, same_rows
+from invgft._operations.remote import Remote
 
 
 def _inverse(arrays: Fields, options: BlockOptions, threads: int | None = 1) -> Fields:
@@ -24,8 +31,26 @@ def _seconds(K: int, options: object) -> float:
 
 
 def _loglik(arrays: Fields, options: BlockLikelihoodOptions, threads: int | None = 1) -> Fields:
-    checked = check_arguments(arrays["values"], arrays["y"], arrays["groups"][0])
-    return score_blocks(*checked, options, threads)._fields(LOGLIK_BLOCKS.select(options))
+    given = arrays["values"], arrays["y"], arrays["groups"][0].astype(np.int64)
+    return score_blocks(*given, options, threads)._fields(LOGLIK_BLOCKS.select(options))
+
+
+async def _call_inverse(
+    remote: Remote, /, values: ArrayLike, sizes: ArrayLike, **options: Any
+) -> BlockSolution:
+    """`invgft.inverse_blocks`."""
+    values, sizes, remote.names = read_blocks(values, sizes)
+    sizes = as_sizes(sizes)
+    fields = await remote.fields(values=as_tables(values, sizes), sizes=sizes, **options)
+    return remote.result(BlockSolution, fields | {"sizes": sizes})
+
+
+async def _call_loglik(
+    remote: Remote, /, values: ArrayLike, y: ArrayLike, groups: ArrayLike, **options: Any
+) -> Likelihood:
+    """`invgft.loglik_blocks`."""
+    fields = await remote.fields(values=values, y=y, groups=groups, **options)
+    return remote.result(Likelihood, fields)
 
 
 def _variable_seconds(K: int, options: BlockLikelihoodOptions) -> float:
@@ -44,6 +69,7 @@ _VALUES = Input("nn", "The elements of log C within and between the groups.")
 
 INVERSE_BLOCKS = Operation(
     name="inverse_blocks",
+    path="/inverse/blocks",
     summary="The correlation matrix whose logarithm has a block pattern",
     inputs={
         "values": _VALUES,
@@ -56,6 +82,7 @@ INVERSE_BLOCKS = Operation(
         **DIAGNOSTICS,
     },
     compute=_inverse,
+    call=_call_inverse,
     seconds=_seconds,
     check=_check_groups,
     example={"values": [[0.05, 0.01], [0.01, 0.08]], "sizes": [30, 20]},
@@ -63,12 +90,15 @@ INVERSE_BLOCKS = Operation(
 
 LOGLIK_BLOCKS = Operation(
     name="loglik_blocks",
+    path="/loglik/blocks",
     summary="The log-density of an observation when log C has a block pattern, and its gradient",
     inputs={
         "values": _VALUES,
         "y": Input("L", "A standardized observation of all the variables."),
         "groups": Input(
-            "L", "A label for each variable. values follows the sorted labels.", groups=True
+            "L",
+            "For each variable its row in values, or a label. Labels must first appear sorted.",
+            groups=True,
         ),
     },
     options=BlockLikelihoodOptions,
@@ -78,6 +108,7 @@ LOGLIK_BLOCKS = Operation(
         **OUTCOME,
     },
     compute=_loglik,
+    call=_call_loglik,
     seconds=_seconds,
     seconds_per_length=_variable_seconds,
     example={

@@ -1,16 +1,22 @@
 """The operations `loglik`, `jvp` and `vjp`."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from invgft._calculus.density import check_df
 from invgft._calculus.derivatives import pull_back, push_forward
-from invgft._calculus.likelihood import Grad, check_grad, evaluate
+from invgft._calculus.likelihood import Grad, Likelihood, add_up, check_grad, evaluate
 from invgft._calculus.solved import Solved
-from invgft._core.options import Options, option
+from invgft._core.options import Options, check_choice, option
+from invgft._core.result import Result
+from invgft._core.solution import Solution
 from invgft._kernels.eigenbasis import Task, decomposition_seconds, operand_seconds
-from invgft._operations.maps import DIAGNOSTICS, INVERSE, X0, Z
+from invgft._operations.definitions.maps import DIAGNOSTICS, INVERSE, X0, Z
 from invgft._operations.operation import Field, Fields, Input, Operation, same_rows
+from invgft._operations.remote import Remote
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,6 +75,39 @@ def _vjp(arrays: Fields, options: Options, threads: int | None = 1) -> Fields:
     return {"dz": result.array} | result._fields(OUTCOME)
 
 
+async def _call_loglik(
+    remote: Remote,
+    /,
+    z: ArrayLike | Solution,
+    y: ArrayLike,
+    *,
+    reduce: str | None = None,
+    **options: Any,
+) -> Likelihood:
+    """`invgft.loglik`. No matrix travels. With `reduce`, the terms are added up by the client."""
+    if reduce is not None:
+        check_choice("reduce", reduce, ("sum",))
+    fields = await remote.fields(z=z, y=y, **options)
+    if reduce:
+        z_shape, y_shape = (np.shape(remote.arrays[name]) or (1,) for name in ("z", "y"))
+        fields = add_up(Likelihood._from_fields(fields), z_shape, y_shape)._fields(fields)
+    return remote.result(Likelihood, fields)
+
+
+async def _call_jvp(
+    remote: Remote, /, z: ArrayLike | Solution, dz: ArrayLike, **options: Any
+) -> Any:
+    """`invgft.jvp`."""
+    return vars(remote.result(Result, await remote.fields(z=z, dz=dz, **options)))["dC"]
+
+
+async def _call_vjp(
+    remote: Remote, /, z: ArrayLike | Solution, dC: ArrayLike, **options: Any
+) -> Any:
+    """`invgft.vjp`."""
+    return vars(remote.result(Result, await remote.fields(z=z, dC=dC, **options)))["dz"]
+
+
 def _derivative_seconds(n: int, options: Options) -> float:
     return INVERSE.seconds(n, options) + decomposition_seconds(n) + _operand_seconds(n)
 
@@ -79,6 +118,7 @@ def _operand_seconds(n: int) -> float:
 
 LOGLIK = Operation(
     name="loglik",
+    path="/loglik",
     summary="The log-density of an observation under C, and its gradient in z",
     inputs={"z": Z, "y": Input("n", "A standardized observation."), "x0": X0},
     options=LikelihoodOptions,
@@ -90,6 +130,7 @@ LOGLIK = Operation(
         **OUTCOME,
     },
     compute=_loglik,
+    call=_call_loglik,
     seconds=_derivative_seconds,
     operand_seconds=_operand_seconds,
     example={**INVERSE.example, "y": [0.4, 1.1, -0.7]},
@@ -97,11 +138,13 @@ LOGLIK = Operation(
 
 JVP = Operation(
     name="jvp",
+    path="/jvp",
     summary="The derivative of C in the direction dz",
     inputs={"z": Z, "dz": Input("d", "A direction in which z moves."), "x0": X0},
     options=DerivativeOptions,
     fields={"dC": Field("The derivative: symmetric, with a zero diagonal.", "nn"), **OUTCOME},
     compute=_jvp,
+    call=_call_jvp,
     seconds=_derivative_seconds,
     operand_seconds=_operand_seconds,
     example={**INVERSE.example, "dz": [1, 0, 0]},
@@ -109,11 +152,13 @@ JVP = Operation(
 
 VJP = Operation(
     name="vjp",
+    path="/vjp",
     summary="The gradient in z of sum(dC * C)",
     inputs={"z": Z, "dC": Input("nn", "A gradient in C. It need not be symmetric."), "x0": X0},
     options=DerivativeOptions,
     fields={"dz": Field("The gradient in z.", "d"), **OUTCOME},
     compute=_vjp,
+    call=_call_vjp,
     seconds=_derivative_seconds,
     operand_seconds=_operand_seconds,
     example={**INVERSE.example, "dC": [[0, 0, 0], [1, 0, 0], [0, 0, 0]]},

@@ -1,18 +1,24 @@
 """The operations `inverse` and `forward`."""
 
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from invgft._core import cost
+from invgft._core.arrays import Floats
 from invgft._core.options import LONG_RUN, Options
 from invgft._core.report import COUNTS, KernelUsed, Start, Status
-from invgft._core.solution import FIELDS
+from invgft._core.solution import FIELDS, Solution
+from invgft._forward.forward import Errors, announce_statuses, check_errors, read_matrices
 from invgft._forward.options import ForwardOptions
+from invgft._forward.transform import Transformed, transform
 from invgft._forward.transform import seconds as forward_seconds
-from invgft._forward.transform import transform
 from invgft._inverse.solve import solve
 from invgft._operations.operation import Field, Fields, Input, Operation, same_rows
+from invgft._operations.remote import Remote
+from invgft._tables.labelled import with_labels
 
 
 def _choice(name: str, blank: IntEnum, last: IntEnum) -> Field:
@@ -42,6 +48,18 @@ def _inverse(arrays: Fields, options: Options, threads: int | None = 1) -> Field
     return solve(*same_rows(arrays, "z"), options, threads)._fields(FIELDS)
 
 
+async def _call_inverse(
+    remote: Remote, /, z: ArrayLike, *, x0: ArrayLike | None = None, **options: Any
+) -> Solution:
+    """`invgft.inverse`. `outputs`, such as ["x"], picks the large fields; the rest are None."""
+    fields = await remote.fields(z=z, x0=x0, **options)
+    solution, solved = remote.result(Solution, fields), remote.arrays["z"]
+    solved = np.broadcast_to(solved, fields["status"].shape + solved.shape[-1:])
+    solution._tie(np.ascontiguousarray(solved), remote.order)
+    solution._names = remote.names
+    return solution
+
+
 def _inverse_seconds(n: int, options: Options) -> float:
     return max(1, options.most_iterations / LONG_RUN) * cost.seconds(n, options)
 
@@ -50,19 +68,35 @@ def _forward(arrays: Fields, options: ForwardOptions, threads: int | None = 1) -
     return transform(arrays["C"], options, arrays.get("labels"), threads)._fields(FORWARD.fields)
 
 
+async def _call_forward(
+    remote: Remote, /, C: ArrayLike, *, errors: Errors = "raise", **options: Any
+) -> Floats:
+    """`invgft.forward`."""
+    check_errors(errors)
+    C, names = read_matrices(C)
+    fields = await remote.compute(C=C, outputs=["z"], **options)
+    given = C, remote.options, names and names.variables  # to word a reason with the labels
+    result = Transformed._from_fields(fields | {"_input": given})
+    announce_statuses(result, errors, remote.stacklevel + 1)
+    return with_labels(result.z, "d", names, remote.order)
+
+
 INVERSE = Operation(
     name="inverse",
+    path="/inverse",
     summary="The correlation matrix whose logarithm has z below its diagonal",
     inputs={"z": Z, "x0": X0},
     options=Options,
     fields={"C": Field(FIELDS["C"], "nn"), "x": Field(FIELDS["x"], "n"), **DIAGNOSTICS},
     compute=_inverse,
+    call=_call_inverse,
     seconds=_inverse_seconds,
     example={"z": [0.6, 0.2, -0.3]},
 )
 
 FORWARD = Operation(
     name="forward",
+    path="/forward",
     summary="The below-diagonal elements of the logarithm of a correlation matrix",
     inputs={"C": Input("nn", "A correlation matrix.")},
     options=ForwardOptions,
@@ -75,6 +109,7 @@ FORWARD = Operation(
         "distance": Field("How far a repair moved the matrix, in the Frobenius norm."),
     },
     compute=_forward,
+    call=_call_forward,
     seconds=forward_seconds,
     example={"C": [[1, 0.5, 0.1], [0.5, 1, -0.2], [0.1, -0.2, 1]]},
 )
