@@ -10,7 +10,7 @@ import invgft
 from invgft_service.cli._terminal import Exit, note
 from invgft_service.cli.bench import bench
 from invgft_service.cli.compile import compile_all
-from invgft_service.cli.datasets import loglik
+from invgft_service.cli.datasets import loglik, status
 from invgft_service.cli.jobs import jobs
 from invgft_service.cli.node import node
 from invgft_service.cli.serve import serve
@@ -26,6 +26,7 @@ app = typer.Typer(
 app.command()(inverse)
 app.command()(forward)
 app.command()(loglik)
+app.command()(status)
 app.command()(serve)
 app.command()(node)
 app.command("compile")(compile_all)

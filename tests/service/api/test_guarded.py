@@ -106,7 +106,7 @@ def test_stalled_bodies_give_way_to_whole_requests(guarded):
 
 
 @pytest.mark.parametrize("accept", ["application/json", "application/x-npz"])
-@pytest.mark.parametrize("route", ["inverse"])
+@pytest.mark.parametrize("route", ["inverse", "step"])
 def test_reasons_count_towards_the_limit_of_a_reply(guarded, route, accept):
     def post(z):
         return guarded.http.post(path, content=codec.dump_npy(z), headers={"Accept": accept})
