@@ -16,6 +16,7 @@ from invgft._forward.forward import forward
 from invgft._inverse.inverse import inverse
 from invgft._inverse.session import Session, inverse_path
 from invgft._models.filter import FilterResult, score_filter
+from invgft._tables.labelled import LabelledArray
 from invgft._tables.reshaping import unvecl, vecl
 
 __version__ = "0.2.0"
@@ -27,6 +28,7 @@ __all__ = [
     "Estimate",
     "FilterResult",
     "InvalidInput",
+    "LabelledArray",
     "Likelihood",
     "RepairWarning",
     "Session",

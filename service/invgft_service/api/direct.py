@@ -21,7 +21,7 @@ from invgft_service.api.watch import while_connected
 from invgft_service.dispatch import Answer
 from invgft_service.formats import codec
 from invgft_service.metrics import Metrics
-from invgft_service.operations import INVERSE, Operation, Route
+from invgft_service.operations import INVERSE, Operation
 from invgft_service.operations.calls import Call
 from invgft_service.operations.decoding import Body, decode
 from invgft_service.problems import Problem
@@ -112,7 +112,7 @@ class Front:
 
     async def decode(
         self,
-        operation: Route,
+        operation: Operation,
         body: Body,
         media_type: str,
         query: Mapping[str, str],
@@ -189,7 +189,7 @@ class OperationEndpoint:
 
     reply_formats: tuple[str, ...] = REPLY_FORMATS
 
-    def __init__(self, front: Front, operation: Route) -> None:
+    def __init__(self, front: Front, operation: Operation) -> None:
         self.front, self.operation = front, operation
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
