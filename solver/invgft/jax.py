@@ -1,8 +1,12 @@
 """The transformation as differentiable JAX functions.
 
-They compose with jit, vmap, scan and both modes of differentiation. The work is done on the CPU in
-float64, and a result has the floating type of the arguments. An item without an answer is NaN and
-gives a `ConvergenceWarning`. A derivative of an order that is missing raises NotImplementedError.
+They compose with jit, vmap, scan and both modes of differentiation, and return the floating type of
+their arguments.
+
+On the CPU the compiled kernels do the work, in float64, and an item without an answer gives a
+`ConvergenceWarning`. On any other device, or with `kernel="array"`, it is done there and in the
+type of the arguments. Either way such an item is NaN, and `status` tells why. A derivative of an
+order that is missing raises NotImplementedError.
 """
 
 import numbers
@@ -12,7 +16,7 @@ from typing import Any, Unpack
 
 from invgft._calculus.density import check_df
 from invgft._core.errors import InvalidInput
-from invgft._core.options import OptionKeywords
+from invgft._core.options import Kernel, OptionKeywords
 from invgft._core.vecl import Order
 from invgft._frameworks import functions
 from invgft._frameworks.primitives import Settings
@@ -26,7 +30,7 @@ except ImportError as error:
 
 from invgft._frameworks.jax_primitives import Jax
 
-__all__ = ["forward", "inverse", "log_det_jacobian", "loglik"]
+__all__ = ["forward", "inverse", "log_det_jacobian", "loglik", "status"]
 
 
 def inverse(
@@ -48,12 +52,37 @@ def inverse(
     return _call(functions.inverse, Settings.parse(options, threads), _vectors(z, "z"))
 
 
-def forward(C: ArrayLike, *, order: Order = "column", threads: int | None = None) -> jax.Array:
+def status(
+    z: ArrayLike, *, threads: int | None = None, **options: Unpack[OptionKeywords]
+) -> jax.Array:
+    """How `inverse` ends for each item, with these options and on this device. It never warns.
+
+    Args:
+        z: Of shape (..., d).
+        threads: As for `inverse`.
+        **options: Those of `invgft.inverse`.
+
+    Returns:
+        Integers of shape (...): 0 for converged, 1 for rounding_floor, 2 for max_iterations, 3 for
+        diverged and 4 for invalid_input. From 2 on, the item's results are NaN.
+
+    Raises:
+        InvalidInput: For a shape, a dtype or an option that cannot be used.
+    """
+    return _call(functions.status, Settings.parse(options, threads), _vectors(z, "z")).astype(
+        "int32"
+    )
+
+
+def forward(
+    C: ArrayLike, *, order: Order = "column", kernel: Kernel = "auto", threads: int | None = None
+) -> jax.Array:
     """z, the elements of log C below its diagonal. Twice differentiable.
 
     Args:
         C: Of shape (..., n, n). A matrix that `invgft.forward` would refuse gives NaN.
         order: Whether z lists the lower triangle by column or by row.
+        kernel: "array" keeps the work in the framework on the CPU too.
         threads: As for `inverse`.
 
     Returns:
@@ -62,7 +91,8 @@ def forward(C: ArrayLike, *, order: Order = "column", threads: int | None = None
     Raises:
         InvalidInput: For a shape, a dtype or an option that cannot be used.
     """
-    return _call(functions.forward, Settings.parse({"order": order}, threads), _real(C, "C"))
+    settings = Settings.parse({"order": order, "kernel": kernel}, threads)
+    return _call(functions.forward, settings, _real(C, "C"))
 
 
 def loglik(
@@ -133,6 +163,8 @@ def _call(function: Callable[..., Any], settings: Settings, *arrays: jax.Array) 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _compiled(function: Callable[..., Any], settings: str, *arrays: jax.Array) -> Any:
-    """`function` in the widest type that JAX is set to allow."""
-    result = function(Jax(Settings.from_text(settings)), *(each.astype(float) for each in arrays))
-    return result.astype(jnp.result_type(*arrays, 1.0))
+    """`function` in at least float32. For the host it is the widest type that JAX allows."""
+    framework, dtype = Jax(Settings.from_text(settings)), jnp.result_type(*arrays, 1.0)
+    on_device = framework.settings.stays_on_device(jax.default_backend() == "cpu")
+    working = jnp.promote_types(dtype, "float32") if on_device else float
+    return function(framework, *(each.astype(working) for each in arrays)).astype(dtype)

@@ -1,19 +1,22 @@
 """The transformation as differentiable PyTorch functions, and for its distributions.
 
-They work under autograd, `torch.func`, `torch.compile` and `torch.export`. The work is done on the
-CPU in float64, and a result has the device and the floating type of the arguments. An item without
-an answer is NaN and gives a `ConvergenceWarning`. A derivative of an order that is missing raises
-NotImplementedError.
+They work under autograd, `torch.func`, `torch.compile` and `torch.export`, and a result has the
+device and the floating type of the arguments.
+
+On the CPU the compiled kernels do the work, in float64, and an item without an answer gives a
+`ConvergenceWarning`. On any other device, or with `kernel="array"`, it is done there and in the
+type of the arguments. Either way such an item is NaN, and `status` tells why. A derivative of an
+order that is missing raises NotImplementedError.
 """
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Mapping
 from functools import reduce
-from typing import Any, TypeVar, Unpack
+from typing import Any, Unpack
 
 from invgft._calculus.density import check_df
 from invgft._core.errors import InvalidInput
-from invgft._core.options import OptionKeywords
+from invgft._core.options import Kernel, OptionKeywords
 from invgft._core.vecl import Order
 from invgft._frameworks import functions
 from invgft._frameworks.primitives import Settings
@@ -27,21 +30,9 @@ except ImportError as error:
 
 from invgft._frameworks.torch_operators import Torch
 
-__all__ = ["GFTTransform", "forward", "inverse", "log_det_jacobian", "loglik"]
-
-Function = TypeVar("Function", bound=Callable[..., Tensor])
+__all__ = ["GFTTransform", "forward", "inverse", "log_det_jacobian", "loglik", "status"]
 
 
-def _compilable(function: Function) -> Function:
-    """Leave `function` to the back end of `torch.compile`, which traces it down to the operators.
-
-    The front end cannot follow a rule for forward mode.
-    """
-    torch.compiler.allow_in_graph(function)  # type: ignore[no-untyped-call]
-    return function
-
-
-@_compilable
 def inverse(z: Tensor, *, threads: int | None = None, **options: Unpack[OptionKeywords]) -> Tensor:
     """The correlation matrix C whose logarithm has `z` below its diagonal. Twice differentiable.
 
@@ -56,17 +47,36 @@ def inverse(z: Tensor, *, threads: int | None = None, **options: Unpack[OptionKe
     Raises:
         InvalidInput: For a shape, a dtype or an option that cannot be used.
     """
-    z = _real(z, "z")
-    return _like(functions.inverse(Torch(Settings.parse(options, threads)), _vectors(z)), z)
+    return _call("inverse", options, threads, z=z)
 
 
-@_compilable
-def forward(C: Tensor, *, order: Order = "column", threads: int | None = None) -> Tensor:
+def status(z: Tensor, *, threads: int | None = None, **options: Unpack[OptionKeywords]) -> Tensor:
+    """How `inverse` ends for each item, with these options and on this device. It never warns.
+
+    Args:
+        z: Of shape (..., d).
+        threads: As for `inverse`.
+        **options: Those of `invgft.inverse`.
+
+    Returns:
+        Integers of shape (...): 0 for converged, 1 for rounding_floor, 2 for max_iterations, 3 for
+        diverged and 4 for invalid_input. From 2 on, the item's results are NaN.
+
+    Raises:
+        InvalidInput: For a shape, a dtype or an option that cannot be used.
+    """
+    return _call("status", options, threads, z=z).int()
+
+
+def forward(
+    C: Tensor, *, order: Order = "column", kernel: Kernel = "auto", threads: int | None = None
+) -> Tensor:
     """z, the elements of log C below its diagonal. Twice differentiable.
 
     Args:
         C: Of shape (..., n, n). A matrix that `invgft.forward` would refuse gives NaN.
         order: Whether z lists the lower triangle by column or by row.
+        kernel: "array" keeps the work in the framework on the CPU too.
         threads: As for `inverse`.
 
     Returns:
@@ -75,11 +85,9 @@ def forward(C: Tensor, *, order: Order = "column", threads: int | None = None) -
     Raises:
         InvalidInput: For a shape, a dtype or an option that cannot be used.
     """
-    C, settings = _real(C, "C"), Settings.parse({"order": order}, threads)
-    return _like(functions.forward(Torch(settings), _on_host(C)), C)
+    return _call("forward", {"order": order, "kernel": kernel}, threads, C=C)
 
 
-@_compilable
 def loglik(
     z: Tensor,
     y: Tensor,
@@ -104,16 +112,9 @@ def loglik(
     Raises:
         InvalidInput: For a shape, a dtype or an option that cannot be used.
     """
-    z, y, framework = _real(z, "z"), _real(y, "y"), Torch(Settings.parse(options, threads))
-    vectors = _vectors(z), _vectors(y)
-    if df is None or isinstance(df, numbers.Real):
-        df = check_df(df)
-    if isinstance(df, float | torch.SymFloat | torch.SymInt):
-        df = vectors[0].new_ones(()) * df
-    return _like(functions.loglik(framework, *vectors, _on_host(_real(df, "df"))), z, y)
+    return _call("loglik", options, threads, z=z, y=y, df=df)
 
 
-@_compilable
 def log_det_jacobian(
     z: Tensor, *, threads: int | None = None, **options: Unpack[OptionKeywords]
 ) -> Tensor:
@@ -130,8 +131,7 @@ def log_det_jacobian(
     Raises:
         InvalidInput: For a shape, a dtype or an option that cannot be used.
     """
-    z, framework = _real(z, "z"), Torch(Settings.parse(options, threads))
-    return _like(functions.log_det_jacobian(framework, _vectors(z)), z)
+    return _call("log_det_jacobian", options, threads, z=z)
 
 
 class _CorrelationMatrix(constraints.Constraint):
@@ -181,16 +181,34 @@ def _real(values: Any, name: str) -> Tensor:
     return tensor
 
 
-# Apple's GPUs have no float64, so the type and the device never change in one step.
-def _on_host(tensor: Tensor) -> Tensor:
-    return (tensor if tensor.is_meta else tensor.cpu()).double()
-
-
-def _vectors(tensor: Tensor) -> Tensor:
-    return _on_host(tensor if tensor.ndim else tensor[None])
-
-
-def _like(result: Tensor, *arguments: Tensor) -> Tensor:
-    dtype = reduce(torch.promote_types, (each.dtype for each in arguments))
+def _call(name: str, options: Mapping[str, Any], threads: int | None, **given: Any) -> Tensor:
+    """One of `functions`, with its arguments brought to where the work is done."""
+    settings, has_df = Settings.parse(options, threads), "df" in given
+    df = given.pop("df", None)
+    tensors = [_real(values, key) for key, values in given.items()]
+    device, dtype = tensors[0].device, reduce(torch.promote_types, (each.dtype for each in tensors))
     dtype = dtype if dtype.is_floating_point else torch.get_default_dtype()
-    return result.to(dtype).to(arguments[0].device)
+    if settings.stays_on_device(device.type == "cpu"):
+        place, working = device, torch.promote_types(dtype, torch.float32)
+    else:
+        place, working = device if tensors[0].is_meta else torch.device("cpu"), torch.float64
+
+    # Apple's GPUs have no float64, so the type changes on the host, before or after a move.
+    def moved(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+        return tensor.to(dtype).to(device) if tensor.is_cpu else tensor.to(device).to(dtype)
+
+    operands = [
+        moved(each if each.ndim or name == "forward" else each[None], place, working)
+        for each in tensors
+    ]
+    if has_df:
+        df = check_df(df) if df is None or isinstance(df, numbers.Real) else df
+        is_number = isinstance(df, float | torch.SymFloat | torch.SymInt)
+        df = operands[0].new_ones(()) * df if is_number else _real(df, "df")
+        operands.append(moved(df, place, working))
+    return moved(getattr(functions, name)(Torch(settings), *operands), device, dtype)
+
+
+# The front end of `torch.compile` cannot follow a rule for forward mode, so this is left to its
+# back end. It cannot be a public function: the one that is compiled must be open to the front end.
+torch.compiler.allow_in_graph(_call)  # type: ignore[no-untyped-call]

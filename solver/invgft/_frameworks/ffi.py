@@ -5,6 +5,7 @@ import math
 import re
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,8 +18,9 @@ from invgft._core.threads import usable_cores
 from invgft._core.vecl import matrix_size
 from invgft._forward import checks
 from invgft._frameworks import host
-from invgft._frameworks.primitives import FORWARD, INVERSE, PRIMITIVES, Primitive, Settings
+from invgft._frameworks.primitives import FORWARD, INVERSE, PRIMITIVES, STATUS, Primitive, Settings
 from invgft._kernels import xla
+from invgft._kernels.availability import waiting
 from invgft._kernels.eigenbasis import LARGEST_LOGARITHM
 from invgft._kernels.lazy import LazyKernels, Unavailable
 
@@ -31,6 +33,7 @@ else:
 THREADED_SECONDS = 4e-3
 
 _Handler = ctypes.CFUNCTYPE(ctypes.c_ssize_t, ctypes.c_ssize_t)
+_REGISTERED: list[Any] = []  # XLA holds only their addresses
 _ELEMENTS = {xla.F32: ctypes.c_float, xla.F64: ctypes.c_double}
 
 
@@ -77,20 +80,37 @@ def custom_call(
     m, n = math.prod(shape[:-1]), matrix_size(shape[-1])
     threaded = m * cost.by_products(n) > THREADED_SECONDS and (threads or usable_cores()) > 1
     in_numpy = options.needs_eigen if primitive is INVERSE else n > LARGEST_LOGARITHM
-    if threaded or in_numpy or 0 in shape:
+    if threaded or in_numpy or primitive is STATUS or 0 in shape:
         return _python_target(), attributes
     kind = primitive.name if primitive in (INVERSE, FORWARD) else "derivative"
+    if options.kernel == "squaring":
+        with waiting():
+            _compiled_handler(kind)
     return _compiled_target(kind), attributes
+
+
+def _compiled_handler(kind: str) -> Any:
+    try:
+        return _Handler(getattr(compiled, f"handle_{kind}").load().from_c)
+    except Unavailable:
+        return None
 
 
 @cache
 def _compiled_target(kind: str) -> str:
-    in_python = _python_target()
-    try:
-        address = getattr(compiled, f"handle_{kind}").load().from_c
-    except Unavailable:
-        return in_python
-    return _register(f"invgft_{kind}", _Handler(address))
+    """XLA takes one handler for a name. Until ours is compiled, it gets one that looks for it."""
+    _python_target()
+    found = _compiled_handler(kind)
+
+    def relay(address: int) -> int:
+        nonlocal found
+        # A question about the handler comes while XLA holds locks, and any handler answers it.
+        if not found and not xla.CallFrame.from_address(address).extension:
+            with suppress(Exception):  # such as a warning that was made an error
+                found = _compiled_handler(kind)
+        return int((found or _handle)(address))
+
+    return _register(f"invgft_{kind}", found or _Handler(relay))
 
 
 @cache
@@ -100,6 +120,7 @@ def _python_target() -> str:
 
 
 def _register(target: str, handler: Any) -> str:
+    _REGISTERED.append(handler)
     capsule = jax.ffi.pycapsule(handler)  # type: ignore[no-untyped-call]
     jax.ffi.register_ffi_target(target, capsule, platform="cpu")
     return target

@@ -8,7 +8,15 @@ import numpy as np
 from invgft._core.errors import InvalidInput
 from invgft._core.vecl import Order, matrix_size, pairs
 from invgft._forward.forward import check_square
-from invgft._frameworks.primitives import FORWARD, INVERSE, LOG_DET, LOGLIK, Array, Framework
+from invgft._frameworks.primitives import (
+    FORWARD,
+    INVERSE,
+    LOG_DET,
+    LOGLIK,
+    STATUS,
+    Array,
+    Framework,
+)
 
 
 def inverse(framework: Framework, z: Array) -> Array:
@@ -18,6 +26,11 @@ def inverse(framework: Framework, z: Array) -> Array:
     entries = framework.xp.concatenate([one, c], axis=-1)
     C = framework.take(entries, _places(n, framework.settings.options.order))
     return C.reshape(*z.shape[:-1], n, n)
+
+
+def status(framework: Framework, z: Array) -> Array:
+    _size(z)
+    return framework.apply(STATUS, z)[0][..., 0]
 
 
 def forward(framework: Framework, C: Array) -> Array:

@@ -12,10 +12,11 @@ import numpy as np
 from invgft._core.arrays import Floats
 from invgft._core.report import REPORT, Status
 from invgft._core.result import Result, warn_failed
+from invgft._core.solution import Solution
 from invgft._core.vecl import matrix_size, vecl
 from invgft._forward.options import ForwardOptions
 from invgft._forward.transform import transform
-from invgft._frameworks.primitives import FORWARD, INVERSE, Primitive, Settings
+from invgft._frameworks.primitives import FORWARD, INVERSE, STATUS, Primitive, Settings
 from invgft._inverse.solve import solve
 from invgft._kernels import eigenbasis
 
@@ -35,6 +36,8 @@ def compute(primitive: Primitive, settings: Settings, operands: Sequence[Any]) -
     ]
     if primitive is INVERSE:
         results = _invert(rows[0], settings)
+    elif primitive is STATUS:
+        results = [_solve(rows[0], settings)._report["status"].astype(np.float64)]
     elif primitive is FORWARD:
         results = _transform(rows[1], settings)
     else:
@@ -53,12 +56,15 @@ def places(primitive: Primitive) -> tuple[list[int], list[int]]:
     return given, [among(primitive.results, choices) for choices in _RESULTS]
 
 
+def _solve(z: Floats, settings: Settings) -> Solution:
+    return solve(z[0] if len(z) == 1 else z, None, *settings)
+
+
 def _invert(z: Floats, settings: Settings) -> list[Floats]:
-    (m, d), (options, threads) = z.shape, settings
-    solution = solve(z[0] if m == 1 else z, None, options, threads)
+    (m, d), solution = z.shape, _solve(z, settings)
     result = Result._after(solution, (m,))
     warn_failed(result)
-    c = vecl(solution.C, order=options.order).reshape(m, d)
+    c = vecl(solution.C, order=settings.options.order).reshape(m, d)
     return _erased([c, solution.x.reshape(m, matrix_size(d)), result.residual], ~result.converged)
 
 
@@ -88,9 +94,8 @@ def _derive(
     wanted = tuple(eigenbasis.UNUSED if k < 0 else results[k] for k in result_places)
     status, by_row = np.zeros(m, np.uint8), settings.options.order == "row"
     assert primitive.task is not None
-    if not eigenbasis.derive(
-        primitive.task, given, wanted, status, by_row, m == 1, settings.threads
-    ):
+    how = by_row, m == 1, settings.threads, eigenbasis.ALIGNED, settings.options.kernel
+    if not eigenbasis.derive(primitive.task, given, wanted, status, *how):
         return
     _erased(results, status > 0)
     # An item that was not solved has been announced already. A change that is not finite comes

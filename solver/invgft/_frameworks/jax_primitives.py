@@ -12,7 +12,8 @@ import numpy as np
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from invgft._frameworks import ffi, host
+from invgft._core.options import Options
+from invgft._frameworks import ffi, host, jax_arrays
 from invgft._frameworks.primitives import PRIMITIVES, Array, Primitive, Settings
 
 
@@ -35,10 +36,15 @@ def _on_host(primitive: Primitive, *operands: Any, settings: str) -> list[Any]:
         return [result.astype(operands[0].dtype, copy=False) for result in results]
 
 
-def _eagerly(primitive: Primitive, *operands: Array, settings: str) -> list[Array]:
-    results = _on_host(primitive, *operands, settings=settings)
-    place = operands[0].sharding if getattr(operands[0], "committed", False) else None
-    return list(jax.device_put(results, place))
+def _eagerly(primitive: Primitive, *operands: Array, settings: str) -> Any:
+    """Only under `jax.disable_jit`, since the public functions are jitted."""
+    with jax.disable_jit(False):
+        return _bound(primitive, settings, *operands)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _bound(primitive: Primitive, settings: str, *operands: Array) -> Any:
+    return _IN_JAX[primitive].bind(*operands, settings=settings)
 
 
 def _result_types(primitive: Primitive, first: Any, *_: Any, settings: str) -> list[Any]:
@@ -106,8 +112,22 @@ def _lower_to_callback(primitive: Primitive, context: Any, *operands: Any, setti
     return results
 
 
-def _lower_for_cpu(primitive: Primitive, context: Any, *operands: Any, settings: str) -> Any:
-    if not ffi.version():
+def _lower_to_arrays(primitive: Primitive, context: Any, *operands: Any, options: Options) -> Any:
+    def unplaced(types: Sequence[Any]) -> list[Any]:
+        return [jax.core.ShapedArray(each.shape, each.dtype) for each in types]
+
+    lower = mlir.lower_fun(partial(jax_arrays.compute, primitive, options), multiple_results=True)
+    # The kernel knows nothing of meshes, and leaves it to XLA to follow the sharding of the batch.
+    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+        types = {"avals_in": unplaced(context.avals_in), "avals_out": unplaced(context.avals_out)}
+        return lower(context.replace(**types), *operands)
+
+
+def _lower(primitive: Primitive, is_cpu: bool, context: Any, *operands: Any, settings: str) -> Any:
+    parsed = Settings.from_text(settings)
+    if parsed.stays_on_device(is_cpu):
+        return _lower_to_arrays(primitive, context, *operands, options=parsed.options)
+    if not (is_cpu and ffi.version()):
         return _lower_to_callback(primitive, context, *operands, settings=settings)
     target, attributes = ffi.custom_call(primitive, settings, context.avals_in[0].shape)
     return jax.ffi.ffi_lowering(target)(context, *operands, **attributes)
@@ -121,9 +141,10 @@ def _define(primitive: Primitive) -> core.Primitive:
     batching.fancy_primitive_batchers[defined] = partial(_batched, primitive)
     ad.primitive_jvps[defined] = partial(_jvp, primitive)
     ad.primitive_transposes[defined] = partial(_transpose, primitive)
-    for platform, lower in ((None, _lower_to_callback), ("cpu", _lower_for_cpu)):
+    for platform in None, "cpu":
+        lower: Any = partial(_lower, primitive, platform == "cpu")
         # A callback belongs to one module, so its lowering may not be kept for another.
-        mlir.register_lowering(defined, partial(lower, primitive), platform, cacheable=False)
+        mlir.register_lowering(defined, lower, platform, cacheable=False)
     return defined
 
 

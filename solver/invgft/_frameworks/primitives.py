@@ -50,6 +50,11 @@ class Settings(NamedTuple):
         unusual = {name: value for name, value in given.items() if value != usual[name]}
         return json.dumps(unusual, default=lambda number: np.asarray(number).item())
 
+    def stays_on_device(self, is_cpu: bool) -> bool:
+        """Whether the array kernel does the work, where the arguments are and in their type."""
+        kernel = self.options.kernel
+        return kernel == "array" or not (is_cpu or kernel == "squaring" or self.options.needs_eigen)
+
 
 class Framework(Protocol):
     """A framework, with the settings of one call."""
@@ -96,7 +101,7 @@ class Primitive:
         """The shapes of the results, given that of the first operand."""
         d = int(shape[-1])
         n = matrix_size(d)
-        lengths = {"x": n, "grad_y": n, "residual": 1, "value": 1, "grad_df": 1}
+        lengths = {"x": n, "grad_y": n, "residual": 1, "status": 1, "value": 1, "grad_df": 1}
         return [(*shape[:-1], lengths.get(name, d)) for name in self.results]
 
     def push_forward(
@@ -195,6 +200,7 @@ INVERSE = Primitive(
     ("c", "x", "residual"),
     partials=(_symmetric(("c",), ("z",), _jacobian_times),),
 )
+STATUS = Primitive("status", ("z",), ("status",))
 JACOBIAN = Primitive(
     "jacobian_product",
     (*POINT, "u"),

@@ -14,14 +14,14 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from invgft._frameworks import host
+from invgft._frameworks import host, torch_arrays
 from invgft._frameworks.primitives import PRIMITIVES, Primitive, Settings
 
 Tensors = tuple[Tensor, ...]
 
 
 class Torch(NamedTuple):
-    """PyTorch as a `Framework`, for float64 tensors on the CPU."""
+    """PyTorch as a `Framework`, for tensors of one type on one device."""
 
     settings: Settings
     xp: Any = torch
@@ -72,16 +72,17 @@ def _as_tuple(output: Any) -> Tensors:
     return (output,) if isinstance(output, Tensor) else tuple(output)
 
 
-def _on_host(primitive: Primitive, *arguments: Any) -> Any:
-    *operands, settings = arguments
-    arrays = [operand.numpy(force=True) for operand in operands]
-    results = host.compute(primitive, Settings.from_text(settings), arrays)
-    return _as_output([torch.from_numpy(result) for result in results])
+def _compute(primitive: Primitive, *arguments: Any) -> Any:
+    *operands, text = arguments
+    first, settings = operands[0], Settings.from_text(text)
+    if settings.stays_on_device(first.is_cpu):
+        return _as_output(torch_arrays.compute(primitive, settings.options, operands))
+    results = host.compute(primitive, settings, [each.numpy(force=True) for each in operands])
+    return _as_output([torch.from_numpy(result).to(first) for result in results])
 
 
 def _fake(primitive: Primitive, first: Tensor, *_: Any) -> Any:
-    shapes = primitive.result_shapes(first.shape)
-    return _as_output([first.new_empty(shape, dtype=torch.float64) for shape in shapes])
+    return _as_output([first.new_empty(shape) for shape in primitive.result_shapes(first.shape)])
 
 
 def _batched(
@@ -147,9 +148,8 @@ def _define(primitive: Primitive) -> Any:
     results = ", ".join("Tensor" for _ in primitive.results)
     operator = torch.library.custom_op(
         f"invgft::{primitive.name}",
-        partial(_on_host, primitive),
+        partial(_compute, primitive),
         mutates_args=(),
-        device_types="cpu",
         schema=f"({operands}, str settings) -> ({results})",
     )
     save, backward = partial(_save, primitive), partial(_backward, primitive)

@@ -1,6 +1,8 @@
 import os
+import re
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -136,6 +138,60 @@ def test_xla_reaches_the_kernels_without_python(z, monkeypatch):
     assert_allclose(found["round_trip"], (2 * z, 2 * z), atol=1e-4)
 
 
+@pytest.mark.kernels
+def test_a_compiled_program_changes_over_when_the_kernels_are_ready(monkeypatch):
+    ready, names = ffi._compiled_handler, []
+    monkeypatch.setattr(ffi, "_compiled_handler", lambda _: None)
+    monkeypatch.setattr(ffi, "_compiled_target", ffi._compiled_target.__wrapped__)
+    ffi._python_target()
+    register = ffi._register
+    monkeypatch.setattr(ffi, "_register", lambda name, handler: register(f"{name}_cold", handler))
+    program, z = jax.jit(lambda z: invgft.jax.inverse(z)), Z[:, :2]
+    compute = host.compute
+    monkeypatch.setattr(host, "compute", lambda *given: names.append("python") or compute(*given))
+    first = program(z).block_until_ready()
+    monkeypatch.setattr(ffi, "_compiled_handler", ready)
+    assert_allclose(program(z), first, rtol=0, atol=1e-13)
+    assert names == ["python"]
+
+
+def training_step(z, **options):
+    """The gradient through `inverse` and back through `forward`, which is 2 z."""
+    C = partial(invgft.jax.inverse, **options)
+    return jax.vmap(jax.grad(lambda z: (invgft.jax.forward(C(z), **options) ** 2).sum()))(z)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("platform", "options"), [("cpu", {"kernel": "array"}), ("cuda", {}), ("tpu", {})]
+)
+def test_on_a_device_the_program_has_no_callback_and_keeps_its_type(platform, options, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: platform)
+    jax.clear_caches()
+    z = Z[0].astype("float32")
+    traced = jax.jit(partial(training_step, **options)).trace(z)
+    lowered = traced.lower(lowering_platforms=(platform,))
+    jax.clear_caches()
+    text = lowered.as_text()
+    assert "while" in text and "x4x4xf64" not in text
+    assert not re.search("custom_call @\\S*(invgft|callback)", text)
+    assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
+    if platform == "cpu":
+        assert_allclose(lowered.compile()(z), 2 * z, atol=1e-5)
+
+
+@pytest.mark.parametrize("kernel", ["auto", pytest.param("array", marks=pytest.mark.slow)])
+def test_the_status_can_be_asked_for(kernel):
+    z = np.array([[0, 0, 0], [0.6, 0.2, -0.3], [np.nan, 0, 0]])
+    found = jax.vmap(partial(invgft.jax.status, kernel=kernel, max_iter=0))(z)
+    assert (found.dtype, found.tolist()) == ("int32", [0, 2, 4])
+
+
+def test_without_jit():
+    with jax.disable_jit():
+        assert_allclose(jax.grad(loss)(Z[0]), loss_gradient(Z[0]), atol=1e-12)
+
+
 def test_a_bad_item_is_nan_and_warns(route):
     def both(z):
         return invgft.jax.inverse(z), jax.grad(loss)(z)
@@ -233,24 +289,27 @@ for known, threads in (ffi.version(), 1), (ffi.version(), 2), (None, 1):
 
 
 SHARDED = """
-import invgft, jax, numpy as np
+import invgft, jax, numpy as np, sys
 from jax.sharding import PartitionSpec as P
 
 jax.config.update("jax_num_cpu_devices", 2)
 z, y = np.array([0.6, 0.2, -0.3]), np.arange(12).reshape(4, 3) / 10
 with jax.set_mesh(jax.make_mesh((2,), ("days",), (jax.sharding.AxisType.Explicit,))):
     days = jax.device_put(y, P("days"))
+    loglik = lambda z, y: invgft.jax.loglik(z, y, kernel=sys.argv[1])
     for spread in (
-        jax.vmap(invgft.jax.loglik, (None, 0)),
-        jax.shard_map(invgft.jax.loglik, in_specs=(P(), P("days")), out_specs=P("days")),
+        jax.vmap(loglik, (None, 0)),
+        jax.shard_map(loglik, in_specs=(P(), P("days")), out_specs=P("days")),
     ):
         grad = jax.jit(jax.grad(lambda z, y: spread(z, y).sum()))(z, days)
         np.testing.assert_allclose(grad, invgft.loglik(z, y).grad.sum(0), rtol=1e-5)
 """
 
 
-def test_one_z_meets_observations_on_several_devices():
-    subprocess.run([sys.executable, "-c", SHARDED], check=True)
+@pytest.mark.slow
+@pytest.mark.parametrize("kernel", ["auto", "array"])
+def test_one_z_meets_observations_on_several_devices(kernel):
+    subprocess.run([sys.executable, "-c", SHARDED, kernel], check=True)
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")

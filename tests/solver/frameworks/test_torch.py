@@ -1,10 +1,15 @@
 import itertools
+import re
+import runpy
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import invgft
+from invgft._frameworks import host
 from invgft._frameworks.primitives import PRIMITIVES
 from tests.solver.calculus.cases import every_family
 
@@ -48,10 +53,24 @@ def test_gradcheck_with_batch_axes_and_row_order():
     assert_allclose(invgft.torch.inverse(z, order="row").detach(), invgft.inverse(Z, order="row").C)
 
 
-@pytest.mark.parametrize(("dtype", "atol"), [(torch.float32, 1e-6), (torch.float64, 1e-13)])
-def test_the_dtype_goes_through(dtype, atol):
+@pytest.mark.slow
+def test_gradcheck_of_the_array_kernel():
+    def own(function):
+        return partial(function, kernel="array")
+
+    check_two_orders(own(invgft.torch.inverse), leaves(Z[0]))
+    check_two_orders(own(invgft.torch.loglik), leaves(Z[0, 0], Y, 6.0))
+    check_two_orders(own(invgft.torch.forward), leaves(invgft.inverse(Z[0]).C))
+    assert torch.autograd.gradcheck(own(invgft.torch.log_det_jacobian), leaves(Z[0, 0]))
+
+
+@pytest.mark.parametrize("kernel", ["auto", "array"])
+@pytest.mark.parametrize(
+    ("dtype", "atol"), [(torch.float16, 2e-3), (torch.float32, 1e-6), (torch.float64, 1e-13)]
+)
+def test_the_dtype_goes_through(dtype, atol, kernel):
     z = torch.tensor(Z, dtype=dtype, requires_grad=True)
-    C = invgft.torch.inverse(z)
+    C = invgft.torch.inverse(z, kernel=kernel)
     C.square().sum().backward()
     expected = invgft.inverse(Z)
     assert C.dtype == z.grad.dtype == dtype
@@ -60,8 +79,10 @@ def test_the_dtype_goes_through(dtype, atol):
 
 
 @pytest.mark.parametrize("transform", [torch.func.jacrev, torch.func.jacfwd])
-def test_function_transforms(transform):
-    J = torch.func.vmap(transform(invgft.torch.inverse), in_dims=1)(torch.tensor(Z[0].T))
+@pytest.mark.parametrize("kernel", ["auto", "array"])
+def test_function_transforms(transform, kernel):
+    inverse = partial(invgft.torch.inverse, kernel=kernel)
+    J = torch.func.vmap(transform(inverse), in_dims=1)(torch.tensor(Z[0].T))
     assert_allclose(invgft.vecl(J.movedim(-1, 1)), invgft.jacobian(Z[0]), atol=1e-13)
 
 
@@ -138,6 +159,7 @@ def test_opcheck(primitive):
     values |= {"u": Z[1], "v": Z[0], "dz": Z[1], "dy": Y, "ddf": column}
     # The last operand is one in which each has a derivative, but for these.
     last = {"forward": "c", "log_det_jacobian": "z", "log_det_jacobian_gradient": None}
+    last["status"] = None
     varied = last.get(primitive.name, primitive.operands[-1])
     operands = [
         torch.tensor(values[name], requires_grad=name == varied) for name in primitive.operands
@@ -155,6 +177,68 @@ def test_compile_and_export():
     compiled = torch.compile(Model(), fullgraph=True, dynamic=True, backend="aot_eager")
     for model in (compiled, torch.export.export(Model(), inputs).module()):
         torch.testing.assert_close(results(model), results(Model()))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"kernel": "array"}], ids=["auto", "array"])
+def test_each_function_compiles_by_itself(options):
+    z, y, C = leaves(Z[0], Y, invgft.inverse(Z[0]).C)
+    given = {"inverse": [z], "forward": [C], "loglik": [z, y], "log_det_jacobian": [z]}
+    for name, inputs in (given | {"status": [z]}).items():
+        function = getattr(invgft.torch, name)
+        compiled = torch.compile(function, fullgraph=True, backend="aot_eager")
+        found, expected = compiled(*inputs, **options), function(*inputs, **options)
+        torch.testing.assert_close(found, expected)
+        if name in given:
+            grads = (torch.autograd.grad(each.square().sum(), inputs) for each in (found, expected))
+            torch.testing.assert_close(*grads)
+
+
+@pytest.mark.parametrize(("place", "options"), [("meta", {}), ("cpu", {"kernel": "array"})])
+def test_on_a_device_nothing_leaves_it_or_changes_its_type(place, options, monkeypatch):
+    seen = set()
+
+    class Recorder(torch.utils._python_dispatch.TorchDispatchMode):
+        def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+            results = operator(*args, **kwargs or {})
+            for each in results if isinstance(results, tuple) else [results]:
+                if isinstance(each, torch.Tensor) and each.is_floating_point():
+                    seen.add((each.device.type, each.dtype))
+            return results
+
+    monkeypatch.delattr(host, "compute")
+    z, y = (torch.tensor(each, device=place).float().requires_grad_() for each in (Z, Y))
+    with Recorder():
+        back = invgft.torch.forward(invgft.torch.inverse(z, **options), **options)
+        value = invgft.torch.loglik(back, y, 5.0, **options)
+        (value + invgft.torch.log_det_jacobian(z, **options)).sum().backward()
+    assert seen == {(place, torch.float32)}
+
+
+def test_mixed_precision_does_not_reach_the_array_kernel():
+    z = torch.tensor(invgft.designs.wishart(40, 0), dtype=torch.float32).expand(8, -1)
+    expected = invgft.torch.inverse(z, kernel="array")
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with torch.autocast("cpu"):
+            assert torch.equal(invgft.torch.inverse(z, kernel="array"), expected)
+        assert torch.get_float32_matmul_precision() == "medium"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.parametrize("kernel", ["auto", "array"])
+def test_the_status_can_be_asked_for(kernel):
+    z = torch.tensor([[0, 0, 0], [0.6, 0.2, -0.3], [np.nan, 0, 0]], requires_grad=True)
+    found = invgft.torch.status(z, kernel=kernel, max_iter=0)
+    assert (found.dtype, found.tolist()) == (torch.int32, [0, 2, 4])
+
+
+@pytest.mark.slow
+def test_the_example_trains_its_layer(capsys):
+    runpy.run_path(Path(__file__).parents[3] / "examples" / "torch_layer.py", run_name="__main__")
+    before, after = map(float, re.findall(r"\d\.\d+", capsys.readouterr().out))
+    assert after < 0.03 and before > 0.15
 
 
 def test_meta_tensors():

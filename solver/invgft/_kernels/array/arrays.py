@@ -1,7 +1,7 @@
 """What the array kernel asks of a library, and NumPy's answer. The others override parts of it."""
 
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cache
 from math import factorial
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
@@ -55,20 +55,14 @@ class Arrays:
         places[i, j] = places[j, i] = np.arange(1, len(i) + 1)
         self._places, self._below = self.integers(places.ravel()), self.integers(i * n + j)
         self.eye = self.floats(np.eye(n))
+        self.coefficients = self.floats(_coefficients(self.precision))
+        self.weights = self.floats(_weights(self.precision))
 
     def floats(self, values: Any) -> Array:
         return self.xp.asarray(values, dtype=self.dtype, device=self.device)
 
     def integers(self, values: Any) -> Array:
         return self.xp.asarray(values, dtype=self.xp.int32, device=self.device)
-
-    @cached_property
-    def coefficients(self) -> Array:
-        return self.floats(_coefficients(self.precision))
-
-    @cached_property
-    def weights(self) -> Array:
-        return self.floats(_weights(self.precision))
 
     # Matrices
 
@@ -110,19 +104,26 @@ class Arrays:
         except np.linalg.LinAlgError:
             return b * np.nan
 
-    def choose(self, items: Array, new: Any, old: Any) -> Any:
-        """For the `items` that are true `new`, and else `old`: two arrays, or named tuples."""
-        if isinstance(old, tuple):
-            return _each(lambda a, b: self.choose(items, a, b), new, old)
-        return self.xp.where(items[(...,) + (None,) * (old.ndim - 1)], new, old)
-
     # Control, which in JAX cannot be left to Python
+
+    @property
+    def reads_cheaply(self) -> bool:
+        """Whether Python can look at an array without waiting for a device."""
+        return True
+
+    def choose(self, items: Array, new: Any, old: Any) -> Any:
+        """For the `items` that are true `new`, and else `old`: two arrays, or tuples of such."""
+        if self.reads_cheaply and (count := int(self.xp.count_nonzero(items))) in (0, len(items)):
+            return new if count else old
+        where = self.xp.where
+        return _each(lambda a, b: where(items[(...,) + (None,) * (a.ndim - 1)], a, b), new, old)
 
     def most(self, counts: Array) -> Any:
         """The largest of some whole numbers, as `repeat` takes it."""
         return int(counts.max())
 
     def if_any(self, items: Array, change: Callable[[], State], otherwise: State) -> State:
+        """`change()`, which is not worth computing unless one of the `items` is true."""
         return change() if items.any() else otherwise
 
     def repeat(self, count: Any, step: Callable[[Any, State], State], state: State) -> State:
@@ -161,9 +162,10 @@ class Arrays:
 
 
 def _each(function: Callable[..., Array], *states: Any) -> Any:
-    """`function` of the corresponding arrays in named tuples, which may be nested."""
+    """`function` of the corresponding arrays in tuples, which may be named and nested."""
     if isinstance(states[0], tuple):
-        return type(states[0])(*(_each(function, *parts) for parts in zip(*states, strict=True)))
+        make = getattr(states[0], "_make", tuple)
+        return make(_each(function, *parts) for parts in zip(*states, strict=True))
     return function(*states)
 
 

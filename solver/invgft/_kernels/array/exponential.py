@@ -95,12 +95,7 @@ class Exponential:
 
     def _square(self, k: Any, E: Jet) -> Jet:
         """Squaring number k, from 0. Number `_most` - 1 gives the whole exponential."""
-        arrays, squared, waits = self._arrays, _times(E, E), self.levels < self._most - k
-        return arrays.if_any(
-            waits,
-            lambda: tuple(arrays.choose(waits, a, b) for a, b in zip(E, squared, strict=True)),
-            squared,
-        )
+        return tuple(self._arrays.choose(self.levels < self._most - k, E, _times(E, E)))
 
     def _log_trace(self, bottom: Array) -> Array:
         """log(tr exp B / n), by squarings that are scaled so that nothing overflows."""

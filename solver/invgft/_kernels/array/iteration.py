@@ -151,7 +151,7 @@ def _step(arrays: Arrays, tol: float, cap: int, watcher: Watcher | None, run: Ru
         search=arrays.if_any(turns, turn, shorter),
         progress=progress,
         x=choose(better, x, run.x),
-        half=arrays.if_any(~better, lambda: choose(better, point.half, run.half), point.half),
+        half=choose(better, point.half, run.half),
         status=status,
         iterations=iterations,
         evaluations=run.evaluations + 1,
