@@ -20,7 +20,8 @@ from invgft._inverse.solve import solve
 from invgft._kernels import eigenbasis
 from invgft._kernels.eigenbasis import ALIGNED, UNUSED, Codes, Index, Task
 from invgft._kernels.spectral.state import PLACES, SOLUTION, TARGET
-from invgft._tables.arguments import Names, over_both_axes, over_pairs, over_variables, read_z
+from invgft._tables.arguments import read_z, unlabel
+from invgft._tables.labelled import Names
 
 Kind = TypeVar("Kind", bound=Result)
 
@@ -86,9 +87,8 @@ class Solved(NamedTuple):
                     "For a block pattern, give the values of log C to loglik_blocks."
                 )
             values, names = read_z(z, options.order)
-            values = as_vectors(values, "z")
             if x0 is not None:
-                x0 = as_start(over_variables(x0, names, "x0"), values.shape)
+                x0 = as_start(unlabel(x0, "x0", "n", names)[0], values.shape)
             return cls.at(values, options, x0, threads, names)
 
         if unused := [name for name in keywords if name not in ("order", "threads")]:
@@ -107,16 +107,16 @@ class Solved(NamedTuple):
     def d(self) -> int:
         return int(self.z.shape[-1])
 
-    def vectors(self, values: ArrayLike, name: str, move: bool = True) -> Operand:
-        """An operand with n entries. With `move` its labels may be in another order than z's."""
-        return self._operand(over_variables(values, self.names, name, move), name, (self.n,))
+    def vectors(self, values: ArrayLike, name: str) -> Operand:
+        """An operand with n entries. The caller has settled the labels of this and the next two."""
+        return self._operand(values, name, (self.n,))
 
     def directions(self, values: ArrayLike, name: str) -> Operand:
         """An operand that is shaped like z."""
-        return self._operand(over_pairs(values, self.names, self.order, name), name, (self.d,))
+        return self._operand(values, name, (self.d,))
 
     def matrices(self, values: ArrayLike, name: str) -> Operand:
-        return self._operand(over_both_axes(values, self.names, name), name, (self.n,) * 2)
+        return self._operand(values, name, (self.n,) * 2)
 
     def _operand(self, values: ArrayLike, name: str, shape: Shape) -> Operand:
         """Check `values`, of which one item must have the given `shape`."""
@@ -208,7 +208,7 @@ class Solved(NamedTuple):
     def _tables(self, df: float | None) -> tuple[Floats, Floats, Floats, Floats]:
         """z, x, the residual and df, with a row for each item. x is NaN for an unsolved one."""
         solution, m = self.solution, math.prod(self.z.shape[:-1])
-        z, x = self.z.reshape(m, self.z.shape[-1]), solution.x.reshape(m, solution.x.shape[-1])
+        z, x = self.z.reshape(m, self.d), np.asarray(solution.x).reshape(m, self.n)
         if not solution._surely_converged:
             x = np.where(np.reshape(solution.converged, (m, 1)), np.ascontiguousarray(x), np.nan)
         if df is None:
