@@ -51,7 +51,7 @@ def waiting(wait: bool = True) -> Iterator[None]:
 
 def must_wait() -> bool:
     """Whether this thread, or the user for the whole process, has asked to wait for kernels."""
-    return _WAITING.get() or os.environ.get(WAIT_FOR_KERNELS, "1") not in ("", "0")
+    return _WAITING.get() or os.environ.get(WAIT_FOR_KERNELS, "") not in ("", "0")
 
 
 class _Loaders:
