@@ -30,6 +30,8 @@ def _record(unit: Unit, replication: int) -> Record:
     traced = replication == 0 and not design.is_path
     try:
         z = design.draw(unit.seed, replication)
+        if unit.method == DEFAULT:  # wait for the compiled kernel, or NumPy's would be timed
+            inverse(np.zeros(z.shape[-1]), kernel="squaring", threads=1)
         solution, seconds = _timed(z, method, traced)
     except InvalidInput:  # the draw is singular to float64, or beyond the limit on z
         return record | {"converged": False, "at_floor": False}
