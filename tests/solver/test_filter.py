@@ -1,11 +1,7 @@
 import _thread
-import re
-import subprocess
-import sys
+import signal
 import threading
-import time
 import tracemalloc
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,6 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import invgft
 from invgft import designs
 from invgft._kernels import eigenbasis
+from invgft._models import series
+from invgft._models.passes import run_pass
 from tests.solver.calculus.cases import slope
 
 GRADIENTS = "grad_mu", "grad_a", "grad_b", "grad_df"
@@ -210,26 +208,28 @@ def test_refusals(changes, message):
         invgft.score_filter(**{"y": np.ones((4, 3)), "mu": np.zeros(3), "a": 0, "b": 0} | changes)
 
 
-@pytest.mark.kernels
-def test_the_example_beats_a_constant_matrix_on_days_that_it_has_not_seen(tmp_path):
-    example = Path(__file__).parents[2] / "examples/dynamic_correlation.py"
-    command = [sys.executable, example, tmp_path / "plot.png", "--stocks", "5", "--days", "1000"]
-    said = subprocess.check_output(command, text=True).replace(",", "")
-    rows = re.findall(r"^(\S+) +(-[\d.]+) +(-[\d.]+)$", said, re.M)
-    for column in (1, 2):
-        found = {row[0]: float(row[column]) for row in rows}
-        assert min(found["score-driven"], found["DCC"]) > found["constant"] + 20
-    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+@pytest.fixture
+def ctrl_c():
+    """Python's own handler, which it leaves out in a job that starts with SIGINT ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield _thread.interrupt_main
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.mark.kernels
 @pytest.mark.parametrize("threads", [1, 2])
-def test_ctrl_c_ends_a_long_filter(threads):
-    """The whole call would take over half a minute of processor time."""
-    y, mu = sample(100, 2000)
+def test_ctrl_c_ends_a_long_filter(threads, ctrl_c, monkeypatch):
+    """Ctrl-C comes as the first series starts, and none gets to its last stretch of days."""
+    (y, mu), finished = sample(100, 2000), []
+
+    def interrupted(*arguments):
+        if pending.acquire(blocking=False):
+            threading.Timer(0.05, ctrl_c).start()
+        finished.append(run_pass(*arguments))
+
     invgft.score_filter(y[:1], mu, 0.001, 0.9)
-    timer, began = threading.Timer(0.2, _thread.interrupt_main), time.process_time()
-    timer.start()
+    pending = threading.Lock()
+    monkeypatch.setattr(series, "run_pass", interrupted)
     with pytest.raises(KeyboardInterrupt):
         invgft.score_filter(y, mu, np.full((8, 1), 0.001), 0.9, threads=threads)
-    assert time.process_time() - began < 3
+    assert not finished

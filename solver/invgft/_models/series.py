@@ -1,29 +1,18 @@
 """Running the filter over a batch of series, and saying where a path broke down."""
 
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from invgft._core import cost
 from invgft._core.arrays import Floats
-from invgft._core.options import Options
 from invgft._core.report import REPORT, Status
 from invgft._core.rules import MAX_Z
-from invgft._core.threads import CHUNK_SECONDS, check_interrupt, over_rows
-from invgft._inverse.solve import solve
-from invgft._kernels import eigenbasis, recursion
-from invgft._kernels.compiled.memory import Scratch
-from invgft._kernels.lazy import LazyKernels, Unavailable
-from invgft._kernels.recursion import ADJOINTS, GRAD_A, GRAD_B, GRAD_MU, LATER, Series
+from invgft._core.threads import over_rows
+from invgft._kernels.recursion.days import Days, new_days
+from invgft._kernels.recursion.steps import Elementwise
+from invgft._models.passes import day_seconds, run_pass
 
-if TYPE_CHECKING:
-    from invgft._kernels.compiled import recursion as compiled
-else:
-    compiled = LazyKernels("invgft._kernels.compiled.recursion")
-
-_WORK = Scratch(lambda n: compiled.work_bytes(n))
 _REMEDY = "Use a smaller a, or a b nearer to zero."
 _CAUSES = {
     Status.INVALID_INPUT: "y holds infinity, or NaN beside numbers. Pass a missing day as all NaN.",
@@ -56,8 +45,7 @@ class Paths(NamedTuple):
 
 def seconds(n: int, days: int, grad: bool) -> float:
     """The time for one series, within a factor of about three."""
-    forward = 3e-6 + cost.by_products(n) + 2 * eigenbasis.decomposition_seconds(n)
-    return 5e-5 + days * forward * (2.5 if grad else 1)
+    return 1e-4 + days * day_seconds(n) * (2.5 if grad else 1)
 
 
 def run_all(inputs: Inputs, grad: bool, threads: int | None) -> Paths:
@@ -82,41 +70,35 @@ def run_all(inputs: Inputs, grad: bool, threads: int | None) -> Paths:
 
 def _run_one(own: Inputs, paths: Paths, k: int) -> None:
     """Fill in row k of `paths`, from that row of the inputs."""
-    (days, n), d, report = own.y.shape, len(own.mu), paths.report[k]
-    z, values = paths.z[k], paths.values[k]
+    d, report, z, values = len(own.mu), paths.report[k], paths.z[k], paths.values[k]
     z[0] = own.mu if own.z0 is None else own.z0
     if fault := _fault(own):
         z[:] = values[:] = report["residual"] = np.nan
         report["status"], paths.reasons[k] = Status.INVALID_INPUT, fault
         return
 
-    p = Series(
-        y=own.y,
-        mu=own.mu,
-        a=np.full(d, own.a),
-        b=np.full(d, own.b),
-        df=own.df[None].copy(),
-        z=z,
-        x=np.zeros((days, n)),
-        residuals=np.zeros((days, 1)),
-        values=values[:, None],
-        scores=np.zeros((days, d)),
-        slopes=np.zeros((days, 1)),
-        statuses=np.zeros(days, np.uint8),
-        adjoints=np.zeros((ADJOINTS, d)),
-        none=eigenbasis.UNUSED,
-    )
-    failure = None
-    if (day := _pass(p, backward=False)) >= 0:
-        failure = _breakdown(p, day)
+    recursion = Elementwise(own.mu, np.full(d, own.a), np.full(d, own.b), np.zeros((3, d)))
+    days = new_days(_whole_days(own.y), z, own.df[0])
+    day, failure = run_pass(recursion, days), None
+    values[:] = days.values[:, 0]
+    if day is not None:
+        failure = _breakdown(days, day)
         values[day:] = z[day + 1 :] = np.nan
     elif not math.isfinite(values.sum()):
         failure = Status.OVERFLOW, Status.OVERFLOW.sentence
     elif paths.gradients:
         rows = {name: gradient[k] for name, gradient in paths.gradients.items()}
-        failure = _differentiate(p, own.z0 is None, rows)
-    report["residual"] = np.fmax.reduce(p.residuals, axis=None, initial=0)
-    report["status"], paths.reasons[k] = failure or (p.statuses.max(initial=0), "")
+        failure = _differentiate(recursion, days, own.z0 is None, rows)
+    report["residual"] = np.fmax.reduce(days.residuals, axis=None, initial=0)
+    report["status"], paths.reasons[k] = failure or (days.statuses.max(initial=0), "")
+
+
+def _whole_days(y: Floats) -> Floats:
+    """y with infinity for each NaN beside numbers, so that the filter refuses that day."""
+    missing = np.isnan(y)
+    if not missing.any():
+        return y
+    return np.where(missing & ~missing.all(axis=1, keepdims=True), np.inf, y)
 
 
 def _fault(own: Inputs) -> str:
@@ -132,41 +114,9 @@ def _fault(own: Inputs) -> str:
     return ""
 
 
-def _pass(p: Series, backward: bool) -> int:
-    """Run one pass over all days, in stretches. Gives the day that failed, or else -1."""
-    days, n = p.y.shape
-    step = max(1, int(CHUNK_SECONDS / seconds(n, 1, False)))
-    run, work = _runner(n, backward)
-    for first in range(0, days, step)[:: -1 if backward else 1]:
-        check_interrupt()
-        if (day := run(p, first, min(first + step, days), work)) >= 0:
-            return day
-    return -1
-
-
-def _runner(n: int, backward: bool) -> tuple[Callable[..., int], Any]:
-    """The function for a pass, and its `work`."""
-    if n <= eigenbasis.LARGEST_COMPILED:
-        try:
-            entry, work = compiled.retreat if backward else compiled.advance, _WORK.take(n)
-            entry.load()
-        except Unavailable:
-            pass
-        else:
-            work[:] = 0  # so that no series starts from the one before it
-            return entry.run, work
-    return recursion.retreat if backward else recursion.advance, _invert
-
-
-def _invert(z: Floats, x: Floats, residual: Floats) -> int:
-    solution = solve(z, None, Options.parse({}))
-    x[:], residual[:] = solution.x, solution.residual
-    return int(solution._report["status"])
-
-
-def _breakdown(p: Series, day: int) -> tuple[Status, str]:
-    status = Status(p.statuses[day])
-    if np.abs(p.z[day]).max(initial=0) > MAX_Z:
+def _breakdown(days: Days, day: int) -> tuple[Status, str]:
+    status = Status(days.statuses[day])
+    if np.abs(days.z[day]).max(initial=0) > MAX_Z:
         status, cause = Status.DIVERGED, f"z had left the limit of {MAX_Z:,.0f}. {_REMEDY}"
     elif status in _CAUSES:
         cause = _CAUSES[status]
@@ -175,19 +125,16 @@ def _breakdown(p: Series, day: int) -> tuple[Status, str]:
     return status, f"The path broke down on day {day}: {cause}"
 
 
-def _differentiate(p: Series, from_mu: bool, out: dict[str, Floats]) -> tuple[Status, str] | None:
+def _differentiate(
+    recursion: Elementwise, days: Days, from_mu: bool, out: dict[str, Floats]
+) -> tuple[Status, str] | None:
     """Write the gradients of a path that is whole, or else give the failure."""
-    if (day := _pass(p, backward=True)) >= 0:
-        doubtful = p.statuses[day] == Status.ILL_CONDITIONED
+    if (day := run_pass(recursion, days, backward=True)) is not None:
+        doubtful = days.statuses[day] == Status.ILL_CONDITIONED
         status = Status.ILL_CONDITIONED if doubtful else Status.OVERFLOW
         return status, f"The gradient broke down on day {day}: {_CAUSES[status]}"
-    v = p.adjoints
-    found = {
-        "mu": v[GRAD_MU] + v[LATER] if from_mu else v[GRAD_MU],
-        "a": v[GRAD_A],
-        "b": v[GRAD_B],
-        "df": p.slopes[:, 0],
-    }
+    mu, a, b = recursion.gradients
+    found = {"mu": mu + days.later[0] if from_mu else mu, "a": a, "b": b, "df": days.slopes[:, 0]}
     found = {name: g.sum() if len(out[name]) == 1 else g for name, g in found.items()}
     if not all(np.isfinite(each).all() for each in found.values()):
         return Status.OVERFLOW, f"The gradient broke down on day 0: {_CAUSES[Status.OVERFLOW]}"

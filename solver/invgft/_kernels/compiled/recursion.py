@@ -1,4 +1,4 @@
-"""The two passes of `_kernels.recursion`, compiled. Each takes `work_bytes(n)` bytes of zeros."""
+"""The passes of `_kernels.recursion`, compiled. Each takes `work_bytes(n)` bytes of zeros."""
 
 import math
 from typing import Any
@@ -6,28 +6,23 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from invgft._kernels import recursion
 from invgft._kernels.compiled import stepping
 from invgft._kernels.compiled.jit import arithmetic, array, entry, inline, kernel
 from invgft._kernels.compiled.spectral import entries
-from invgft._kernels.compiled.stepping import split, whole_lines
+from invgft._kernels.compiled.stepping import split
 from invgft._kernels.compiled.translate import translator
-from invgft._kernels.recursion import Series
+from invgft._kernels.recursion import algebra, driver
+from invgft._kernels.recursion.days import Days
+from invgft._kernels.recursion.steps import Components, Elementwise
 from invgft._kernels.spectral.state import PLACES
-
-_TABLE, _VECTOR = array(np.float64, 2), array(np.float64, 1, readonly=True)
-_BYTES = array(np.uint8, 1)
-_FIELDS = dict.fromkeys(Series._fields, _TABLE) | {
-    "y": array(np.float64, 2, readonly=True),
-    **dict.fromkeys(("mu", "a", "b"), _VECTOR),
-    "statuses": _BYTES,
-}
-_SIGNATURE = types.NamedTuple(tuple(_FIELDS.values()), Series), types.int64, types.int64, _BYTES
 
 
 @arithmetic
 def work_bytes(n: int) -> int:
-    return stepping.work_bytes(n) + whole_lines(8 * n * n) + entries.scratch_bytes(n, True)
+    return stepping.work_bytes(n) + entries.scratch_bytes(n, True)
+
+
+# The twins of the functions of `algebra`, which documents them.
 
 
 @inline
@@ -43,19 +38,81 @@ def _is_finite(v: Any) -> bool:
     return finite
 
 
-@inline
-def _parts(work: Any, n: int) -> tuple[Any, Any, Any]:
-    """The memory of the inversions, of their C, and of the derivatives."""
-    inversions, rest = split(work, stepping.work_bytes(n))
-    C, derivatives = split(rest, 8 * n * n)
-    return inversions, C, derivatives
+@kernel
+def _count_missing(y: Any) -> int:
+    missing = 0
+    for k in range(len(y)):
+        missing += math.isnan(y[k])
+    return missing
 
 
 @kernel
-def _invert(z: Any, x: Any, residual: Any, work: Any) -> int:
-    n = len(x)
-    own, C, _ = _parts(work, n)
-    failure = stepping.invert(z, C.view(np.float64).reshape((n, n)), x, own)
+def _mean(v: Any) -> float:
+    total = 0.0
+    for k in range(len(v)):
+        total += v[k]
+    return total / len(v)
+
+
+@kernel
+def _dot(u: Any, v: Any) -> float:
+    total = 0.0
+    for k in range(len(v)):
+        total += u[k] * v[k]
+    return total
+
+
+@kernel
+def _add_multiple(out: Any, factor: float, v: Any) -> None:
+    for k in range(len(v)):
+        out[k] += factor * v[k]
+
+
+@kernel
+def _multiply(out: Any, A: Any, B: Any) -> None:
+    for i in range(len(A)):
+        for j in range(B.shape[1]):
+            out[i, j] = 0.0
+        for k in range(len(B)):
+            _add_multiple(out[i], A[i, k], B[k])
+
+
+@kernel
+def _block_means(out: Any, v: Any, block: Any, sizes: Any) -> None:
+    for k in range(len(out)):
+        out[k] = 0.0
+    for k in range(len(v)):
+        out[block[k]] += v[k]
+    for k in range(len(out)):
+        out[k] /= sizes[k]
+
+
+@kernel
+def _observed_precision(P: Any, filled: Any, C: Any, y: Any) -> float:
+    """By Gauss-Jordan elimination, which needs no pivoting for a positive definite matrix."""
+    n, logdet = len(y), 0.0
+    for i in range(n):
+        filled[i] = 0.0 if math.isnan(y[i]) else y[i]
+        for j in range(n):
+            P[i, j] = 0.0 if math.isnan(y[i]) or math.isnan(y[j]) else C[i, j]
+    for k in range(n):
+        if math.isnan(y[k]):
+            continue
+        pivot, P[k, k] = P[k, k], 1.0
+        logdet += math.log(pivot)
+        for j in range(n):
+            P[k, j] /= pivot
+        for i in range(n):
+            if i != k:
+                factor, P[i, k] = P[i, k], 0.0
+                _add_multiple(P[i], -factor, P[k])
+    return logdet
+
+
+@kernel
+def _invert(z: Any, C: Any, x: Any, residual: Any, work: Any) -> int:
+    own, _ = split(work, stepping.work_bytes(len(x)))
+    failure = stepping.invert(z, C, x, own)
     report = stepping.last_report(own)
     residual[0] = report.residual
     return int(failure or report.status)
@@ -63,27 +120,63 @@ def _invert(z: Any, x: Any, residual: Any, work: Any) -> int:
 
 @kernel
 def _derive(task: int, given: Any, results: Any, status: Any, work: Any) -> bool:
-    memory = _parts(work, given[1].shape[1])[2]
+    _, memory = split(work, stepping.work_bytes(given[1].shape[1]))
     index = memory[:0].view(np.intp).reshape((0, PLACES))
     return bool(entries.derive(task, given, results, status, index, False, True, memory))
 
 
 _translated = translator(
     {
-        recursion.elements: _elements,
-        recursion.is_finite: _is_finite,
-        recursion.invert: _invert,
-        recursion.derive: _derive,
+        algebra.elements: _elements,
+        algebra.is_finite: _is_finite,
+        algebra.count_missing: _count_missing,
+        algebra.mean: _mean,
+        algebra.dot: _dot,
+        algebra.multiply: _multiply,
+        algebra.block_means: _block_means,
+        algebra.observed_precision: _observed_precision,
+        algebra.invert: _invert,
+        algebra.derive: _derive,
     }
 )
-_advance, _retreat = _translated(recursion.advance), _translated(recursion.retreat)
 
 
-@entry("score-driven filters", *_SIGNATURE)
-def advance(p: Series, first: int, last: int, work: Any) -> int:
-    return int(_advance(p, first, last, work))
+def _tuple_type(kind: Any) -> Any:
+    """The type of a NamedTuple whose fields are annotated with the kinds of `algebra`."""
+    fields = (each.__metadata__ for each in kind.__annotations__.values())
+    members = [array(dtype, axes, readonly=not writable) for dtype, axes, writable in fields]
+    return types.NamedTuple(members, kind)
 
 
-@entry("gradients of filters", *_SIGNATURE)
-def retreat(p: Series, first: int, last: int, work: Any) -> int:
-    return int(_retreat(p, first, last, work))
+def _passes(kind: Any, name: str, purpose: str) -> tuple[Any, Any]:
+    """The entries NAME_forward and NAME_backward of a recursion.
+
+    They must be kept under these names, by which the store and `invgft compile` find them.
+    """
+    shared = driver.find_score, driver.pull_back, algebra.is_finite
+    with_steps = translator(
+        {function: _translated(function) for function in shared}
+        | {driver.step: _translated(kind.step), driver.adjoint: _translated(kind.adjoint)}
+    )
+    signature = _tuple_type(kind), _tuple_type(Days), types.int64, types.int64, array(np.uint8, 1)
+
+    def as_entry(one_pass: Any, suffix: str, purpose: str) -> Any:
+        def run(recursion: Any, days: Days, first: int, last: int, work: Any) -> int:
+            return int(one_pass(recursion, days, first, last, work))
+
+        run.__name__ = run.__qualname__ = f"{name}_{suffix}"
+        return entry(purpose, *signature)(run)
+
+    return (
+        as_entry(with_steps(driver.forward_pass), "forward", purpose),
+        as_entry(with_steps(driver.backward_pass), "backward", f"gradients of {purpose}"),
+    )
+
+
+filter_forward, filter_backward = _passes(Elementwise, "filter", "score-driven filters")
+model_forward, model_backward = _passes(Components, "model", "models of returns")
+
+PASSES: dict[type, tuple[Any, Any]] = {
+    Elementwise: (filter_forward, filter_backward),
+    Components: (model_forward, model_backward),
+}
