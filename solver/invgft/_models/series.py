@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from invgft._calculus.density import scale_fault
 from invgft._core.arrays import Floats
 from invgft._core.report import REPORT, Status
 from invgft._core.rules import MAX_Z
@@ -111,7 +112,7 @@ def _fault(own: Inputs) -> str:
         return f"{name} is beyond the limit of {MAX_Z:,.0f} in absolute value. Pass a smaller one."
     if not own.df[0] > 2:
         return f"df must be above 2, for the covariance to exist, not {own.df[0]:g}."
-    return ""
+    return scale_fault(own.y)
 
 
 def _breakdown(days: Days, day: int) -> tuple[Status, str]:
