@@ -19,7 +19,7 @@ except ModuleNotFoundError as error:
 
 from invgft._core.errors import ConvergenceWarning, InvalidInput
 from invgft._core.options import Options, check_count
-from invgft._forward.forward import Errors, announce_statuses, check_errors
+from invgft._forward.forward import Errors, check_errors, warn_of_statuses
 from invgft._forward.options import ForwardOptions
 from invgft._forward.transform import transform
 from invgft._inverse.solve import solve
@@ -77,7 +77,7 @@ def forward(
 
     matrices = batch.values[present] if index is not None else batch.values[0]
     result = transform(matrices, settings, batch.labels, threads)
-    announce_statuses(
+    warn_of_statuses(
         result, errors, 3, None if index is None else lambda i: _key(index, present[i])
     )
     z = np.full((len(batch.values), n * (n - 1) // 2), np.nan)

@@ -54,7 +54,7 @@ class GFT(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         ForwardOptions(shrinkage=self.shrinkage)
         C, names = _matrices(X, None)
         self.n_features_in_ = C.shape[-1]
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if names and names.variables:
             self.feature_names_in_ = np.array(names.variables, object)
         return self

@@ -8,11 +8,12 @@ import numpy as np
 from fastapi import FastAPI
 from pydantic import TypeAdapter
 
+from invgft._operations.tables import column_options
 from invgft_service import problems, wire
 from invgft_service.api.access import OPEN_PATHS
 from invgft_service.api.media import ARROW
 from invgft_service.operations import OPERATIONS, STEP, Field, Input, Operation
-from invgft_service.operations.tables import TABLE_OPERATIONS, column_options
+from invgft_service.operations.tables import TABLE_OPERATIONS
 
 Schema: TypeAlias = dict[str, Any]
 

@@ -85,6 +85,10 @@ class Batch:
             done += count
             if progress:
                 progress(done, total)
+        return self.fields(replies, wanted)
+
+    def fields(self, replies: list[Reply], wanted: tuple[str, ...]) -> dict[str, Any]:
+        """The `wanted` fields over the batch axes, from the replies to its consecutive parts."""
         return {name: self._join([reply[name] for reply in replies]) for name in wanted}
 
     def _join(self, pieces: list[NDArray[Any]]) -> Any:

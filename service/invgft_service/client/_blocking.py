@@ -4,10 +4,10 @@ import functools
 from collections.abc import Callable, Coroutine
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
-from invgft import BlockSolution, FilterResult, Likelihood, Solution
-from invgft._operations import OPERATIONS, Floats
+from invgft._operations import OPERATIONS
 from invgft_service.client._client import RETRIES, TIMEOUT, AsyncClient
 from invgft_service.client._session import AsyncSession
+from invgft_service.client._signatures import BlockingOperations
 from invgft_service.client._transport import BlockingTransport
 
 Arguments = ParamSpec("Arguments")
@@ -59,21 +59,11 @@ class _Twin(AsyncClient):
     _transport = BlockingTransport
 
 
-class Client:
+class Client(BlockingOperations):
     """The library's functions, computed by a service. Threads may share one Client.
 
     The arguments are those of `AsyncClient`.
     """
-
-    # Every operation becomes a method, below. These lines only tell editors what comes back.
-    inverse: Callable[..., Solution]
-    forward: Callable[..., Floats]
-    loglik: Callable[..., Likelihood]
-    jvp: Callable[..., Floats]
-    vjp: Callable[..., Floats]
-    inverse_blocks: Callable[..., BlockSolution]
-    loglik_blocks: Callable[..., Likelihood]
-    score_filter: Callable[..., FilterResult]
 
     def __init__(
         self,

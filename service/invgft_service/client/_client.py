@@ -1,16 +1,14 @@
 """The asynchronous client. The blocking one runs these same methods."""
 
 import functools
-from collections.abc import Callable, Collection, Coroutine, Mapping
-from typing import Any, ClassVar, Self, TypeAlias, TypeVar
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, ClassVar, Self
 
 from numpy.typing import ArrayLike
 
-from invgft import BlockSolution, FilterResult, Likelihood, Solution
 from invgft._operations import (
     OPERATIONS,
     Fields,
-    Floats,
     Operation,
     Remote,
     check_choice,
@@ -20,16 +18,14 @@ from invgft_service.client._batches import Batch, Progress, Reply, binary_reques
 from invgft_service.client._connection import Connection
 from invgft_service.client._jobs import JobMethods
 from invgft_service.client._session import AsyncSession
+from invgft_service.client._signatures import AsyncOperations
 from invgft_service.client._transport import AsyncTransport, Transport
 
 TIMEOUT = 330.0  # a little over the service's own deadline, so that its explanation arrives
 RETRIES = 8
 
-Result = TypeVar("Result")
-Method: TypeAlias = Callable[..., Coroutine[Any, Any, Result]]
 
-
-class AsyncClient(JobMethods):
+class AsyncClient(AsyncOperations, JobMethods):
     """The library's functions, computed by a service. Results, warnings and errors are the same.
 
     `threads` is accepted, so that a call of the library can be moved here as it is. It has no
@@ -44,16 +40,6 @@ class AsyncClient(JobMethods):
     """
 
     _transport: ClassVar[type[Transport]] = AsyncTransport
-
-    # Every operation becomes a method, below. These lines only tell editors what comes back.
-    inverse: Method[Solution]
-    forward: Method[Floats]
-    loglik: Method[Likelihood]
-    jvp: Method[Floats]
-    vjp: Method[Floats]
-    inverse_blocks: Method[BlockSolution]
-    loglik_blocks: Method[Likelihood]
-    score_filter: Method[FilterResult]
 
     def __init__(
         self,
@@ -126,7 +112,7 @@ class AsyncClient(JobMethods):
         return Remote(operation, solve, self._connection.transport.stacklevel)
 
 
-def _method(operation: Operation) -> Method[Any]:
+def _method(operation: Operation) -> Callable[..., Any]:
     @functools.wraps(operation.call)
     async def method(self: AsyncClient, /, *inputs: Any, **keywords: Any) -> Any:
         return await operation.call(self._remote(operation), *inputs, **keywords)

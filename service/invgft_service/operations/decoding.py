@@ -31,7 +31,7 @@ def decode(
     elif media_type == wire.NPY:
         first, spec = next(iter(operation.inputs.items()))
         given[first] = codec.load_npy(data)
-        if "order" in wire.option_types(operation.options) and spec.axes == "d":
+        if spec.axes == "d" and hasattr(operation.options, "order"):
             given = codec.npy_options(data) | given
     elif media_type == wire.NPZ:
         given |= codec.load_npz(data, max_bytes)

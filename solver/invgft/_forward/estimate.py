@@ -10,7 +10,7 @@ from invgft._core.arrays import Floats, as_floats
 from invgft._core.errors import InvalidInput
 from invgft._core.options import check_flag
 from invgft._core.vecl import Order, pairs
-from invgft._forward.forward import announce_statuses
+from invgft._forward.forward import warn_of_statuses
 from invgft._forward.options import ForwardOptions
 from invgft._forward.transform import transform
 from invgft._tables.arguments import unlabel
@@ -61,7 +61,7 @@ def estimate(y: ArrayLike, *, robust: bool = True, order: Order = "column") -> E
     T = scores.shape[-2]
     C = scores.mT @ scores / T
     transformed = transform(C, options, labels, None)
-    announce_statuses(transformed, "raise", stacklevel=3)
+    warn_of_statuses(transformed, "raise", stacklevel=3)
 
     lam, Q = np.linalg.eigh(C)
     N = _sensitivity(lam, Q, order)

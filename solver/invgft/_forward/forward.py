@@ -82,7 +82,7 @@ def forward(
     if small and not (shrinkage or repair) and (z := ordinary_z(matrices, order)) is not None:
         return with_labels(z, "d", names, order) if names else z
     result = transform(matrices, options, names and names.variables, threads)
-    announce_statuses(result, errors, stacklevel=3)
+    warn_of_statuses(result, errors, stacklevel=3)
     return with_labels(result.z, "d", names, order)
 
 
@@ -92,7 +92,7 @@ def check_errors(errors: object) -> None:
         check_choice("errors", errors, get_args(Errors))
 
 
-def announce_statuses(
+def warn_of_statuses(
     result: Transformed, errors: Errors, stacklevel: int, name: Callable[[int], str] | None = None
 ) -> None:
     """Raise or warn for the matrices that were not simply mapped. `name` words a flat index."""

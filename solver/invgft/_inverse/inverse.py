@@ -38,7 +38,8 @@ def inverse(
         max_iter: The cap on outer steps.
         method: "fp+n", or one of the paper's comparators.
         kernel: "eigen" is the paper to the letter, and "squaring" uses matrix products only.
-            "auto" is "squaring", with "eigen" for an item that needs it.
+            "array" is "squaring" in NumPy, with no compiler. "auto" is "squaring", with "array"
+            until that is compiled, and "eigen" for an item that needs it.
         preconditioner: "diagonal", "quadrature" or "auto", for the eigen kernel.
         order: "column" for (2,1), (3,1), ..., or "row" for (2,1), (3,1), (3,2), ...
         history: Record the residual and the kind of each step.

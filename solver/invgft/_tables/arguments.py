@@ -171,7 +171,7 @@ def _frame_of_z(z: Any, order: Order, name: str) -> tuple[Any, Names | None]:
         dates = (np.asarray(table.values(column.place)) for column in columns if column.dated)
         return values, Names(variables, next(dates, z.index if is_pandas(z) else None))
     row = Block(values, [], [0], {})
-    for fault in with_gaps_named(row, family and family.labels, order).faults.values():
+    for fault in with_gaps_named(row, family.labels if family else None, order).faults.values():
         raise InvalidInput(fault)
     return values[0], Names(variables)
 
@@ -237,14 +237,6 @@ def _as_held(rows: Any) -> Any:
 # Until their last callers have moved to `unlabel`.
 def over_variables(values: Any, names: Names | None, name: str, move: bool = True) -> Any:
     return unlabel(values, name, "n", names, move=move)[0]
-
-
-def over_both_axes(values: Any, names: Names | None, name: str) -> Any:
-    return unlabel(values, name, "nn", names)[0]
-
-
-def over_pairs(values: Any, names: Names | None, order: Order, name: str) -> Any:
-    return unlabel(values, name, "d", names, order)[0]
 
 
 def check_same(names: Names | None, other: Names | None, name: str) -> None:

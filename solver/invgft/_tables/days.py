@@ -13,6 +13,11 @@ from invgft._tables import words
 
 _SAMPLE = 50
 _THOUSANDS = re.compile(r"\d{1,3}([., ]\d{3})+([.,]\d+)?")
+_ISO = re.compile(r"\d{4}-\d\d(-\d\d)?")
+_TIME_NAME = re.compile(
+    r"(.*[ _.])?(dates?|(date)?time(stamp)?|year|quarter|month|week|day|period|t)", re.I
+)
+_FIRST_YEAR, _FIRST_MONTH = 1900, 190001
 _MONTHS = {name.lower(): number for number, name in enumerate(calendar.month_abbr) if name}
 _FIELD = re.compile("|".join([r"\d+", *_MONTHS]))
 # The places of the year, the month and the day: in ISO's order, the European and the American.
@@ -27,12 +32,24 @@ def as_array(column: Any) -> NDArray[Any]:
 
 
 def are_dates(cells: NDArray[Any]) -> bool:
-    """Whether a column of datetime64 or of text holds dates, for the most part."""
-    if cells.dtype.kind == "M":
+    """Whether a column that is not of numbers holds dates, for the most part."""
+    if cells.dtype.kind in "Mm":
         return True
     sample = cells[:: max(1, len(cells) // _SAMPLE)].tolist()
-    dates = [cell for cell in sample if words.is_date(cell) and not _THOUSANDS.fullmatch(cell)]
-    return 2 * len(dates) > len(sample)
+    return 2 * sum(map(_is_date, sample)) > len(sample)
+
+
+def _is_date(cell: str) -> bool:
+    """Amounts such as 1.234.567 and USD 12.5 begin as dates do."""
+    if cell[:1].isalpha() and not any(month in cell.lower() for month in _MONTHS):
+        return False
+    return words.is_date(cell) and not _THOUSANDS.fullmatch(cell)
+
+
+def are_times(numbers: NDArray[Any], name: str) -> bool:
+    """Whether a key of numbers tells the time, as 202301 does, or only counts the rows."""
+    least = _FIRST_YEAR if name else _FIRST_MONTH
+    return bool(_TIME_NAME.fullmatch(name) or (numbers >= least).all()) and in_order(numbers)
 
 
 def in_order(values: NDArray[Any]) -> bool:
@@ -52,9 +69,14 @@ def run_backwards(times: NDArray[Any], name: str) -> bool:
     return True in verdicts
 
 
-def _readings(texts: NDArray[np.str_]) -> Iterator[NDArray[np.intp]]:
-    """The rank of each date, for each spelling in which all of them make sense."""
-    rows = [[_MONTHS.get(f) or int(f[:9]) for f in _FIELD.findall(t.lower())] for t in texts]
+def _readings(texts: NDArray[np.str_]) -> Iterator[NDArray[Any]]:
+    """Something that sorts as the dates do, for each spelling in which all of them make sense."""
+    if all(map(_ISO.fullmatch, texts.tolist())):  # the usual case, which sorts as text
+        yield texts
+        return
+    rows = [
+        [_MONTHS.get(f) or int(f[:9]) for f in _FIELD.findall(t.lower())] for t in texts.tolist()
+    ]
     width = max(map(len, rows), default=0)
     fields = np.array([row + [0] * (width - len(row)) for row in rows], np.int64)
     for places in _SPELLINGS.get(min([3, *map(len, rows)]), ()):

@@ -103,8 +103,10 @@ class LabelledArray(np.ndarray[Any, np.dtype[np.float64]]):
 
     def _is_like(self, other: "LabelledArray") -> bool:
         """Whether both have the same labels. The same ones in another order are refused."""
+        if not (self._axes and other._axes):
+            return self._axes == other._axes
         ours, theirs = self.labels, other.labels
-        if not (self._axes and other._axes and ours and theirs and sorted(ours) == sorted(theirs)):
+        if not (ours and theirs and sorted(ours) == sorted(theirs)):
             return False
         of_pairs = "d" in self._axes and "d" in other._axes
         if ours != theirs or (of_pairs and not self._lists_pairs_in(other._order)):
@@ -126,6 +128,16 @@ class LabelledArray(np.ndarray[Any, np.dtype[np.float64]]):
         """As for any array. Floating types keep the labels."""
         converted = np.asarray(self).astype(*args, **options)
         return self._passed_on(converted, self._names and self._names.rows)
+
+    def sort(self, *args: Any, **options: Any) -> None:
+        """As for any array. The labels are dropped."""
+        self._names = None
+        super().sort(*args, **options)
+
+    def partition(self, *args: Any, **options: Any) -> None:
+        """As for any array. The labels are dropped."""
+        self._names = None
+        super().partition(*args, **options)
 
     def __copy__(self) -> Any:
         return self.copy("K")

@@ -20,7 +20,7 @@ from invgft._tables.table import TEXT, Labels, Table, others
 
 _TOO_LONG_FOR_CHANCE = 8  # random rows are in order once in 20,000 times, and longer runs rarely
 _UNNAMED = re.compile(r"(Unnamed: \d+)?")  # as pandas calls a column without a name
-_MEASUREMENT = re.compile(r"^\W*\d|\d[.,]\d|^(true|false|yes|no)$", re.I)
+_MEASUREMENT = re.compile(r"^\W*\d|^[a-z]{3} -?\d+$|\d[.,]\d|^(true|false|yes|no)$", re.I)
 
 
 class Observations(NamedTuple):
@@ -71,7 +71,7 @@ class _Column(NamedTuple):
 
     @property
     def name(self) -> str:
-        return text_of(self.label)
+        return text_of(self.label).strip()
 
     @property
     def numeric(self) -> bool:
@@ -118,7 +118,7 @@ def read_observations(y: Any, name: str = "y", variables: Collection[str] = ()) 
     return Observations(as_floats(y, name), name=name)
 
 
-def observations_in(table: Table, name: str = "The file") -> Observations:
+def observations_in(table: Table, name: str = "y") -> Observations:
     """The observations in a file."""
     numbers = [column for column in table.columns[table.index_columns :] if column.kind != TEXT]
     keys = others(table.columns, numbers)
@@ -136,7 +136,7 @@ def _column(label: Any, source: Any) -> _Column:
     held = days.as_array(source)
     if held.dtype.kind in "fiu":
         return _Column(label, source, held.astype(np.float64, copy=False))
-    if held.dtype.kind == "M":
+    if held.dtype.kind in "Mm":
         return _Column(label, source, held)
     return _Column(label, source, _parsed(np.array(list(map(text_of, held)), str)))
 
@@ -157,7 +157,7 @@ def _observations(
 ) -> Observations:
     """Give each column its role. `index` is that of pandas, whose levels are among `columns`."""
     columns = [c for c in columns if c.in_index or not (c.unnamed and c.missing.all())]
-    if all(column.in_index for column in columns):
+    if not (given := [column.name for column in columns if not column.in_index]):
         raise InvalidInput(f"{name} has no columns.")
     if not (kept := _observed_rows(columns)).all():
         index = None if index is None else index[kept]
@@ -167,10 +167,10 @@ def _observations(
         _check_not_long(columns, name)
     keys = [column for column in unknown if column.in_index or _is_key(column, name)]
     numbers = [column for column in columns if not any(column is key for key in keys)]
-    if len(numbers) < min(2, sum(not column.in_index for column in columns)):
+    if len(numbers) < min(2, len(variables) or 2):
         raise InvalidInput(
-            f"{name} has {len(numbers)} column of numbers beside its keys. If each row holds one "
-            "number of one variable, pivot it, so that each variable has a column."
+            f"{name} has no two columns of numbers among {words.listed(given)}. Give each variable "
+            "a column: pivot a long table, or read the file with its own separator and header."
         )
     values = np.stack([column.cells for column in numbers], axis=1)
     labels = [column.label for column in numbers]
@@ -258,8 +258,8 @@ def _is_key(column: _Column, name: str) -> bool:
 
 
 def _time(keys: Sequence[_Column]) -> _Column | None:
-    """The key that says when each row was observed. The numbers of the rows do not."""
-    counted = (k for k in keys if k.numeric and not k.unnamed and days.in_order(k.present))
+    """The key that says when each row was observed."""
+    counted = (k for k in keys if k.numeric and days.are_times(k.present, k.name))
     return next((key for key in keys if key.dated), None) or next(counted, None)
 
 

@@ -115,6 +115,25 @@ def test_labels_count_as_in_the_library(client):
         assert on.inverse_blocks(values, pd.Series({"v": 20, "u": 3})).sizes.tolist() == [3, 20]
 
 
+def test_a_correlation_matrix_is_no_batch_of_z(client, service):
+    C = invgft.inverse([0.6, 0.2, -0.3]).C
+    with pytest.raises(invgft.InvalidInput, match="forward"):
+        client.inverse(C)
+    for path, body in ("/inverse", {}), ("/loglik", {"y": [1, 2, 3]}):
+        reply = service.http.post(path, json=body | {"z": C.tolist()})
+        assert (reply.status_code, "forward" in reply.json()["detail"]) == (422, True)
+    rows = np.array([C, C])[..., None, :]
+    assert_allclose(client.inverse(rows).C, invgft.inverse(rows).C, atol=1e-12)
+
+
+def test_the_filter_refuses_raw_returns(client, service):
+    y = RNG.normal(0, 0.01, (100, 2))
+    with pytest.raises(invgft.InvalidInput, match="standardized"):
+        client.score_filter(y, [0.5], 0.02, 0.9)
+    reply = service.http.post("/filter", json={"y": y.tolist(), "mu": [0.5], "a": 0.02, "b": 0.9})
+    assert (reply.status_code, "standardized" in reply.json()["detail"]) == (422, True)
+
+
 def test_threads_is_accepted_as_in_the_library(client):
     assert client.loglik(Z, np.ones(4), threads=1).converged.all()
     assert client.forward(client.inverse(Z, threads=2).C, threads=1).shape == Z.shape

@@ -158,3 +158,23 @@ def test_groups_may_be_the_rows_of_the_values(first):
     y, rows = np.linspace(-1, 2, 10), SECTORS[::-1].map({"bank": 0, "oil": 1, "tech": 2}) + first
     expected = invgft.loglik_blocks(VALUES, y, SECTORS[::-1]).value
     assert invgft.loglik_blocks(VALUES.to_numpy(), y, rows.tolist()).value == expected
+
+
+@pytest.mark.parametrize("n", [3, 6, 10, 15])
+def test_a_correlation_matrix_is_no_batch_of_z(n):
+    C = np.corrcoef(np.random.default_rng(n).normal(size=(n, 40)))
+    size = invgft.unvecl(C[0]).shape[-1]
+    for compute in (
+        invgft.inverse,
+        invgft.inverse_path,
+        invgft.Session().step,
+        invgft.jacobian,
+        lambda z: invgft.loglik(z, np.ones(size)),
+        lambda z: invgft.score_filter(np.ones((2, size)), z, 0.01, 0.9),
+    ):
+        for given in C, C.tolist(), np.array([C, C]), pd.DataFrame(C):
+            with pytest.raises(InvalidInput, match="forward"):
+                compute(given)
+    assert_allclose(invgft.inverse(C[..., None, :]).C[1, 0], invgft.inverse(C[1]).C, atol=1e-12)
+    for batch in np.eye(n), np.full((n, n), 0.5):
+        assert invgft.inverse(batch).C.shape == (n, size, size)

@@ -74,12 +74,14 @@ def test_keys_are_set_aside(y):
             CLEAN.assign(tin=(CLEAN.tin.abs() * 1e8).map("{:,.0f}".format).str.replace(",", ".")),
             "'tin'",
         ),
-        (CLEAN.assign(tin=CLEAN.tin.map("USD {}".format)), "'tin'"),
+        (CLEAN.assign(tin=(CLEAN.tin + 50).map("USD {}".format)), "'tin'"),
+        (CLEAN.assign(tin=(CLEAN.tin * 100).map("EUR {:.0f}".format)), "'tin'"),
         (CLEAN.assign(tin=CLEAN.tin > 0), "'tin'"),
         (CLEAN.assign(tin=[*CLEAN.tin[:-1], "closed"]), "'tin'.*'closed'"),
         (PLAIN.assign(Monat=DAYS.year * 100 + DAYS.month), "'Monat'.*time axis"),
         (PLAIN.assign(month=DAYS.month), "'month'.*named as a key"),
         (saved(CLEAN.to_csv(header=False)), "without a header"),
+        (saved(CLEAN.to_csv(sep=";", decimal=",")), "separator"),
         (LONG, "[Pp]ivot"),
         (LONG.set_index(["Date", "ticker"]).assign(volume=LONG.ret.values**2), "[Pp]ivot"),
         (LONG.assign(ticker=[10107, 14593, 11850] * 24), "[Pp]ivot"),
@@ -104,6 +106,8 @@ BACKWARDS = [
     pd.read_csv(FILES / "returns-newest-first.csv"),
     pl.read_csv(FILES / "returns-newest-first.csv", try_parse_dates=True),
     pd.read_csv(FILES / "returns-integer-dates.csv", index_col=0)[::-1],
+    NEWEST_FIRST.set_axis(NEWEST_FIRST.index.strftime("%Y%m%d").rename(None)),
+    NEWEST_FIRST.set_axis(NEWEST_FIRST.index - DAYS[0]),
     *(saved(NEWEST_FIRST.to_csv(date_format=f)) for f in ("%m/%d/%y", "%d-%b-%Y", "%B %Y")),
 ]
 
@@ -116,6 +120,12 @@ def test_a_series_runs_forwards(y):
     found = read_observations(y).oldest_first()
     assert_array_equal(found.values, CLEAN)
     assert found.rows[0] == read_observations(y).rows[-1]
+
+
+def test_the_numbers_of_rows_are_no_dates():
+    turned = NEWEST_FIRST.reset_index(drop=True)[::-1]
+    for y in turned, turned.reset_index():
+        assert_array_equal(read_observations(y).oldest_first().values, CLEAN)
 
 
 def test_dates_in_no_order_or_twice_are_refused():

@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
@@ -12,6 +13,8 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils import estimator_checks
+from sklearn.utils.validation import check_array
 
 import invgft
 from invgft.sklearn import GFT
@@ -49,6 +52,50 @@ def test_a_pipeline_under_cross_validation_and_grid_search():
     search = GridSearchCV(pipeline, {"gft__shrinkage": [1.0, None]}, cv=3).fit(X, SPECIES)
     assert search.best_params_ == {"gft__shrinkage": None}  # a shrinkage of 1 leaves nothing
     assert search.best_estimator_[:-1].get_feature_names_out()[0] == "x0:x1"
+
+
+def test_a_pipeline_knows_its_input():
+    pipeline = make_pipeline(GFT(), StandardScaler()).fit(FRAMES)
+    assert (pipeline.n_features_in_, pipeline.feature_names_in_.tolist()) == (4, [*"abcd"])
+    assert not hasattr(pipeline.fit(X), "feature_names_in_")
+
+
+class OfRows(GFT):
+    """scikit-learn checks only what takes two axes. So each row becomes a one-factor matrix."""
+
+    def fit(self, X, y=None):
+        return super().fit(self._matrices(X), y)
+
+    def transform(self, X):
+        return super().transform(self._matrices(X))
+
+    def _matrices(self, X):
+        loadings = 0.9 * np.tanh(check_array(X, dtype=np.float64))
+        C = np.where(np.eye(loadings.shape[1]), 1, loadings[:, None] * loadings[:, :, None])
+        return [pd.DataFrame(each, X.columns, X.columns) for each in C] if hasattr(X, "iloc") else C
+
+    def __sklearn_tags__(self):
+        tags = super().__sklearn_tags__()
+        tags.input_tags.two_d_array = True
+        return tags
+
+
+@estimator_checks.parametrize_with_checks([OfRows()])
+def test_scikit_learns_own_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize(
+    "check",
+    [
+        estimator_checks.check_transformer_get_feature_names_out,
+        estimator_checks.check_transformer_get_feature_names_out_pandas,
+        estimator_checks.check_get_feature_names_out_error,
+        estimator_checks.check_set_output_transform,
+    ],
+)
+def test_its_checks_of_feature_names(check):
+    check("OfRows", OfRows())
 
 
 def test_misuse_is_refused():

@@ -57,7 +57,7 @@ async def _call(
     the paths behind. The rest are None.
     """
     arguments = check_arguments(y, mu, a, b, df, z0, options.get("order", Options.order))
-    rows = arguments.inputs._asdict() | {"df": arguments.inputs.df[:, 0]}
+    rows: dict[str, Any] = arguments.inputs._asdict() | {"df": arguments.inputs.df[:, 0]}
     result = assemble(await remote.compute(**rows, **options), arguments)
     warn_failed(result, remote.stacklevel + 1)
     return result

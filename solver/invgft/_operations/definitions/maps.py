@@ -11,7 +11,7 @@ from invgft._core.arrays import Floats
 from invgft._core.options import LONG_RUN, Options
 from invgft._core.report import COUNTS, KernelUsed, Start, Status
 from invgft._core.solution import FIELDS, Solution
-from invgft._forward.forward import Errors, announce_statuses, check_errors, read_matrices
+from invgft._forward.forward import Errors, check_errors, read_matrices, warn_of_statuses
 from invgft._forward.options import ForwardOptions
 from invgft._forward.transform import Transformed, transform
 from invgft._forward.transform import seconds as forward_seconds
@@ -77,7 +77,7 @@ async def _call_forward(
     fields = await remote.compute(C=C, outputs=["z"], **options)
     given = C, remote.options, names and names.variables  # to word a reason with the labels
     result = Transformed._from_fields(fields | {"_input": given})
-    announce_statuses(result, errors, remote.stacklevel + 1)
+    warn_of_statuses(result, errors, remote.stacklevel + 1)
     return with_labels(result.z, "d", names, remote.order)
 
 
