@@ -81,8 +81,21 @@ class Postgres:
     @contextmanager
     def frozen(self) -> Iterator[None]:
         """Keep the server from answering, while its connections stay open."""
-        with frozen(self._process.pid):
+        family = self.processes()
+        try:
+            for process in family:
+                with suppress(psutil.NoSuchProcess):
+                    process.suspend()
             yield
+        finally:
+            for process in family:
+                with suppress(psutil.NoSuchProcess):
+                    process.resume()
+
+    def processes(self) -> list[psutil.Process]:
+        """The server, and one more for each connection and each task of its own."""
+        server = psutil.Process(self._process.pid)
+        return [server, *server.children()]
 
     def new_database(self) -> str:
         """The URL of an empty database."""
@@ -118,23 +131,6 @@ class Postgres:
 
     def _log(self) -> str:
         return (self._folder / "log").read_text()
-
-
-@contextmanager
-def frozen(pid: int) -> Iterator[None]:
-    """Stop a process and its descendants for the length of the block, like a paused machine."""
-    family = [psutil.Process(pid)]
-    family[0].suspend()  # first, so that it starts no more
-    family += family[0].children(recursive=True)
-    try:
-        for process in family:
-            with suppress(psutil.NoSuchProcess):
-                process.suspend()
-        yield
-    finally:
-        for process in family:
-            with suppress(psutil.NoSuchProcess):
-                process.resume()
 
 
 _BALANCER = """

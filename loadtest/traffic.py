@@ -54,10 +54,10 @@ class Traffic:
     def __init__(self, connections: Connections) -> None:
         self.outcomes: list[Outcome] = []
         self._http = connections
-        self._singles = itertools.cycle(_as_json(_one_factor(count=100, n=10)))
-        self._path = _as_json(_one_factor(count=100, n=25, drift=0.002))
-        self._batch = _as_npy(_one_factor(count=4, n=200))
-        self._file = _as_npy(_one_factor(count=200, n=50))
+        self._singles = itertools.cycle(_as_json(one_factor(count=100, n=10)))
+        self._path = _as_json(one_factor(count=100, n=25, drift=0.002))
+        self._batch = _as_npy(one_factor(count=4, n=200))
+        self._file = _as_npy(one_factor(count=200, n=50))
         self._sessions: list[_Session] = []  # those with no step under way
         self._kinds = itertools.cycle(MIX)
 
@@ -163,7 +163,7 @@ def _check(answer: Any, truth: NDArray[np.float64]) -> None:
         raise _NotRight("wrong", f"C is off by {error:.1e}.")
 
 
-def _one_factor(count: int, n: int, drift: float | None = None) -> NDArray[np.float64]:
+def one_factor(count: int, n: int, drift: float | None = None) -> NDArray[np.float64]:
     """Correlation matrices that are unrelated, or whose loadings move by `drift` at a time."""
     rng = np.random.default_rng(n)
     loadings = rng.uniform(0.2, 0.9, (count, n))

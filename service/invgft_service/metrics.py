@@ -41,10 +41,15 @@ class Metrics(Collector):
         # Plain integers, since six locked increments would cost more than a small inversion.
         self._items: Counter[tuple[str, str]] = Counter()
         self._work: Counter[str] = Counter()
+        self._totals: list[tuple[str, str, Callable[[], float]]] = []
 
     def counter(self, name: str, text: str, *labels: str) -> prometheus.Counter:
         """A new counter."""
         return prometheus.Counter(f"invgft_{name}", text, labels, registry=self.registry)
+
+    def total(self, name: str, text: str, read: Callable[[], float]) -> None:
+        """Add a counter whose value is `read()`."""
+        self._totals.append((f"invgft_{name}", text, read))
 
     def gauge(self, name: str, text: str, read: Callable[[], float]) -> None:
         """Add a gauge whose value is `read()`."""
@@ -99,6 +104,7 @@ class Metrics(Collector):
         for priority, depth in stats.queued.items():
             queue.add_metric([priority.name.lower()], depth)
         yield from (items, work, queue)
+        yield from (CounterMetricFamily(name, text, read()) for name, text, read in self._totals)
         yield GaugeMetricFamily("invgft_queue_bytes", "Their input and output.", stats.queued_bytes)
         yield GaugeMetricFamily("invgft_workers", "Workers that are warm.", stats.workers)
         yield CounterMetricFamily("invgft_worker_calls", "Calls to workers.", stats.calls)

@@ -1,5 +1,6 @@
 """The service's settings. Each is also a variable, such as INVGFT_PORT."""
 
+import os
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -11,6 +12,8 @@ from invgft import InvalidInput
 
 MiB, GiB = 1 << 20, 1 << 30
 DAY = 24 * 3600
+
+_SECRETS = ("INVGFT_DATABASE_URL", "INVGFT_TOKEN", "PGPASSWORD")
 
 Count = Annotated[int, Field(gt=0)]
 Seconds = Annotated[float, Field(gt=0, allow_inf_nan=False)]
@@ -82,8 +85,10 @@ class Settings(BaseSettings):
     """The least rate at which a client must send its request and read its reply."""
     stall_seconds: Seconds = 20
     """How far a client may fall behind that rate before it is cut off."""
+    unready_seconds: Annotated[float, Field(ge=0, allow_inf_nan=False)] | None = None
+    """How long a shutdown goes on serving while /readyz says 503: 5 with database_url, else 0."""
     drain_seconds: Count = 30
-    """How long a shutdown waits for requests in progress."""
+    """How long it then waits for requests in progress."""
     worker_silence_seconds: Seconds = 10
     """How long a worker may go without answering before its work is repeated elsewhere."""
 
@@ -110,6 +115,11 @@ class Settings(BaseSettings):
     """How long a finished job is kept."""
     max_benchmark_seconds: Seconds = 7 * DAY
     """The estimated time of a benchmark job on one core."""
+
+    @property
+    def plain_database_url(self) -> str | None:
+        """`database_url` with its password, to connect with."""
+        return self.database_url.get_secret_value() if self.database_url else None
 
     @field_validator("port", mode="before")
     @classmethod
@@ -158,3 +168,9 @@ class Settings(BaseSettings):
             raise InvalidInput(
                 f"The setting {name} (INVGFT_{name.upper()}) is not valid. {fault['msg']}."
             ) from None
+
+
+def withhold_secrets() -> None:
+    """Take the front end's secrets out of the environment, which workers would inherit."""
+    for name in [name for name in os.environ if name.upper() in _SECRETS]:
+        del os.environ[name]

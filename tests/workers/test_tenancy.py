@@ -70,6 +70,19 @@ async def test_by_default_it_takes_the_free_cores_and_asks_for_no_other(ray, tmp
         await asyncio.gather(*parts)
 
 
+async def test_shared_pools_divide_the_cores_and_no_work_is_lost(ray, tmp_path):
+    async with Pool(shared=True) as first:
+        await until(lambda: first.size == 3)
+        job = {"cost": PART, "priority": Priority.JOB}
+        parts = [start(first.call(hold, tmp_path / "gate", **job)) for _ in range(3)]
+        async with Pool(shared=True) as second:
+            await until(lambda: (first.size, second.size) == (2, 1))
+            (tmp_path / "gate").touch()
+            assert set(await asyncio.gather(*parts)) == pids(first)
+        await until(lambda: first.size == 3)
+        assert first.stats().restarts == 0
+
+
 async def test_an_elastic_pool_grows_while_work_waits_and_then_gives_all_back(ray, tmp_path):
     gate, job = tmp_path / "gate", {"cost": PART, "priority": Priority.JOB}
     with tenant(ray):

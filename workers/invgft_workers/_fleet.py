@@ -4,6 +4,7 @@ import asyncio
 import itertools
 import logging
 import sys
+import time
 from collections import Counter
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -13,6 +14,7 @@ from typing import TYPE_CHECKING
 
 from invgft_workers._errors import NoFreeCore, PoolError, Unavailable, WorkerLost
 from invgft_workers._limits import Limits
+from invgft_workers._sharing import Notice, Sharing
 from invgft_workers._sizing import Elastic, pack, spread
 from invgft_workers._worker import PULSE, Ending, Worker
 
@@ -24,6 +26,7 @@ logger = logging.getLogger("invgft.pool")
 _HEAD_PULSES = 15  # without an answer from Ray's head, until the pool gives up
 _REPORT_SECONDS = 0.2  # until Ray has reported that the core of an ended actor is free
 _PAUSE_AFTER_FAILED_START = 2.0
+_SURPLUS_SECONDS = 2 * PULSE  # until workers are given back, since the pools' notices lag
 _STRAGGLERS_GRACE = 30.0  # after the latest worker: one on a silent node may never start
 
 
@@ -33,6 +36,10 @@ class _Start:
 
     node: str | None  # None if it was asked for with no core free
     alive: bool = False
+
+    @property
+    def has_core(self) -> bool:
+        return self.alive or self.node is not None
 
 
 class Fleet:
@@ -48,11 +55,14 @@ class Fleet:
         *,
         size: int | Elastic | None,
         resource: str | None,
+        shared: bool,
         warm_up: Callable[[], object] | None,
         limits: Limits,
     ) -> None:
         self._serve_worker, self._size, self._resource = serve_worker, size, resource
         self._warm_up, self._limits = warm_up, limits
+        self._sharing = Sharing(resource) if shared else None
+        self._within_share = time.monotonic()  # when it last held no more than its share
         self._ids = itertools.count(1)
         self._starting: dict[asyncio.Task[None], _Start] = {}
         self._warm: list[Worker] = []
@@ -78,6 +88,8 @@ class Fleet:
                     report(error)
                     raise
         finally:
+            if self._sharing:
+                thread.submit(self._sharing.leave)
             await asyncio.to_thread(thread.shutdown)  # so that no call into Ray outlives Ray
 
     def raise_demand(self) -> None:
@@ -99,20 +111,39 @@ class Fleet:
     async def _keep_size(self, lives: asyncio.TaskGroup, thread: Executor) -> None:
         for look in itertools.count():
             self._changed.clear()
-            for node in self._adjust(await self._free_cores(thread), first_look=not look):
+            wanted = self._wanted(first_look=not look)
+            for node in self._adjust(wanted, *await self._look(thread, wanted)):
                 self._starting[lives.create_task(self._live(node))] = _Start(node)
             self._note_progress(first_look=not look)
             with suppress(TimeoutError):
                 async with asyncio.timeout(PULSE):
                     await self._changed.wait()
 
-    async def _free_cores(self, thread: Executor) -> dict[str, int]:
-        """The free cores of each node. Raises PoolError after too long without an answer."""
+    def _wanted(self, first_look: bool) -> int:
+        size = self._size
+        if not isinstance(size, Elastic):
+            return size or sys.maxsize
+        # Even a pool that rests with no workers starts one at first, and gives it back at once.
+        # That has the kernels compiled before a request needs them, and shows a broken install.
+        least = max(size.least, 1) if first_look else size.least
+        return max(least, min(self._demand, size.most or self._demand))
+
+    async def _look(self, thread: Executor, wanted: int) -> tuple[dict[str, int], int | None]:
+        """The free cores of each node, and the limit that fairness sets at present, if any.
+
+        Raises PoolError after too long without an answer.
+        """
         from invgft_workers._ray import free_cores
+
+        held = len(self._warm) + sum(start.has_core for start in self._starting.values())
+
+        def ask() -> tuple[dict[str, int], int | None]:
+            free, own = free_cores(self._resource), Notice(held, max(held, wanted))
+            return free, self._sharing.limit(own, sum(free.values())) if self._sharing else None
 
         answer = None
         for _ in range(_HEAD_PULSES):
-            answer = answer or asyncio.wrap_future(thread.submit(free_cores, self._resource))
+            answer = answer or asyncio.wrap_future(thread.submit(ask))
             try:
                 if (await asyncio.wait([answer], timeout=PULSE))[0]:
                     return answer.result()
@@ -124,22 +155,26 @@ class Fleet:
                 await asyncio.sleep(PULSE)
         raise PoolError(f"Ray's head has not answered for {_HEAD_PULSES * PULSE:g} s.")
 
-    def _adjust(self, free: dict[str, int], first_look: bool) -> list[str | None]:
+    def _adjust(self, wanted: int, free: dict[str, int], limit: int | None) -> list[str | None]:
         """Give back what is not needed. Returns the node for each new actor, or None for any."""
         taken = Counter(start.node for start in self._starting.values())  # perhaps not reported yet
         free = {node: cores - taken[node] for node, cores in free.items()}
-        size = self._size
+        self._give_back_surplus(limit)
+        size, wanted = self._size, wanted if limit is None else min(wanted, limit)
         if not isinstance(size, Elastic):
-            return list(itertools.islice(spread(free), self._missing(size or sys.maxsize)))
-        # Even a pool that rests with no workers starts one at first, and gives it back at once.
-        # That compiles the kernels before a request waits for them, and shows a broken install.
-        least = max(size.least, 1) if first_look else size.least
-        wanted = max(least, min(self._demand, size.most or self._demand))
+            return list(itertools.islice(spread(free), self._missing(wanted)))
         self._withdraw(wanted if self._demand else 0)
         for worker in self._idle_workers(size):
             worker.end(Ending.IDLE)
         anywhere = itertools.repeat(None) if self._demand and size.most else ()
         return list(itertools.islice(itertools.chain(pack(free), anywhere), self._missing(wanted)))
+
+    def _give_back_surplus(self, limit: int | None) -> None:
+        if limit is None or len(self._warm) <= limit:
+            self._within_share = time.monotonic()
+        elif time.monotonic() - self._within_share > _SURPLUS_SECONDS:
+            for worker in sorted(self._warm, key=lambda each: each.idle_seconds)[limit:]:
+                worker.end(Ending.SURPLUS)
 
     def _missing(self, wanted: int) -> int:
         return max(0, wanted - len(self._warm) - len(self._starting))
@@ -148,7 +183,7 @@ class Fleet:
         """Take back requests for cores that were not free, down to `wanted` workers in all."""
         for life, start in reversed(list(self._starting.items())):
             surplus = len(self._warm) + len(self._starting) > wanted
-            if surplus and start.node is None and not start.alive:
+            if surplus and not start.has_core:
                 del self._starting[life]
                 life.cancel()
 
@@ -215,7 +250,7 @@ class Fleet:
         finally:
             self._warm.remove(worker)
         name = f"{worker.id} (pid {worker.pid} on {worker.node})"
-        if cause is Ending.IDLE:
+        if cause in (Ending.IDLE, Ending.SURPLUS):
             logger.info("Gave back %s: %s", name, cause.value)
             return
         self.restarts += 1

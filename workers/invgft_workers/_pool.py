@@ -39,6 +39,7 @@ class Pool:
 
     There is a worker for each free core of the cluster, up to `size`, or as many as an `Elastic`
     size needs. With `resource`, only nodes that have it count. Each worker runs `warm_up` first.
+    Pools that are `shared` divide the cores fairly if there are too few for all that they want.
 
     Work whose worker dies runs again, so a function must be safe to repeat. Cancelling the caller
     drops whatever has not started. What runs gets a BaseException within two seconds, and if it
@@ -50,6 +51,7 @@ class Pool:
         size: int | Elastic | None = None,
         *,
         resource: str | None = None,
+        shared: bool = False,
         warm_up: Callable[[], object] | None = None,
         limits: Limits | None = None,
     ) -> None:
@@ -62,6 +64,7 @@ class Pool:
             self._scheduler.serve_worker,
             size=size,
             resource=resource,
+            shared=shared,
             warm_up=warm_up,
             limits=limits,
         )

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+_NOTICES = "invgft"  # our namespace in the key-value store
+
 
 def listens_beyond_loopback() -> bool:
     """Whether a Ray started here would. It reads that setting once, when it is imported."""
@@ -34,6 +36,29 @@ def free_resources() -> dict[str, dict[str, float]]:
     from ray._private.state import available_resources_per_node
 
     return dict(available_resources_per_node())  # type: ignore[no-untyped-call]
+
+
+def post_notice(name: str, text: bytes) -> None:
+    """Store `text` at Ray's head, where every driver can read it. Blocks, as the next two do."""
+    from ray.experimental.internal_kv import _internal_kv_put
+
+    _internal_kv_put(name, text, namespace=_NOTICES)
+
+
+def read_notices(prefix: str) -> dict[str, bytes]:
+    """What has been posted under the names that start with `prefix`."""
+    from ray.experimental.internal_kv import _internal_kv_get, _internal_kv_list
+
+    names = _internal_kv_list(prefix, namespace=_NOTICES)
+    texts = {name.decode(): _internal_kv_get(name, namespace=_NOTICES) for name in names}
+    return {name: text for name, text in texts.items() if text}
+
+
+def delete_notice(name: str) -> None:
+    """Remove what was posted under `name`."""
+    from ray.experimental.internal_kv import _internal_kv_del
+
+    _internal_kv_del(name, namespace=_NOTICES)
 
 
 def on_free_core_of(node_id: str) -> Any:

@@ -36,6 +36,7 @@ class Ending(Enum):
     """Why the pool ends a worker that is alive."""
 
     IDLE = "it was idle"
+    SURPLUS = "another pool was short of its share of the cluster"
     STUCK = "cancelled work did not stop"
 
 

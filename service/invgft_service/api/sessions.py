@@ -22,6 +22,7 @@ from invgft_service.api.stream import Stream
 from invgft_service.dispatch import Answer
 from invgft_service.operations import INVERSE, STEP
 from invgft_service.sessions.registry import Registry
+from invgft_service.sessions.store import State
 from invgft_service.sessions.worker import Checkpoint
 from invgft_service.settings import Settings
 
@@ -62,7 +63,9 @@ class SessionState(BaseModel):
 
 @asynccontextmanager
 async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
-    app.state.sessions = registry = Registry(app.state.settings, app.state.pool, app.state.metrics)
+    state = app.state
+    registry = Registry(state.settings, state.store.database, state.pool, state.metrics)
+    state.sessions = registry
     sweeper = asyncio.create_task(registry.sweep())
     try:
         yield
@@ -115,9 +118,10 @@ async def _open(request: Request, response: Response, registry: Sessions) -> Ses
     checkpoint = Checkpoint(options, predictor, _start(given.get("x0"), request.app.state.settings))
     wanted = INVERSE.select(options, given.get("outputs"))
     outputs = ",".join(name for name in wanted if name in INVERSE.outputs)
-    session_id = registry.open(checkpoint, outputs)
+    state = State.first(checkpoint, outputs)
+    session_id = await registry.open(state)
     response.headers["Location"] = f"/sessions/{session_id}"
-    return await _describe(session_id, registry)
+    return _described(session_id, state, request.app.state.settings.session_idle_seconds)
 
 
 def _start(x0: Any, settings: Settings) -> Floats | None:
@@ -132,31 +136,35 @@ def _start(x0: Any, settings: Settings) -> Floats | None:
 
 @router.get("/{id}", operation_id="get_session", summary="The steps and the work so far")
 async def _describe(session_id: SessionId, registry: Sessions) -> SessionState:
-    session = registry.find(session_id)
+    return _described(session_id, *await registry.read(session_id))
+
+
+def _described(session_id: str, state: State, seconds_left: float) -> SessionState:
     return SessionState(
         id=session_id,
-        options=asdict(session.checkpoint.options) | {"predictor": session.checkpoint.predictor},
-        n=session.ledger.n,
-        steps=session.ledger.steps,
-        next_step=session.ledger.next_step,
-        failed=session.work["failed"],
-        work={name: session.work[name] for name in COUNTS},
-        expires_in=round(registry.seconds_left(session), 1),
+        options=asdict(state.checkpoint.options) | {"predictor": state.checkpoint.predictor},
+        n=state.ledger.n,
+        steps=state.ledger.steps,
+        next_step=state.ledger.next_step,
+        failed=state.work["failed"],
+        work={name: state.work[name] for name in COUNTS},
+        expires_in=round(seconds_left, 1),
     )
 
 
 @router.delete("/{id}", operation_id="close_session", summary="Close a session", status_code=204)
 async def _close(session_id: SessionId, registry: Sessions) -> None:
-    registry.close(session_id)
+    await registry.close(session_id)
 
 
 @router.websocket("/{id}/stream")
 async def _stream(socket: WebSocket, session_id: SessionId) -> None:
     state = socket.app.state
-    session = state.sessions.find(session_id)
+    session = await state.sessions.find(session_id)
     with state.sessions.counting_stream():
         await socket.accept()
-        await Stream(state.front, session, _with_outputs(socket.scope, session.outputs)).run(socket)
+        query = _with_outputs(socket.scope, session.state.outputs)
+        await Stream(state.front, session, query).run(socket)
 
 
 class StepEndpoint:
@@ -164,7 +172,7 @@ class StepEndpoint:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         front: Front = scope["app"].state.front
-        session = scope["app"].state.sessions.find(scope["path_params"]["id"])
+        session = await scope["app"].state.sessions.find(scope["path_params"]["id"])
 
         async def respond(exchange: Exchange) -> None:
             claim, binary = exchange.claim, exchange.binary
@@ -178,7 +186,7 @@ class StepEndpoint:
                 raise explain(reply)  # a copy, or `reply` and its traceback would hold each other
             await send_answer(dispatch.with_faults(reply, call), binary, exchange.send)
 
-        query = _with_outputs(scope, session.outputs)
+        query = _with_outputs(scope, session.state.outputs)
         await front.serve(respond, REPLY_FORMATS, query, scope, receive, send)
 
 

@@ -43,10 +43,13 @@ async def healthz(request: Request) -> Alive:
 async def readyz(request: Request) -> Ready:
     """Gives 503 until the first workers are all warm, and whenever a request would not be solved.
 
-    An elastic pool that has given back all its workers is ready, since a request starts one.
+    An elastic pool that has given back all its workers is ready, since a request starts one. So is
+    a front end whose database is away, since it still answers direct requests.
     """
     await healthz(request)
     state = request.app.state
+    if state.leaving:
+        raise Unavailable("This front end is shutting down. Try again.")
     if not state.started:
         raise Unavailable("The workers are starting. Try again shortly.")
     if not state.pool.ready:

@@ -12,6 +12,7 @@ from invgft_service.cli.bench import bench
 from invgft_service.cli.compile import compile_all
 from invgft_service.cli.datasets import loglik, status
 from invgft_service.cli.jobs import jobs
+from invgft_service.cli.move import move
 from invgft_service.cli.node import node
 from invgft_service.cli.serve import serve
 from invgft_service.cli.transforms import forward, inverse
@@ -29,6 +30,7 @@ app.command()(loglik)
 app.command()(status)
 app.command()(serve)
 app.command()(node)
+app.command()(move)
 app.command("compile")(compile_all)
 app.command()(bench)
 app.add_typer(jobs, name="jobs")

@@ -28,6 +28,8 @@ def node(
 
     Every machine needs the same secret in RAY_AUTH_TOKEN.
     """
+    from invgft_service.settings import withhold_secrets
     from invgft_workers import run_node
 
+    withhold_secrets()
     run_node(ray_address, host=node_address, port=ray_port, cpus=cores, resource=ray_resource)

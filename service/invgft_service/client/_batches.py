@@ -26,10 +26,6 @@ Reply: TypeAlias = dict[str, NDArray[Any]]
 REQUEST_BYTES = 2**24  # large enough to hide the latency, small enough to resend cheaply
 
 
-def check_options(operation: Operation, options: Mapping[str, Any], *also: str) -> Any:
-    return operation.options.parse(options, also)
-
-
 def binary_request(path: str, query: Mapping[str, Any], arrays: Arrays) -> Request:
     headers = {"Content-Type": wire.NPZ, "Accept": wire.NPZ}
     return Request("POST", f"{path}?{wire.query(query)}", headers, codec.dump_npz(arrays))

@@ -52,6 +52,8 @@ class Session:
         return self._twin.id
 
     step = _blocking(AsyncSession.step)
+    send = _blocking(AsyncSession.send)
+    receive = _blocking(AsyncSession.receive)
     close = _blocking(AsyncSession.close)
 
 

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any, TypeVar, TypeVarTuple
+from typing import Any, ParamSpec, TypeVar
 
 import sqlalchemy as sql
 from sqlalchemy.schema import CreateColumn
@@ -19,7 +19,7 @@ from invgft_service.database.tables import FORMAT
 _log = logging.getLogger("invgft.database")
 
 Result = TypeVar("Result")
-Args = TypeVarTuple("Args")
+Arguments = ParamSpec("Arguments")
 
 PATIENCE = 8  # seconds without an answer, until the database counts as away
 # After a failure that took long, calls fail at once for this long. Otherwise all that have queued
@@ -60,9 +60,19 @@ class Database(ABC):
         self._threads.shutdown(cancel_futures=True)
         self._engine.dispose()
 
-    async def call(self, function: Callable[[*Args], Result], *args: *Args) -> Result:
+    @contextmanager
+    def opening(self) -> Iterator[None]:
+        """A block that cannot wait for the database, and so raises StoreError with the cause."""
+        try:
+            yield
+        except DatabaseAway as error:
+            raise StoreError(f"Cannot open the database {self.name}: {error.cause}.") from None
+
+    async def call(
+        self, function: Callable[Arguments, Result], *args: Arguments.args, **more: Arguments.kwargs
+    ) -> Result:
         """Call `function` on a thread that waits for nothing but this database."""
-        return await asyncio.get_running_loop().run_in_executor(self._threads, function, *args)
+        return await asyncio.wrap_future(self._threads.submit(function, *args, **more))
 
     def rows(self, query: sql.Executable, **values: Any) -> Sequence[sql.Row[Any]]:
         """The answer to one query."""

@@ -13,7 +13,7 @@ from invgft_service.jobs.runner import Runner
 from invgft_service.jobs.store import Store
 from invgft_service.metrics import Metrics
 from invgft_service.operations import warm_up
-from invgft_service.settings import Settings
+from invgft_service.settings import Settings, withhold_secrets
 from invgft_service.study import Study, Summary
 from invgft_workers import Pool, connect
 
@@ -22,6 +22,7 @@ _PROGRESS_SECONDS = 0.1
 
 def run_study(study: Study, settings: Settings, progress: Callable[[Job], None]) -> Summary:
     """Run `study` to its end. Main thread only."""
+    withhold_secrets()
     with (
         tempfile.TemporaryDirectory(prefix="invgft-") as folder,
         Store(Path(folder)) as store,

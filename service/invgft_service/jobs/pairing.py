@@ -13,6 +13,8 @@ from invgft_service.jobs.folder import Folder, Storage
 
 log = logging.getLogger(__name__)
 
+_MARK = sql.select(service.c.storage_mark)
+
 
 def pair(database: Database, storage: Storage, *, marked: bool) -> None:
     """Upgrade the database for use with `storage`. Raises StoreError if it is not that storage's.
@@ -27,7 +29,7 @@ def pair(database: Database, storage: Storage, *, marked: bool) -> None:
     if not job_ids:
         _refuse_lost_jobs(database, storage, strangers)
     database.upgrade()
-    if marked:
+    if marked or mark_of(database):
         _compare_marks(database, storage, {folder.id for folder in folders})
     if strangers:
         log.warning(
@@ -35,6 +37,12 @@ def pair(database: Database, storage: Storage, *, marked: bool) -> None:
             len(strangers),
             strangers[0],
         )
+
+
+def mark_of(database: Database) -> str | None:
+    """The mark of the job storage that the database has been paired with, if any."""
+    rows = database.rows(_MARK) if database.format() >= 3 else []
+    return rows[0].storage_mark if rows else None
 
 
 def _listed(database: Database) -> tuple[set[str], set[str]]:
@@ -61,17 +69,16 @@ def _refuse_lost_jobs(database: Database, storage: Storage, folders: list[Folder
 
 def _compare_marks(database: Database, storage: Storage, folder_ids: set[str]) -> None:
     """A front end with another storage would take over jobs, miss their files, and fail them."""
-    mark = sql.select(service.c.storage_mark)
-    if database.rows(mark)[0].storage_mark is None:
+    if mark_of(database) is None:
         have_files = jobs.c.kind.in_(FILE_KINDS) & jobs.c.state.in_([*UNFINISHED, "succeeded"])
         expected = {row.id for row in database.rows(sql.select(jobs.c.id).where(have_files))}
         if not expected or expected & folder_ids:
             with database.transaction(exclusive=True) as connection:
-                if connection.scalar(mark) is None:
+                if connection.scalar(_MARK) is None:
                     if storage.read_mark() is None:
                         storage.write_mark(secrets.token_hex(16))
                     connection.execute(service.update().values(storage_mark=storage.read_mark()))
-    ours = database.rows(mark)[0].storage_mark
+    ours = mark_of(database)
     if ours is None or ours != storage.read_mark():
         raise StoreError(
             f"The jobs of the database {database.name} are not kept in {storage}. Give all its "

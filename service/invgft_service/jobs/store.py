@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 import sqlalchemy as sql
 
 from invgft_service.database import open_database
-from invgft_service.database.errors import DatabaseAway, DatabaseFull, StoreError
+from invgft_service.database.errors import DatabaseFull
 from invgft_service.database.tables import FORMAT, NOW, finished_chunks, jobs, service
 from invgft_service.job_models import LISTED_FAILURES, UNFINISHED, State
 from invgft_service.jobs.disposal import Disposal
@@ -45,20 +45,13 @@ class Store:
     def __init__(
         self, data_dir: Path, database_url: str | None = None, job_storage: str | None = None
     ) -> None:
-        with ExitStack() as stack:
-            self.database = database = open_database(data_dir, database_url)
+        self.database = database = open_database(data_dir, database_url)
+        with ExitStack() as stack, database.opening():
             stack.callback(database.close)
-            try:
-                self.storage = Storage(job_storage or data_dir.absolute() / "jobs")
-                pair(database, self.storage, marked=bool(database_url or job_storage))
-                self._disposal = Disposal(database, self.storage)
-                self._disposal.sweep()
-            except DatabaseAway as error:
-                raise StoreError(
-                    f"Cannot open the database {database.name}: {error.cause}."
-                ) from None
-            except OSError as error:
-                raise StoreError(f"Cannot open {job_storage or data_dir}: {error}.") from error
+            self.storage = Storage(job_storage or data_dir.absolute() / "jobs")
+            pair(database, self.storage, marked=bool(database_url or job_storage))
+            self._disposal = Disposal(database, self.storage)
+            self._disposal.sweep()
             stack.pop_all()
         self._mine = jobs.c.owner == database.front_end
         self._free = self._mine | jobs.c.owner.is_(None) | (jobs.c.lease_until < NOW)
@@ -139,13 +132,9 @@ class Store:
                 return Record(**earlier._mapping)
             admit({row.id: row.upload_bytes for row in connection.execute(_BACKLOG)})
             record = dataclasses.replace(record, created_at=connection.scalar(sql.select(NOW)) or 0)
-            self._insert(connection, record, {})
+            self._disposal.accept(connection, record.id)
+            connection.execute(jobs.insert(), vars(record))
         return record
-
-    def adopt(self, record: Record, chunk_details: Mapping[int, Any]) -> None:
-        """Take a job of another store as it is, once its files are in this one's storage."""
-        with _full_disk_reported(), self.database.transaction(exclusive=True) as connection:
-            self._insert(connection, record, chunk_details)
 
     def cancel(self, job_id: str) -> bool:
         """End a job, whoever runs it. False if it had ended. `tidy` then deletes its files."""
@@ -216,8 +205,9 @@ class Store:
         done = jobs.c.done + sum(tally.done for tally in tallies.values())
         failed = jobs.c.failed + sum(tally.failed for tally in tallies.values())
         failures = [failure for tally in tallies.values() for failure in tally.failures]
+        rows = [{"chunk": chunk, "detail": tally.detail} for chunk, tally in tallies.items()]
         with self._owning(job_id, done=done, failed=failed) as connection:
-            _insert_chunks(connection, job_id, {key: each.detail for key, each in tallies.items()})
+            connection.execute(finished_chunks.insert().values(job=job_id), rows)
             if failures:
                 job = jobs.c.id == job_id
                 failures += connection.execute(sql.select(jobs.c.failures).where(job)).scalar_one()
@@ -238,13 +228,6 @@ class Store:
         return next(
             (Record(**row._mapping) for row in self.database.rows(_RECORDS.where(condition))), None
         )
-
-    def _insert(
-        self, connection: sql.Connection, record: Record, chunk_details: Mapping[int, Any]
-    ) -> None:
-        self._disposal.accept(connection, record.id)
-        connection.execute(jobs.insert(), vars(record))
-        _insert_chunks(connection, record.id, chunk_details)
 
     def _held(self, job_id: str) -> sql.ColumnElement[bool]:
         return (jobs.c.id == job_id) & self._mine & _UNFINISHED
@@ -273,11 +256,6 @@ class Store:
 
         with _full_disk_reported():
             return self.database.with_ballast(write)
-
-
-def _insert_chunks(connection: sql.Connection, job_id: str, details: Mapping[int, Any]) -> None:
-    if rows := [{"job": job_id, "chunk": key, "detail": each} for key, each in details.items()]:
-        connection.execute(finished_chunks.insert(), rows)
 
 
 @contextmanager

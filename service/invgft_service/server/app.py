@@ -59,9 +59,11 @@ def create_app(settings: Settings, pool: Pool, store: Store) -> FastAPI:
         exception_handlers={HTTPException: _no_route, RequestValidationError: _bad_parameter},
     )
     app.state.metrics = metrics = Metrics(pool)
+    metrics.total("database_calls", "Statements and transactions.", lambda: store.database.calls)
     app.state.front = front = Front(settings, pool, metrics)
     app.state.settings, app.state.pool, app.state.started = settings, pool, False
-    app.state.draining = asyncio.Event()  # set when a shutdown begins
+    app.state.leaving = False  # from when a shutdown begins
+    app.state.draining = asyncio.Event()  # set when it stops taking requests
     direct = [_BareRoute(each.path, _endpoint(front, each)) for each in OPERATIONS.values()]
     # Routes are tried in order, so the busiest that is looked for comes first.
     app.router.routes[:0] = [_BareRoute(STEP.path, sessions.StepEndpoint()), *direct]
@@ -84,7 +86,7 @@ def _check_prefix(root: str, app: FastAPI) -> None:
             )
 
 
-def _endpoint(front: Front, operation: operations.Route) -> OperationEndpoint:
+def _endpoint(front: Front, operation: operations.Operation) -> OperationEndpoint:
     kind = TableEndpoint if operation.name in TABLE_OPERATIONS else OperationEndpoint
     return kind(front, operation)
 

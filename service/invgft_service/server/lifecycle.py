@@ -1,4 +1,4 @@
-"""Starting and stopping: the socket, the data folder, Ray, the pool and uvicorn, in that order."""
+"""Starting and stopping: the socket, the store, Ray, the pool and uvicorn, in that order."""
 
 import asyncio
 import gc
@@ -6,6 +6,7 @@ import logging
 import os
 import socket
 import threading
+from contextlib import ExitStack
 from typing import cast
 
 from fastapi import FastAPI
@@ -16,7 +17,7 @@ from invgft_service.jobs.store import Store
 from invgft_service.operations import warm_up
 from invgft_service.server.app import create_app
 from invgft_service.server.http import Server, listen, raise_file_limit
-from invgft_service.settings import Settings
+from invgft_service.settings import Settings, withhold_secrets
 from invgft_workers import Elastic, Limits, Pool, check_system, connect, exit_on_sigterm
 
 _log = logging.getLogger("invgft.server")
@@ -27,6 +28,22 @@ _YOUNG_OBJECTS = 20_000
 
 # Once Ray is gone, nothing in progress can succeed, and a call into Ray may never return.
 _DRAIN_AFTER_FAILURE, _EXIT_AFTER_FAILURE = 2, 8  # seconds
+
+_UNREADY_SECONDS = 5.0  # in which a balancer notices that one of several front ends is leaving
+
+
+class _FrontEnd(Server):
+    """A server that steps back before it closes, so that its leaving fails no request."""
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        state = cast(FastAPI, self.config.app).state
+        state.leaving, seconds = True, state.settings.unready_seconds
+        if seconds is None:
+            seconds = _UNREADY_SECONDS if state.store.database.shared else 0
+        handing_over = asyncio.create_task(state.jobs.hand_over())
+        await asyncio.sleep(0 if state.pool.failure else seconds)
+        await super().shutdown(sockets)
+        await handing_over
 
 
 def serve(settings: Settings) -> None:
@@ -39,17 +56,16 @@ def serve(settings: Settings) -> None:
     logs.configure(settings)
     raise_file_limit()
     pool = _pool(settings)
-    url = settings.database_url and settings.database_url.get_secret_value()
-    with (
-        listen(settings) as listener,
-        Store(settings.data_dir, url, settings.job_storage) as store,
-        connect(settings.ray_address, settings.workers or settings.max_workers),
-    ):
-        server = Server(create_app(settings, pool, store), settings)
-        with (
-            server.capture_signals(),
-            asyncio.Runner(loop_factory=server.config.get_loop_factory()) as runner,
-        ):
+    with ExitStack() as stack:
+        listener = stack.enter_context(listen(settings))
+        store = Store(settings.data_dir, settings.plain_database_url, settings.job_storage)
+        stack.enter_context(store)
+        withhold_secrets()
+        settings = settings.model_copy(update={"database_url": None})  # converters get a copy
+        stack.enter_context(connect(settings.ray_address, settings.workers or settings.max_workers))
+        server = _FrontEnd(create_app(settings, pool, store), settings)
+        stack.enter_context(server.capture_signals())
+        with asyncio.Runner(loop_factory=server.config.get_loop_factory()) as runner:
             runner.run(_run(server, pool, listener))
     if pool.failure:
         raise Error(pool.failure)
@@ -64,7 +80,13 @@ def _pool(settings: Settings) -> Pool:
         state_bytes=settings.max_session_bytes,
         silence=settings.worker_silence_seconds,
     )
-    return Pool(_size(settings), resource=settings.ray_resource, warm_up=warm_up, limits=limits)
+    return Pool(
+        _size(settings),
+        resource=settings.ray_resource,
+        shared=settings.ray_address is not None,
+        warm_up=warm_up,
+        limits=limits,
+    )
 
 
 def _size(settings: Settings) -> int | Elastic | None:
@@ -106,7 +128,7 @@ async def _run(server: Server, pool: Pool, listener: socket.socket) -> None:
         last_resort.start()
 
     async with pool, app.router.lifespan_context(app):
-        _log.info(f"Listening on {url}. The workers are warming up; a first start compiles.")
+        _log.info(f"Listening on {url}. The workers are warming up.")
         starting = asyncio.create_task(become_ready())
         watching = asyncio.create_task(stop_on_failure())
         pacing = asyncio.create_task(app.state.front.budget.keep_pace())

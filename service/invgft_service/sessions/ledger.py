@@ -18,14 +18,14 @@ class Step(NamedTuple):
     call: Call
     number: int | None  # of the first z, if the client gave one
     z: Floats
-    digest: bytes
+    digest: str
 
     @classmethod
     def of(cls, call: Call, number: int | None) -> Self:
         z = as_floats(call.groups[0].columns["z"], "z")
         digest = hashlib.sha256(repr(z.shape).encode())
         digest.update(z.data)
-        return cls(call, number, z, digest.digest())
+        return cls(call, number, z, digest.hexdigest())
 
 
 @dataclass(slots=True)
@@ -38,7 +38,7 @@ class Ledger:
     # The highest number that the next message may have. It is above `next_step` at the start, as a
     # client may count from 1, and after a refused step, as later ones may be on their way already.
     furthest: int = 1
-    last: tuple[int, bytes] | None = None  # the number and the digest of the latest message
+    last: tuple[int, str] | None = None  # the number and the digest of the latest message
 
     def enter(self, step: Step) -> tuple[int, bool]:
         """The number of the step, and whether it is new rather than a retry.

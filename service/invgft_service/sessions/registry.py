@@ -1,33 +1,46 @@
-"""The open sessions, by id."""
+"""The sessions that this front end has served, by id."""
 
 import asyncio
+import logging
 import secrets
-from collections import OrderedDict
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from invgft_service.database import Database
+from invgft_service.database.errors import DatabaseAway
 from invgft_service.metrics import Metrics
-from invgft_service.sessions.errors import SessionExpired, TooManySessions, UnknownSession
+from invgft_service.sessions.errors import (
+    SessionExpired,
+    SessionGone,
+    TooManySessions,
+    UnknownSession,
+)
 from invgft_service.sessions.session import OpenSession, RecentAnswers
-from invgft_service.sessions.worker import Checkpoint
+from invgft_service.sessions.store import InDatabase, InMemory, SessionStore, State
 from invgft_service.settings import Settings
 from invgft_workers import Pool
 
-SWEEP_SECONDS = 5  # between searches for expired sessions
-_EXPIRED_IDS = 100_000  # remembered, to tell them from ids that were never issued
+log = logging.getLogger(__name__)
+
+SWEEP_SECONDS = 5  # between searches for sessions that have ended
 
 
 class Registry:
-    """Opens, finds and expires sessions."""
+    """Opens, finds and expires sessions. One that is not open raises SessionGone."""
 
-    def __init__(self, settings: Settings, pool: Pool, metrics: Metrics) -> None:
+    def __init__(
+        self, settings: Settings, database: Database, pool: Pool, metrics: Metrics
+    ) -> None:
         self._settings, self._pool, self._metrics = settings, pool, metrics
-        self._open: dict[str, OpenSession] = {}
-        self._expired: OrderedDict[str, None] = OrderedDict()
+        self._store: SessionStore = (
+            InDatabase(settings, database) if database.shared else InMemory(settings)
+        )
+        self._served: dict[str, OpenSession] = {}
         self._answers = RecentAnswers(settings.max_session_bytes)
         self.streams = 0
         self._ended = metrics.counter("sessions_ended", "Sessions that have ended.", "how")
-        metrics.gauge("sessions", "Sessions that are open.", lambda: len(self._open))
+        metrics.gauge("sessions", "Open sessions that were served here.", self._served.__len__)
         metrics.gauge("streams", "WebSocket streams that are open.", lambda: self.streams)
         metrics.gauges(
             "session_bytes",
@@ -37,75 +50,76 @@ class Registry:
             workers=lambda: sum(worker.state_bytes for worker in pool.workers()),
         )
 
-    def open(self, checkpoint: Checkpoint, outputs: str) -> str:
+    async def open(self, state: State) -> str:
         """The id of a new session. Raises TooManySessions."""
-        self._check_room(len(self._open), "sessions")
         session_id = secrets.token_hex(16)
-        self._open[session_id] = OpenSession(
-            checkpoint, outputs, self._pool, self._answers, self._metrics
-        )
+        await self._store.add(session_id, state)
+        self._serve(session_id, state)
         return session_id
 
     @contextmanager
     def counting_stream(self) -> Iterator[None]:
         """Count a stream as open for the length of the block, or raise TooManySessions."""
-        self._check_room(self.streams, "streams")
+        if self.streams >= self._settings.max_sessions:
+            raise TooManySessions.at(self._settings.max_sessions, "streams")
         self.streams += 1
         try:
             yield
         finally:
             self.streams -= 1
 
-    def find(self, session_id: str) -> OpenSession:
-        """The session of that id. Raises UnknownSession or SessionExpired unless it is open."""
-        session = self._open.get(session_id)
-        if session is not None and self.seconds_left(session) > 0:
+    async def find(self, session_id: str) -> OpenSession:
+        """A session, to take steps. If it has ended at another front end, the steps will say so."""
+        session, limit = self._served.get(session_id), self._settings.session_idle_seconds
+        if session is not None and time.monotonic() - session.used < limit:
             return session
-        if session is not None:
-            self._expire(session_id)
-        raise self._expiry() if session_id in self._expired else _unknown()
+        state, _ = await self.read(session_id)
+        return self._served.get(session_id) or self._serve(session_id, state)
 
-    def close(self, session_id: str) -> None:
+    async def read(self, session_id: str) -> tuple[State, float]:
+        """The state of a session, and the seconds until it expires if it takes no step."""
+        state, idle = await self._store.get(session_id)
+        session, limit = self._served.get(session_id), self._settings.session_idle_seconds
+        if session is not None and session.busy:
+            return state, limit
+        if idle >= limit:
+            await self._sweep_once()  # which frees its place now
+            raise SessionExpired.after(limit)
+        return state, limit - idle
+
+    async def close(self, session_id: str) -> None:
         """End a session at its client's wish."""
-        self.find(session_id).end(_unknown())
-        del self._open[session_id]
+        await self.read(session_id)
+        await self._store.remove(session_id)
+        self._drop(session_id, UnknownSession.explained())
         self._ended.labels("closed").inc()
 
-    def seconds_left(self, session: OpenSession) -> float:
-        """Until the session expires, if it takes no step."""
-        idle = 0 if session.busy else asyncio.get_running_loop().time() - session.used
-        return self._settings.session_idle_seconds - idle
-
     async def sweep(self) -> None:
-        """Expire idle sessions, until cancelled."""
+        """Expire idle sessions, and drop those that have ended elsewhere, until cancelled."""
         while True:
             await asyncio.sleep(min(SWEEP_SECONDS, self._settings.session_idle_seconds))
-            for session_id in [i for i, each in self._open.items() if self.seconds_left(each) <= 0]:
-                self._expire(session_id)
+            try:
+                await self._sweep_once()
+            except DatabaseAway:
+                pass
+            except Exception:
+                log.exception("Could not expire the idle sessions")
 
-    def _check_room(self, count: int, what: str) -> None:
-        if count >= self._settings.max_sessions:
-            raise TooManySessions(
-                f"The service is at its limit of {count:,} open {what} (max_sessions). "
-                "Close some, or try again later."
-            )
+    async def _sweep_once(self) -> None:
+        served = set(self._served)  # before the store is read, which may miss a newer session
+        if expired := await self._store.expire({key for key in served if self._served[key].busy}):
+            self._ended.labels("expired").inc(expired)
+        for session_id in served.difference(await self._store.open_ids() if served else ()):
+            try:
+                await self._store.get(session_id)
+            except SessionGone as reason:
+                self._drop(session_id, reason)
 
-    def _expire(self, session_id: str) -> None:
-        self._open.pop(session_id).end(self._expiry())
-        self._expired[session_id] = None
-        if len(self._expired) > _EXPIRED_IDS:
-            self._expired.popitem(last=False)
-        self._ended.labels("expired").inc()
+    def _serve(self, session_id: str, state: State) -> OpenSession:
+        parts = self._store, self._pool, self._answers, self._metrics
+        session = self._served[session_id] = OpenSession(session_id, state, *parts)
+        return session
 
-    def _expiry(self) -> SessionExpired:
-        return SessionExpired(
-            f"The session expired after {self._settings.session_idle_seconds:g} s without a step "
-            "(session_idle_seconds). Open another, with the last x as its x0."
-        )
-
-
-def _unknown() -> UnknownSession:
-    return UnknownSession(
-        "There is no session with this id. It may have been closed, or the service restarted. "
-        "Open another."
-    )
+    def _drop(self, session_id: str, reason: SessionGone) -> None:
+        if session := self._served.pop(session_id, None):
+            session.end(reason)

@@ -1,8 +1,9 @@
-"""A session as the front end holds it."""
+"""A session as one front end holds it."""
 
 import asyncio
 import copy
-from collections import Counter, OrderedDict
+import time
+from collections import OrderedDict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -15,7 +16,9 @@ from invgft_service.dispatch import Answer
 from invgft_service.metrics import Metrics
 from invgft_service.operations import INVERSE, Fields
 from invgft_service.operations.calls import Call
+from invgft_service.sessions.errors import SessionGone
 from invgft_service.sessions.ledger import Ledger, Step
+from invgft_service.sessions.store import SessionStore, State
 from invgft_service.sessions.worker import Checkpoint, advance
 from invgft_workers import CHUNK_BYTES, CHUNK_SECONDS, Cost, Pool, join, rows_of
 
@@ -48,23 +51,29 @@ class RecentAnswers:
 
 
 class OpenSession:
-    """Applies steps in the order of their arrival. Any state on a worker is only a cache."""
+    """Applies steps in the order of their arrival.
+
+    `state` is a copy of what the store holds, and the worker's state is a cache of that. Steps are
+    solved from the copy, and count only if the store still has the same version. If another front
+    end has been quicker, they are judged and solved again.
+    """
 
     def __init__(
         self,
-        checkpoint: Checkpoint,
-        outputs: str,
+        session_id: str,
+        state: State,
+        store: SessionStore,
         pool: Pool,
         answers: RecentAnswers,
         metrics: Metrics,
     ) -> None:
-        self.checkpoint, self.outputs = checkpoint, outputs
-        self.ledger = Ledger(n=None if checkpoint.x is None else len(checkpoint.x))
-        self.work: Counter[str] = Counter()
-        self.used = asyncio.get_running_loop().time()
+        self.state, self.used = state, time.monotonic()
         self.ended: asyncio.Future[Error] = asyncio.Future()
+        self._id, self._store = session_id, store
         self._pool, self._pin, self._answers = pool, pool.pin(), answers
         self._lock, self._metrics = asyncio.Lock(), metrics
+        self._alone = True  # no other front end has taken steps lately, so the copy is likely right
+        self._worker_behind = False
 
     @property
     def busy(self) -> bool:
@@ -72,7 +81,8 @@ class OpenSession:
 
     def end(self, reason: Error) -> None:
         """Free the state. Steps that have not begun get `reason`."""
-        self.ended.set_result(reason)
+        if not self.ended.done():
+            self.ended.set_result(copy.copy(reason))  # without its traceback
         self._pin.close()
         self._answers.drop(self)
 
@@ -80,7 +90,7 @@ class OpenSession:
         """A message that was decoded as STEP, as a call of INVERSE with the session's options."""
         if call.groups[0].places is not None or len(call.shape) > 1:
             raise InvalidInput("A step takes one z, or consecutive rows of one length.")
-        number, call.options = call.options.step, self.checkpoint.options
+        number, call.options = call.options.step, self.state.checkpoint.options
         if "labels" in call.extras and call.options.order != Options.order:
             raise InvalidInput("A table with labelled pairs needs a session in column order.")
         if not call.options.history:
@@ -90,53 +100,80 @@ class OpenSession:
         return Step.of(call, number)
 
     async def take(self, steps: Sequence[Step]) -> list[Answer | Error]:
-        """The answer to each step, or why it is refused. If this raises, none has been taken."""
-        async with self._lock:
-            if self.ended.done():
-                raise copy.copy(self.ended.result())
-            ledger = replace(self.ledger)
-            entries = [_enter(ledger, step) for step in steps]
-            new = [step for step, (_, is_new) in zip(steps, entries, strict=True) if is_new]
-            checkpoint, solved = await self._solve(new)
-            latest, fresh = None, iter(solved)
-            replies: list[Answer | Error] = []
-            for step, (number, is_new) in zip(steps, entries, strict=True):
-                if isinstance(number, Error):
-                    replies.append(number)
-                    continue
-                parts = next(fresh) if is_new else await self._repeat(step, latest, checkpoint)
-                if is_new and len(step.z):
-                    latest = step, parts
-                failed = sum(int(np.count_nonzero(~part["converged"])) for part in parts)
-                numbers = {"step": number, "next_step": number + len(step.z)}
-                call = step.call
-                replies.append(
-                    Answer(call.wanted, call.shape, parts, failed, call.extras | numbers)
-                )
-            self._commit(ledger, checkpoint, latest)
-            return replies
+        """The answer to each step, or why it is refused.
 
-    def _commit(
-        self, ledger: Ledger, checkpoint: Checkpoint, latest: tuple[Step, list[Fields]] | None
-    ) -> None:
-        self.ledger, self.checkpoint = ledger, checkpoint
-        self.used = asyncio.get_running_loop().time()
+        If this raises, none has been taken, unless the database went away while it recorded them.
+        """
+        async with self._lock:
+            while True:
+                if not (self._alone or self.ended.done()):
+                    await self._catch_up()
+                if self.ended.done():
+                    raise copy.copy(self.ended.result())
+                if (replies := await self._attempt(steps)) is not None:
+                    return replies
+                self._alone = False
+
+    async def _catch_up(self) -> None:
+        try:
+            state, _ = await self._store.get(self._id)
+        except SessionGone as reason:
+            self.end(reason)
+            return
+        self._alone = state.version == self.state.version
+        if not self._alone:
+            self._answers.drop(self)
+            self.state, self._worker_behind = state, True
+
+    async def _attempt(self, steps: Sequence[Step]) -> list[Answer | Error] | None:
+        """The replies, or None if the copy of the state proves to be out of date."""
+        before = self.state
+        ledger, work = replace(before.ledger), before.work.copy()
+        entries = [_enter(ledger, step) for step in steps]
+        new = [step for step, (_, is_new) in zip(steps, entries, strict=True) if is_new]
+        checkpoint, solved = await self._solve(new, work)
+        latest, fresh = None, iter(solved)
+        replies: list[Answer | Error] = []
+        for step, (number, is_new) in zip(steps, entries, strict=True):
+            if isinstance(number, Error):
+                replies.append(number)
+                continue
+            parts = next(fresh) if is_new else await self._repeat(step, latest, checkpoint)
+            if is_new and len(step.z):
+                latest = step, parts
+            failed = sum(int(np.count_nonzero(~part["converged"])) for part in parts)
+            numbers = {"step": number, "next_step": number + len(step.z)}
+            call = step.call
+            replies.append(Answer(call.wanted, call.shape, parts, failed, call.extras | numbers))
+        after = State(checkpoint, before.outputs, ledger, work, before.version + 1)
+        if not await self._store.replace(self._id, after):
+            return None
+        self.state, self.used = after, time.monotonic()
         if latest and not self.ended.done():
             step, parts = latest
             self._answers.keep(self, parts, len(step.z) * _row_cost(step.call).nbytes)
+        return replies
 
-    async def _solve(self, steps: list[Step]) -> tuple[Checkpoint, list[list[Fields]]]:
-        """Where the session stands after the steps, and the parts of each one's answer."""
-        checkpoint = self.checkpoint
+    async def _solve(
+        self, steps: list[Step], work: dict[str, int]
+    ) -> tuple[Checkpoint, list[list[Fields]]]:
+        """Where the session stands after the steps, and the parts of each one's answer.
+
+        Their counts are added to `work`.
+        """
+        checkpoint = self.state.checkpoint
         asked = {name for step in steps for name in step.call.wanted}
         wanted = tuple(name for name in INVERSE.fields if name in asked)
         results: list[list[Fields]] = [[] for _ in steps]
         for owners, pieces, cost in _chunks(steps):
-            fields, x = await self._pin.call(advance, checkpoint, pieces, wanted, cost=cost)
+            arguments = checkpoint, self._worker_behind, pieces, wanted
+            fields, x = await self._pin.call(advance, *arguments, cost=cost)
+            self._worker_behind = False
             if x is not None:
                 checkpoint = checkpoint._replace(x=x.copy(), solved=True)
-            self.work["failed"] += self._metrics.count_items("step", fields)
-            self.work.update({name: sum(fields[name].tolist()) for name in COUNTS})
+            work["failed"] += self._metrics.count_items("step", fields)
+            for name in COUNTS:
+                work[name] += sum(fields[name].tolist())
             start = 0
             for owner, piece in zip(owners, pieces, strict=True):
                 results[owner].append(rows_of(fields, start, start + len(piece)))

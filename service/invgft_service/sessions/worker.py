@@ -9,7 +9,7 @@ from invgft_service.operations import Fields
 
 
 class Checkpoint(NamedTuple):
-    """All that it takes to build a session's state again. The front end keeps it."""
+    """All that it takes to build a session's state again."""
 
     options: Options
     predictor: bool
@@ -23,13 +23,18 @@ class Checkpoint(NamedTuple):
 
 
 def advance(
-    session: Session | None, checkpoint: Checkpoint, pieces: list[Floats], wanted: tuple[str, ...]
+    session: Session | None,
+    checkpoint: Checkpoint,
+    behind: bool,
+    pieces: list[Floats],
+    wanted: tuple[str, ...],
 ) -> tuple[Session, tuple[Fields, Floats | None]]:
     """Solve the rows of all `pieces` in turn. Gives their fields, and the last x that converged.
 
     The pieces are solved one by one, so that no answer depends on which messages travel together.
+    `behind` says that another front end has taken steps since `session` was last used.
     """
-    if session is None or not checkpoint.solved:  # a first step that was cancelled must not fix n
+    if session is None or behind or not checkpoint.solved:  # a cancelled first step must not fix n
         session = checkpoint.build()
     fields = advance_session(session, pieces)
     solved = fields["converged"].nonzero()[0]

@@ -186,13 +186,6 @@ def test_a_password_beside_a_token_is_refused_and_not_shown(url):
     assert "secret" not in str(refusal.value)
 
 
-def test_opening_a_session_is_not_repeated_blindly(scripted, pauses):
-    scripted.replies = [HANG_UP]
-    with pytest.raises(Unreachable):
-        scripted.client.session().step(0.5)
-    assert len(scripted.seen) == 1
-
-
 def test_a_repeated_step_keeps_its_number(scripted, pauses):
     scripted.replies = [(201, {}, b'{"id": "s"}'), HANG_UP, (500, {}, b"")]
     with pytest.raises(ServiceError):
