@@ -37,7 +37,7 @@ def test_solutions_come_in_order_with_their_labels_and_refusals(service, session
     assert_allclose(session.receive().C, C[0], atol=1e-12)
     with pytest.raises(invgft.InvalidInput, match="has n = 4"):
         session.receive()
-    assert list(session.receive().C.columns) == names
+    assert list(session.receive().C.labels) == names
     assert_allclose(np.reshape(session.receive().C, (3, 4, 4)), C[2:5], atol=1e-12)
     with pytest.raises(invgft.InvalidInput, match="Call send first"):
         session.receive()
