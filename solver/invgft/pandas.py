@@ -1,7 +1,7 @@
 """The transformation on DataFrames, which keeps their labels and dates both ways.
 
-A frame is read as a file is: by its names, in any order, wide or long. One of polars is read too.
-The results are always those of pandas.
+A frame is read as a file is: by its names, in any order, wide or long. So is one of polars,
+and a table of Arrow. The results are always those of pandas.
 """
 
 import warnings
@@ -24,7 +24,8 @@ from invgft._forward.options import ForwardOptions
 from invgft._forward.transform import transform
 from invgft._inverse.solve import solve
 from invgft._tables.families import pair_names
-from invgft._tables.frames import FrameTable, is_frame, is_pandas, text_of
+from invgft._tables.frames import FrameTable, is_arrow, is_frame, is_pandas, text_of
+from invgft._tables.labelled import LabelledArray
 from invgft._tables.matrices import matrices_in
 from invgft._tables.table import REAL, Batch, Hints, Layout, Texts
 from invgft._tables.vectors import vectors_in
@@ -90,7 +91,12 @@ def forward(
 
 
 def inverse(
-    z: Any, *, column: str | None = None, threads: int | None = None, **options: Any
+    z: Any,
+    *,
+    column: str | None = None,
+    n: int | None = None,
+    threads: int | None = None,
+    **options: Any,
 ) -> Any:
     """The correlation matrices of a labelled z, with their variables and dates.
 
@@ -99,6 +105,7 @@ def inverse(
             each pair. Names such as oil:gold may come in any order, and beside other columns. A row
             that is all NaN gives a matrix of NaN and no warning.
         column: The column of values in a long table, or the stem of the columns to read.
+        n: The number of variables. With it, rows that form a correlation matrix are taken as z.
         threads: The most cores to use. None means all that are useful.
         **options: Those of `invgft.inverse`, such as `tol`. `order` matters only without names.
 
@@ -107,18 +114,19 @@ def inverse(
         stacks them. The variables come in the order in which the names first mention them.
 
     Raises:
-        InvalidInput: If the names are ambiguous or lack a pair, or for a bad value in a single z.
+        InvalidInput: If the names are ambiguous or lack a pair, if the rows form correlation
+            matrices, or for a bad value in a single z.
 
     Warns:
         ConvergenceWarning: If an item has no answer, naming its key and the cause.
     """
     check_count("threads", threads, least=1)
-    settings = Options.parse(options, ("column", "threads"))
+    settings = Options.parse(options, ("column", "n", "threads"))
     if settings.history:
         raise InvalidInput("A DataFrame has no room for a history. Use invgft.inverse.")
     z = _as_pandas(z, "z")
     table = FrameTable(z.to_frame("z") if z.ndim == 1 and z.index.nlevels > 1 else z)
-    [batch] = vectors_in(table, Hints(column=column), settings.order)
+    [batch] = vectors_in(table, Hints(column=column, n=n), settings.order)
     _warn_of_notes(batch)
     index = _index(table, batch) if batch.keys else None
     present = _present(batch, index)
@@ -146,6 +154,7 @@ def inverse(
 
 
 def _as_pandas(frame: Any, name: str) -> Any:
+    frame = frame.to_pandas() if isinstance(frame, LabelledArray) else frame
     if not is_frame(frame):
         raise InvalidInput(
             f"{name} is of type {type(frame).__name__}, and has no labels. "
@@ -153,6 +162,8 @@ def _as_pandas(frame: Any, name: str) -> Any:
         )
     if not frame.shape[-1]:
         raise InvalidInput(f"{name} has no columns.")
+    if is_arrow(frame):
+        return frame.to_pandas()
     return frame if is_pandas(frame) else pd.DataFrame(frame.to_dict(as_series=False))
 
 

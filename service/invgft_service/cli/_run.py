@@ -115,10 +115,11 @@ def _read(name: str, file: Path | None, reading: Reading, typed: Mapping[str, An
             source = file if file.is_file() else file.read_bytes()  # a pipe cannot seek
         size = source.stat().st_size if isinstance(source, Path) else len(source)
         limit = max(_MEMORY, _EXPANSION * size)
-        if name == "forward":
-            return formats.read_matrices(source, reading, max_bytes=limit)
-        order = typed.get("order", "column")
-        batch = formats.read_vectors(source, reading, order=order, max_bytes=limit)
+        with codec.memory_limited(limit):
+            if name == "forward":
+                return formats.read_matrices(source, reading, max_bytes=limit)
+            order = typed.get("order", "column")
+            batch = formats.read_vectors(source, reading, order=order, max_bytes=limit)
     except OSError as error:
         raise InvalidInput(f"Cannot read {file or 'the input'}: {error.strerror}.") from None
     if "order" in typed and batch.options.get("order", order) != order:
@@ -155,6 +156,9 @@ def _parts(
         fields["reason"] = _reasons(operation, fields, batch, start, options)
         if batch.shape == () and fields["status"][0] == "invalid_input":
             raise InvalidInput(fields["reason"][0])
+        if "converged" in fields and not fields["converged"].all():
+            # A table or an NPY file has no status, so the last iterate would pass for an answer.
+            fields["C"] = np.where(fields["converged"][:, None, None], fields["C"], np.nan)
         if "history" in fields:
             texts = [codec.dump_json(history).decode() for history in fields["history"]]
             fields["history"] = np.array(texts, np.str_)

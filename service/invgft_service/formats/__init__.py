@@ -1,22 +1,25 @@
-"""Reading and writing vectors and matrices, for the command line, the routes and the jobs.
+"""Reading and writing files, for the command line, the routes and the jobs.
 
-A file is recognized by its content. It opens as a grid of cells (text, XLSX, Parquet, JSON records)
-or as named arrays (NPY, NPZ, MAT, JSON). What the names in a grid mean is left to the solver's
-labelled model. Either gives Batches of float64 with their labels and keys.
+Each format is one module with a reader and a writer, and `_registry` lists them. A file is
+recognized by its content, and opens as a table or as named arrays. What the names in a table mean
+is left to the solver's `_tables`. Either way it gives Batches of float64, with labels and keys.
 """
 
 from invgft._operations.labels import Batch
 from invgft_service.formats._arrays import KEY_PREFIX
-from invgft_service.formats._model import MEDIA_TYPES, READING_NAMES, Part, Reading
+from invgft_service.formats._format import READING_NAMES, Reading
 from invgft_service.formats._reading import (
     open_table,
     read_groups,
     read_matrices,
+    read_observations,
     read_vectors,
     stream_matrices,
     stream_vectors,
 )
-from invgft_service.formats._writing import TABLE_FORMATS, encode, encode_table, replacing
+from invgft_service.formats._registry import MEDIA_TYPES, TABLE_FORMATS
+from invgft_service.formats._results import Part
+from invgft_service.formats._writing import encode, encode_table, replacing
 
 __all__ = [
     "KEY_PREFIX",
@@ -31,6 +34,7 @@ __all__ = [
     "open_table",
     "read_groups",
     "read_matrices",
+    "read_observations",
     "read_vectors",
     "replacing",
     "stream_matrices",

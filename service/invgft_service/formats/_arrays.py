@@ -1,9 +1,9 @@
 """Vectors and matrices from named arrays, as NPY, NPZ, MAT and JSON hold them."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import chain, count, repeat
+from itertools import repeat
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -12,24 +12,27 @@ from numpy.typing import NDArray
 from invgft import InvalidInput
 from invgft._operations import Floats, as_floats, as_real, as_start, check_square, matrix_size
 from invgft._operations.labels import (
+    ArrowFileTable,
     Batch,
     Labels,
+    Table,
     Texts,
+    as_texts,
     check_length,
     check_order,
     layout_remedy,
     one_column_note,
+    refusing_matrices,
     size_for,
     text_of,
     unfold,
 )
-from invgft_service.formats._grid import Grid, Row
-from invgft_service.formats._model import BATCH_NUMBERS, Reading, as_texts
-from invgft_service.formats.codec._guards import check_size
+from invgft_service.formats._format import BATCH_NUMBERS, Input, Reading
 
 KEY_PREFIX = "keys/"
-_MEANT_FOR = {"z": "inverse", "C": "forward"}
+_COMMAND_FOR = {"z": "inverse", "C": "forward"}
 _LAST = "Set the option batch_axis to 'last'."
+_COLUMN_BYTES = 1000  # that the objects of a table's column take
 
 Array: TypeAlias = NDArray[Any]
 
@@ -37,13 +40,13 @@ Array: TypeAlias = NDArray[Any]
 class Stored(NamedTuple):
     """An array that has not been read yet.
 
-    `view` gives all of it, and may be called for each chunk. `elements`, where a format has it,
+    `whole` gives all of it, and may be called for each chunk. `elements`, where a format has it,
     opens a function that reads the next so many elements in C order, in bounded memory.
     """
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
-    view: Callable[[], Array]
+    whole: Callable[[], Array]
     elements: Callable[[], Callable[[int], Array]] | None = None
 
     @classmethod
@@ -54,7 +57,7 @@ class Stored(NamedTuple):
     def arranged(self, arrange: Callable[[Array], Array]) -> "Stored":
         """The same numbers with their axes moved."""
         shape = arrange(np.broadcast_to(np.int8(0), self.shape)).shape
-        return Stored(shape, self.dtype, lambda: arrange(self.view()))
+        return Stored(shape, self.dtype, lambda: arrange(self.whole()))
 
     def chunks(self, batch: tuple[int, ...], size: int) -> Iterator[Array]:
         """Its items, `size` at a time. An empty batch gives one empty chunk."""
@@ -65,11 +68,11 @@ class Stored(NamedTuple):
             if read:
                 yield read(count * math.prod(item)).reshape(count, *item)
             elif len(batch) == 1:
-                yield self.view()[start : start + count]
+                yield self.whole()[start : start + count]
             elif total <= size:
-                yield self.view().reshape(count, *item)
+                yield self.whole().reshape(count, *item)
             else:
-                yield self.view()[np.unravel_index(np.arange(start, start + count), batch)]
+                yield self.whole()[np.unravel_index(np.arange(start, start + count), batch)]
 
 
 @dataclass(frozen=True)
@@ -86,7 +89,7 @@ class Archive:
         large = [name for name in numeric if math.prod(self.arrays[name].shape) != 1]
         name, found = variable or usual, large or numeric or list(self.arrays)
         if name not in self.arrays:
-            if variable or len(found) != 1 or found[0] in _MEANT_FOR:
+            if variable or len(found) != 1 or found[0] in _COMMAND_FOR:
                 raise absent(usual, variable, list(self.arrays))
             name = found[0]
         as_real(np.empty(0, self.arrays[name].dtype), name)
@@ -101,14 +104,16 @@ class Archive:
                 f"The file has {math.prod(stored.shape):,} labels for {n} variables. "
                 "Give one for each."
             )
-        return tuple(_texts(stored.view().ravel()).tolist())
+        return tuple(_texts(stored.whole().ravel()).tolist())
 
 
 def absent(usual: str, variable: str | None, names: list[str]) -> InvalidInput:
     """The refusal of a file that holds these `names`, and not the array that was wanted."""
     if not names:
         return InvalidInput(f"The file holds no plain array. Save the numbers as {usual}.")
-    purpose = [f", and seems meant for {_MEANT_FOR[name]}" for name in _MEANT_FOR if name in names]
+    purpose = [
+        f", and seems meant for {_COMMAND_FOR[name]}" for name in _COMMAND_FOR if name in names
+    ]
     return InvalidInput(
         f"The file holds {', '.join(names):.200}, but no {variable or usual:.60}"
         f"{purpose[0] if purpose and not variable else ''}. "
@@ -116,8 +121,9 @@ def absent(usual: str, variable: str | None, names: list[str]) -> InvalidInput:
     )
 
 
-def vectors_in(archive: Archive, reading: Reading, max_bytes: int | None) -> Iterator[Batch]:
+def vectors_in(archive: Archive, given: Input) -> Iterator[Batch]:
     """The vectors of an archive."""
+    reading = given.reading
     z, notes = archive.choose("z", reading.variable or reading.column), []
     keyed = any(name.startswith(KEY_PREFIX) for name in archive.arrays)
     column = len(z.shape) == 2 and z.shape[0] > 1 and z.shape[1] == 1
@@ -136,14 +142,16 @@ def vectors_in(archive: Archive, reading: Reading, max_bytes: int | None) -> Ite
     elif reading.batch_axis == "last":
         z = z.arranged(lambda array: np.moveaxis(array, 0, -1))
     check_length(z.shape[-1], reading.n, _LAST if z.shape[1:] and size_for(z.shape[0]) else "")
-    return _batches(archive, z, z.shape[:-1], matrix_size(z.shape[-1]), notes, max_bytes)
+    batches = _batches(archive, z, z.shape[:-1], matrix_size(z.shape[-1]), given, notes)
+    return batches if reading.n else refusing_matrices(batches)
 
 
-def matrices_in(archive: Archive, reading: Reading, max_bytes: int | None) -> Iterator[Batch]:
+def matrices_in(archive: Archive, given: Input) -> Iterator[Batch]:
     """The matrices of an archive."""
+    reading = given.reading
     C = archive.choose("C", reading.variable or reading.column)
     if reading.layout:
-        return _unfolded(archive, C, reading, max_bytes)
+        return _unfolded(archive, C, given)
     if C.shape == (0,):
         C = Stored.of(np.empty((0, *[_size_of_nothing(archive, reading)] * 2)))
     elif reading.batch_axis == "last" and len(C.shape) > 2:
@@ -158,13 +166,12 @@ def matrices_in(archive: Archive, reading: Reading, max_bytes: int | None) -> It
     except InvalidInput as error:
         raise InvalidInput(f"{error}{layout_remedy(C.shape[-1]) if C.shape else ''}") from None
     check_order(C.shape[-1], reading.n)
-    return _batches(archive, C, C.shape[:-2], C.shape[-1], [], max_bytes)
+    return _batches(archive, C, C.shape[:-2], C.shape[-1], given)
 
 
-def _unfolded(
-    archive: Archive, C: Stored, reading: Reading, max_bytes: int | None
-) -> Iterator[Batch]:
+def _unfolded(archive: Archive, C: Stored, given: Input) -> Iterator[Batch]:
     """The matrices of an array that has one in each row, in the layout that was named."""
+    reading = given.reading
     assert reading.layout
     if not C.shape or (archive.matlab and 1 in C.shape):
         C = C.arranged(np.ravel)
@@ -172,27 +179,26 @@ def _unfolded(
         C = C.arranged(lambda array: np.moveaxis(array, 0, -1))
     n = unfold(np.empty((0, C.shape[-1])), reading.layout).shape[-1]
     check_order(n, reading.n)
-    for batch in _batches(archive, C, C.shape[:-1], n, [], max_bytes):
+    for batch in _batches(archive, C, C.shape[:-1], n, given):
         yield replace(batch, values=unfold(batch.values, reading.layout), x0=None)
 
 
-def grid_of(archive: Archive, usual: str, reading: Reading, max_bytes: int | None) -> Grid:
+def table_of(archive: Archive, given: Input) -> Table:
     """An array with two axes as a table, with its keys first."""
-    array = archive.choose(usual, reading.variable)
+    import pyarrow as pa
+
+    array = archive.choose(given.usual, given.reading.variable)
     if len(array.shape) != 2:
         raise InvalidInput(f"The array has shape {array.shape}, but a table has two axes.")
-    check_size("the table", 8 * math.prod(array.shape), max_bytes)
-    keys = {
-        name: _texts(key.view().ravel()) for name, key in _keys(archive, array.shape[:1]).items()
-    }
-    labels = archive.labels(array.shape[1]) or map(str, range(array.shape[1]))
-    rows = (
-        [*map(str, own), *map(repr, row.tolist())]
-        for row, *own in zip(array.view(), *keys.values(), strict=True)
-    )
-    grid = Grid(map(Row, count(), chain([[*keys, *labels]], rows)))
-    grid.header, grid.index_columns = True, len(keys)
-    return grid
+    rows, n = array.shape
+    given.check_size("the table", (8 * rows + _COLUMN_BYTES) * n)
+    keys = _keys(archive, (rows,))
+    columns = [
+        *(_texts(key.whole().ravel()) for key in keys.values()),
+        *as_floats(array.whole(), "The array").T,
+    ]
+    table = pa.table(columns, names=[*keys, *(archive.labels(n) or map(str, range(n)))])
+    return ArrowFileTable(iter([table]), rows, given.check_size)
 
 
 def _size_of_nothing(archive: Archive, reading: Reading) -> int:
@@ -204,7 +210,7 @@ def _size_of_nothing(archive: Archive, reading: Reading) -> int:
 def _is_cube_with_batch_last(C: Stored) -> bool:
     if len(C.shape) != 3 or len(set(C.shape)) > 1 or math.prod(C.shape) > BATCH_NUMBERS:
         return False
-    cube = C.view()
+    cube = C.whole()
     with np.errstate(all="ignore"):
         return np.allclose(cube, cube.swapaxes(0, 1)) and not np.allclose(cube, cube.swapaxes(1, 2))
 
@@ -214,18 +220,18 @@ def _batches(
     main: Stored,
     batch: tuple[int, ...],
     n: int,
-    notes: list[str],
-    max_bytes: int | None,
+    given: Input,
+    notes: Sequence[str] = (),
 ) -> Iterator[Batch]:
     item = main.shape[len(batch) :]
     keys = _keys(archive, batch)
     item_bytes = 8 * max(1, math.prod(item)) + sum(key.dtype.itemsize for key in keys.values())
-    check_size("one item", item_bytes, max_bytes)
+    given.check_size("one item", item_bytes)
     size = max(1, 8 * BATCH_NUMBERS // item_bytes)
     labels, options = archive.labels(n), dict(archive.options)
     order = archive.arrays.get("order")
     if order and order.dtype.kind == "U" and math.prod(order.shape) == 1:
-        options["order"] = order.view().item()
+        options["order"] = order.whole().item()
     starts = _starts(archive, main.shape, size) if len(item) == 1 else repeat(None)
     columns = {name: key.chunks(key.shape, size) for name, key in keys.items()}
     for chunk, x0 in zip(main.chunks(batch, size), starts, strict=False):
@@ -260,8 +266,8 @@ def _starts(archive: Archive, z_shape: tuple[int, ...], size: int) -> Iterator[F
         x0 = x0.arranged(np.ravel)
     if x0.shape == (*z_shape[:-1], matrix_size(z_shape[-1])):
         return (as_floats(chunk, "x0") for chunk in x0.chunks(z_shape[:-1], size))
-    as_start(x0.view(), z_shape)
-    return repeat(as_floats(x0.view(), "x0"))
+    as_start(x0.whole(), z_shape)
+    return repeat(as_floats(x0.whole(), "x0"))
 
 
 def _texts(array: Array) -> Texts:

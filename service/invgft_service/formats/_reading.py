@@ -1,4 +1,4 @@
-"""From a path or from bytes to Batches, whatever the format."""
+"""From a path or from bytes to vectors, matrices or observations, whatever the format."""
 
 import bz2
 import gzip
@@ -7,7 +7,7 @@ import lzma
 import math
 import re
 from collections.abc import Collection, Generator, Iterator
-from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from itertools import takewhile
 from pathlib import Path
@@ -17,27 +17,17 @@ import numpy as np
 
 from invgft import InvalidInput
 from invgft._operations import Order, check_choice
-from invgft._operations.labels import Batch, Table, matrices_in, vectors_in
+from invgft._operations import labels as tables
+from invgft._operations.labels import Batch, Grid, GridTable, Observations, Table
 from invgft_service.formats import _arrays
 from invgft_service.formats._arrays import Archive
-from invgft_service.formats._grid import Grid
-from invgft_service.formats._groups import groups_in
-from invgft_service.formats._json import open_json
-from invgft_service.formats._mat import is_mat, open_mat
-from invgft_service.formats._model import Reading
-from invgft_service.formats._numpy import open_npy, open_npz
-from invgft_service.formats._outline import FileTable
-from invgft_service.formats._text import HEAD_BYTES, TextGrid, encoding_of
-from invgft_service.formats._xlsx import WORKBOOK, open_xlsx
-from invgft_service.formats.codec._guards import check_size, damage_reported
-from invgft_service.formats.codec._npy import MAGIC, PIECE
-from invgft_service.formats.codec._npz import open_zip
+from invgft_service.formats._format import Input, Reading
+from invgft_service.formats._registry import FORMATS
+from invgft_service.formats.codec import PIECE, check_size, damage_reported
 
 Source: TypeAlias = Path | bytes | IO[bytes]
+"""A file. One that is open already must be able to seek, and is left open."""
 
-_BINARY = re.compile(r"[\x00-\x07\x0e-\x19]")  # control characters that no text file has
-_JSON = re.compile(r'\s*(\{\s*["}]|\[\s*([-\d\[\]{"]|null|NaN|Infinity|true|false))')
-_JSON_BELOW = re.compile(r'^\s*(\{\s*"|\[\s*\[)', re.MULTILINE)  # a table would lose its ends
 _COMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
 _UNREAD = {
     b"X\n\0\0": "in R's own format. Save it with write.csv",
@@ -48,6 +38,7 @@ _UNREAD = {
     b"\x80\x05\x95": "a pickle, which is never loaded. Save it with numpy.save or to_csv",
     b"# Created by Octave": "in Octave's own text format. Save it with save -v7",
 }
+_FAULT_BYTES = 200  # that the sentence on an unreadable item takes
 
 
 def stream_vectors(
@@ -60,57 +51,44 @@ def stream_vectors(
 ) -> Generator[Batch, None, None]:
     """The vectors of a file, in one Batch or more.
 
-    Elements whose names give their pairs are put in `order`. Text, NPY, NPZ and Parquet are read a
-    few megabytes at a time. Whatever must be in memory at once has to fit in `max_bytes`.
+    Args:
+        order: That in which to put elements whose names give their pairs.
+        max_bytes: The limit on whatever must be in memory at once. Text, NPY, NPZ and Parquet are
+            read a few megabytes at a time.
+        only_bounded: Refuse the formats whose libraries believe the sizes in a file. A process
+            that has no limit on its memory must set this for the files of strangers.
     """
     check_choice("order", order, get_args(Order))
     if reading.layout:
         raise InvalidInput("The option layout is for matrices. A z is read without it.")
-    with _open(source) as file:
-        content = _content(_unpacked(file, max_bytes), "z", reading, max_bytes, only_bounded)
-        if isinstance(content, Grid):
-            table = FileTable(content, reading, max_bytes, matrix=False)
-            yield from vectors_in(table, reading, order)
+    with _opened(source, reading, "z", max_bytes, only_bounded) as (given, content):
+        if isinstance(content, Archive):
+            yield from _arrays.vectors_in(content, given)
         else:
-            yield from _arrays.vectors_in(content, reading, max_bytes)
+            table = _as_table(content, given)
+            yield from _from_first_window(tables.vectors_in(table, reading, order), table)
 
 
 def stream_matrices(
     source: Source, reading: Reading, *, max_bytes: int | None = None, only_bounded: bool = False
 ) -> Generator[Batch, None, None]:
     """The matrices of a file, as `stream_vectors` gives vectors."""
-    with _open(source) as file:
-        content = _content(_unpacked(file, max_bytes), "C", reading, max_bytes, only_bounded)
-        if isinstance(content, Grid):
-            table = FileTable(content, reading, max_bytes, matrix=True)
-            yield from _from_first_window(matrices_in(table, reading), table)
+    with _opened(source, reading, "C", max_bytes, only_bounded) as (given, content):
+        if isinstance(content, Archive):
+            yield from _arrays.matrices_in(content, given)
         else:
-            yield from _arrays.matrices_in(content, reading, max_bytes)
+            table = _as_table(content, given)
+            yield from _from_first_window(tables.matrices_in(table, reading), table)
 
 
-def read_vectors(
-    source: Source,
-    reading: Reading,
-    *,
-    order: Order = "column",
-    max_bytes: int | None = None,
-    only_bounded: bool = False,
-) -> Batch:
-    """All the vectors of a file, as one Batch whose shape is known."""
-    with closing(
-        stream_vectors(source, reading, order=order, max_bytes=max_bytes, only_bounded=only_bounded)
-    ) as batches:
-        return _gather(batches, max_bytes)
+def read_vectors(source: Source, reading: Reading, **how: Any) -> Batch:
+    """All of `stream_vectors`, as one Batch whose shape is known."""
+    return _gathered(stream_vectors(source, reading, **how), how.get("max_bytes"))
 
 
-def read_matrices(
-    source: Source, reading: Reading, *, max_bytes: int | None = None, only_bounded: bool = False
-) -> Batch:
-    """All the matrices of a file, as one Batch whose shape is known."""
-    with closing(
-        stream_matrices(source, reading, max_bytes=max_bytes, only_bounded=only_bounded)
-    ) as batches:
-        return _gather(batches, max_bytes)
+def read_matrices(source: Source, reading: Reading, **how: Any) -> Batch:
+    """All of `stream_matrices`, as one Batch whose shape is known."""
+    return _gathered(stream_matrices(source, reading, **how), how.get("max_bytes"))
 
 
 @contextmanager
@@ -118,11 +96,16 @@ def open_table(
     source: Source, reading: Reading, *, max_bytes: int | None = None
 ) -> Iterator[Table]:
     """A file as columns under their names, whatever they mean."""
-    with _open(source) as file:
-        content = _content(_unpacked(file, max_bytes), "y", reading, max_bytes)
-        if isinstance(content, Archive):
-            content = _arrays.grid_of(content, "y", reading, max_bytes)
-        yield FileTable(content, reading, max_bytes, matrix=False)
+    with _opened(source, reading, "y", max_bytes) as (given, content):
+        yield _as_table(content, given)
+
+
+def read_observations(
+    source: Source, reading: Reading | None = None, *, max_bytes: int | None = None
+) -> Observations:
+    """The observations of a file, which has a column for each variable."""
+    with open_table(source, reading or Reading(), max_bytes=max_bytes) as table:
+        return tables.observations_in(table)
 
 
 def read_groups(
@@ -133,93 +116,69 @@ def read_groups(
     max_bytes: int | None = None,
 ) -> dict[str, str]:
     """The group of each of the `variables` that a table of two columns names."""
-    with _open(source) as file:
-        content = _content(_unpacked(file, max_bytes), "groups", reading or Reading(), max_bytes)
+    with _opened(source, reading or Reading(), "groups", max_bytes) as (_, content):
         if isinstance(content, Archive):
             raise InvalidInput("The groups must be a table of two columns. Save it as CSV.")
-        return groups_in(content, variables)
+        return tables.groups_in(content, variables)
 
 
-def _open(source: Source) -> AbstractContextManager[IO[bytes]]:
-    if isinstance(source, bytes):
-        return io.BytesIO(source)
-    return source.open("rb") if isinstance(source, Path) else nullcontext(source)
+@contextmanager
+def _opened(
+    source: Source, reading: Reading, usual: str, max_bytes: int | None, only_bounded: bool = False
+) -> Iterator[tuple[Input, Archive | Grid | Table]]:
+    """A file, and what the reader of its format makes of it."""
+    with ExitStack() as stack:
+        file = io.BytesIO(source) if isinstance(source, bytes) else source
+        file = stack.enter_context(file.open("rb")) if isinstance(file, Path) else file
+        given = _unpacked(Input(file, reading, usual, max_bytes))
+        for magic, description in _UNREAD.items():
+            if given.head.startswith(magic):
+                raise InvalidInput(f"The file is {description}.")
+        found = next((each for each in reversed(FORMATS.values()) if each.recognizes(given)), None)
+        if found is None:
+            raise InvalidInput(
+                "The file is in no known format. Save it as CSV, XLSX, NPY, MAT or JSON."
+            )
+        if only_bounded and not found.bounded:
+            raise InvalidInput(f"A .{found.name} file is not read here. Submit it as a job.")
+        yield given, found.read(given)
 
 
-def _unpacked(file: IO[bytes], max_bytes: int | None) -> IO[bytes]:
-    """The file inside gzip, bzip2, xz or a ZIP archive of one member, or else `file` itself."""
-    head, packed, what = file.read(8), None, "ZIP archive"
-    file.seek(0)
-    if head.startswith(b"PK\x03\x04"):
-        archive = open_zip(file, "NPZ or XLSX file")
-        names = [name for name in archive.namelist() if not re.search("^__MACOSX/|/$", name)]
-        if len(names) == 1 and not names[0].endswith(".npy"):
-            with damage_reported(what):
-                packed = archive.open(names[0])
-    for magic, module in _COMPRESSORS.items():
-        if head.startswith(magic):
-            packed, what = module.open(file), f"{module.__name__} file"
-    if packed is None:
-        file.seek(0)
-        return file
-    content = io.BytesIO()
-    with damage_reported(what), packed:
+def _unpacked(given: Input) -> Input:
+    """The file inside gzip, bzip2, xz or a ZIP archive of one member, or else `given` itself."""
+    members = [name for name in given.members if not re.search("^__MACOSX/|/$", name)]
+    module = next((m for magic, m in _COMPRESSORS.items() if given.head.startswith(magic)), None)
+    if not module and (len(members) != 1 or members[0].endswith(".npy")):
+        return given
+    content, what = io.BytesIO(), f"{module.__name__} file" if module else "ZIP archive"
+    with damage_reported(what):
+        packed = module.open(given.rewound()) if module else given.archive.open(members[0])
         while content.write(packed.read(PIECE)):
-            check_size(f"the {what}", content.tell(), max_bytes)
-    content.seek(0)
+            given.check_size(f"the {what}", content.tell())
+    return Input(content, given.reading, given.usual, given.max_bytes)
+
+
+def _as_table(content: Archive | Grid | Table, given: Input) -> Table:
+    if isinstance(content, Archive):
+        return _arrays.table_of(content, given)
+    if isinstance(content, Grid):
+        return GridTable(content, given.reading.header, given.usual == "C", given.check_size)
     return content
 
 
-def _content(
-    file: IO[bytes], usual: str, reading: Reading, max_bytes: int | None, only_bounded: bool = False
-) -> Archive | Grid:
-    """Open a file in the format that its first bytes show."""
-    head = file.read(HEAD_BYTES)
-    size = file.seek(0, io.SEEK_END)
-    file.seek(0)
-    if head.startswith(MAGIC):
-        return open_npy(file)
-    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        archive = open_zip(file, "NPZ or XLSX file")
-        if WORKBOOK in archive.namelist():
-            return open_xlsx(file, archive, reading.variable, max_bytes)
-        return open_npz(archive, max_bytes)
-    if only_bounded and (is_mat(head) or (head.startswith(b"PAR1") and b"\0" in head)):
-        raise InvalidInput("Parquet and MAT files are not read here. Submit the file as a job.")
-    if head.startswith(b"PAR1") and b"\0" in head:
-        from invgft_service.formats._parquet import ParquetGrid  # pyarrow is slow to load
-
-        return ParquetGrid(file, max_bytes)
-    if is_mat(head):
-        return open_mat(file, max_bytes)
-    for magic, description in _UNREAD.items():
-        if head.startswith(magic):
-            raise InvalidInput(f"The file is {description}.")
-    text = head.decode(encoding_of(head), "replace")
-    if _BINARY.search(text) and not reading.encoding:
-        raise InvalidInput(
-            "The file is in no known format. Save it as CSV, XLSX, NPY, MAT or JSON."
-        )
-    if _JSON.match(text):
-        check_size("the JSON", size, max_bytes)
-        return open_json(file.read(), usual, reading, max_bytes)
-    if _JSON_BELOW.search(text, endpos=1000):
-        raise InvalidInput("The file is JSON with other lines above it. Remove those.")
-    return TextGrid(file, reading, max_bytes)
-
-
-def _from_first_window(batches: Iterator[Batch], table: FileTable) -> Iterator[Batch]:
-    """The batches without the empty matrices that come before a rolling window has filled."""
+def _from_first_window(batches: Iterator[Batch], table: Table) -> Iterator[Batch]:
+    """The batches without the empty items that come before a rolling window has filled."""
     skipped = 0
     for batch in batches:
-        empty = np.asarray(np.isnan(batch.values).all(axis=(1, 2)) & bool(batch.keys))
+        missing = np.isnan(batch.values) & bool(batch.keys)
+        empty = np.asarray(missing.all(axis=tuple(range(1, missing.ndim))) & (missing.size > 0))
         empty[list(batch.faults)] = False
         start = len(list(takewhile(bool, empty)))
         skipped += start
-        if start == len(empty) > 0:
+        if start == len(empty) and skipped:
             continue
         if skipped:
-            table.note(f"Skipped the first {skipped:,} of the matrices, which hold no numbers.")
+            table.note(f"Skipped the first {skipped:,} of the items, which hold no numbers.")
         yield replace(
             batch,
             values=batch.values[start:],
@@ -229,22 +188,21 @@ def _from_first_window(batches: Iterator[Batch], table: FileTable) -> Iterator[B
         )
         yield from batches
         return
-    raise InvalidInput(f"None of the {skipped:,} matrices holds a number.")
+    raise InvalidInput(f"None of the {skipped:,} items holds a number.")
 
 
-def _gather(batches: Iterator[Batch], max_bytes: int | None) -> Batch:
-    held: list[Batch] = []
-    faults: dict[int, str] = {}
-    widths: dict[str, int] = {}
-    count = 0
-    for batch in batches:
-        held.append(batch)
-        faults |= {count + row: fault for row, fault in batch.faults.items()}
-        count += len(batch.values)
-        widths = {name: max(widths.get(name, 0), key.itemsize) for name, key in batch.keys.items()}
-        item = 8 * max(1, math.prod(batch.values.shape[1:])) + sum(widths.values())
-        total = count if batch.shape is None else math.prod(batch.shape)
-        check_size("the file", total * item + 200 * len(faults), max_bytes)
+def _gathered(batches: Generator[Batch, None, None], max_bytes: int | None) -> Batch:
+    held, faults, key_bytes, count = list[Batch](), dict[int, str](), dict[str, int](), 0
+    with closing(batches):
+        for batch in batches:
+            held.append(batch)
+            faults |= {count + row: fault for row, fault in batch.faults.items()}
+            count += len(batch.values)
+            for name, key in batch.keys.items():  # each key will take the room of the longest
+                key_bytes[name] = max(key_bytes.get(name, 0), key.itemsize)
+            item_bytes = 8 * max(1, math.prod(batch.values.shape[1:])) + sum(key_bytes.values())
+            total = count if batch.shape is None else math.prod(batch.shape)
+            check_size("the file", total * item_bytes + _FAULT_BYTES * len(faults), max_bytes)
     last = held[-1]
     return replace(
         last,

@@ -7,21 +7,17 @@ import warnings
 from collections.abc import Iterator
 from functools import partial
 from itertools import chain, islice
-from pathlib import Path
-from typing import IO, Any
-from zipfile import ZipFile
+from typing import Any
 
 from invgft import InvalidInput
 from invgft._operations import check_choice
-from invgft._operations.labels import REAL, TEXT, text_of, words
-from invgft._operations.labels import cells as _cells
+from invgft._operations.labels import Grid, Row, text_of, words
 from invgft_service.formats._extras import require
-from invgft_service.formats._grid import Grid, Row
-from invgft_service.formats._sheet import Sheet
-from invgft_service.formats.codec._guards import check_size, damage_reported
-from invgft_service.formats.codec._npy import PIECE
+from invgft_service.formats._format import Format, Input
+from invgft_service.formats._results import Result
+from invgft_service.formats.codec import PIECE, damage_reported
 
-WORKBOOK = "xl/workbook.xml"
+_WORKBOOK = "xl/workbook.xml"
 _WHAT = "XLSX workbook"
 _FORMULA = re.compile(rb"<(\w+:)?f[\s/>]")
 _MOST_ROWS, _MOST_COLUMNS = 1 << 20, 1 << 14
@@ -29,12 +25,13 @@ _PARSED = 4  # openpyxl's objects take about this many times the bytes of their 
 _CONTROL = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")  # XML cannot hold these
 
 
-def open_xlsx(file: IO[bytes], archive: ZipFile, name: str | None, max_bytes: int | None) -> Grid:
-    """The sheet of that `name`, or else the first visible one that holds numbers."""
+def _read(given: Input) -> Grid:
+    """The sheet that the option variable names, or else the first visible one with numbers."""
     openpyxl = require("openpyxl", "xlsx")
     require("defusedxml", "xlsx")  # openpyxl then refuses XML entities, which expand without bound
+    file, archive, name = given.rewound(), given.archive, given.reading.variable
     size = sum(member.file_size for member in archive.infolist())
-    check_size("the workbook", _PARSED * size, max_bytes)
+    given.check_size("the workbook", _PARSED * size)
 
     def sheets(results: bool) -> dict[str, Any]:
         with damage_reported(_WHAT), warnings.catch_warnings(action="ignore"):
@@ -43,23 +40,23 @@ def open_xlsx(file: IO[bytes], archive: ZipFile, name: str | None, max_bytes: in
 
     values, notes = sheets(results=True), []
     if name is None:
-        name, *more = _filled(values, max_bytes)
+        name, *more = _filled(values, given)
         notes += [f"Read the sheet {name!r}. For another one, set the option variable."] * len(more)
     check_choice("sheet", name, values)
     with damage_reported(_WHAT):
         parts = (archive.read(part) for part in archive.namelist() if "worksheets/" in part)
         formulas = any(map(_FORMULA.search, parts))
         # XlsxWriter saves 0 as each result, and asks for a calculation when the file is opened.
-        unsure = (None, 0) if b'fullCalcOnLoad="1"' in archive.read(WORKBOOK) else (None,)
+        unsure = (None, 0) if b'fullCalcOnLoad="1"' in archive.read(_WORKBOOK) else (None,)
     if formulas:
         _check_calculated(values[name], sheets(results=False)[name], unsure)
-    return Grid(_rows(values[name], max_bytes), notes)
+    return Grid(_rows(values[name], given), notes)
 
 
-def _filled(sheets: dict[str, Any], max_bytes: int | None) -> list[str]:
+def _filled(sheets: dict[str, Any], given: Input) -> list[str]:
     """The titles of the first two visible sheets that hold numbers."""
     visible = [title for title, sheet in sheets.items() if sheet.sheet_state == "visible"]
-    numeric = (title for title in visible if _has_numbers(Grid(_rows(sheets[title], max_bytes))))
+    numeric = (title for title in visible if Grid(_rows(sheets[title], given)).has_numbers())
     if not (titles := visible if len(visible) == 1 else list(islice(numeric, 2))):
         raise InvalidInput("No sheet of the workbook holds numbers.")
     return titles
@@ -81,12 +78,7 @@ def _check_calculated(results: Any, formulas: Any, unsure: tuple[int | None, ...
                     )
 
 
-def _has_numbers(grid: Grid) -> bool:
-    kinds = "".join(_cells.kind(cell, ".") for row in grid.sample for cell in row.cells)
-    return _cells.count_numbers(kinds) > kinds.count(TEXT) / 4 + (REAL not in kinds)
-
-
-def _rows(sheet: Any, max_bytes: int | None) -> Iterator[Row]:
+def _rows(sheet: Any, given: Input) -> Iterator[Row]:
     sheet.reset_dimensions()  # those that a sheet declares are often wrong
     rows, cells, widest = sheet.iter_rows(values_only=True), 0, 0
     for line in range(1, _MOST_ROWS + 1):
@@ -97,7 +89,7 @@ def _rows(sheet: Any, max_bytes: int | None) -> Iterator[Row]:
         if values:
             widest = max(widest, len(values))
             cells += widest
-            check_size("the sheet", 8 * cells, max_bytes)
+            given.check_size("the sheet", 8 * cells)
             yield Row(line, [*map(_text, values), *[""] * (widest - len(values))])
     if next(rows, None) is not None:
         raise InvalidInput("The sheet has more rows than Excel allows. Save it again.")
@@ -112,10 +104,11 @@ def _text(value: Any) -> str:
     return text_of(value)
 
 
-def write_xlsx(sheet: Sheet, scratch: Path | None) -> Iterator[bytes]:
+def _write(result: Result) -> Iterator[bytes]:
     """A workbook in which every number is exact, and no label is a formula."""
     openpyxl = require("openpyxl", "xlsx")
-    if sheet.height > _MOST_ROWS or len(sheet.names) > _MOST_COLUMNS:
+    sheet = result.sheet()
+    if sheet.row_count > _MOST_ROWS or len(sheet.names) > _MOST_COLUMNS:
         raise InvalidInput(
             f"The result does not fit in a sheet of {_MOST_ROWS:,} rows and {_MOST_COLUMNS:,} "
             "columns. Choose CSV, Parquet or NPZ."
@@ -132,11 +125,24 @@ def write_xlsx(sheet: Sheet, scratch: Path | None) -> Iterator[bytes]:
         made.data_type = "n" if number else "s"  # given a float, openpyxl writes only 16 digits
         return made
 
-    with tempfile.TemporaryFile(dir=scratch) as file:
+    with tempfile.TemporaryFile(dir=result.scratch) as file:
         try:
-            for row in chain([sheet.names] * sheet.headed, sheet.rows()):
-                page.append([cell(value) for value in row])
+            if sheet.has_header:
+                page.append(list(map(cell, sheet.names)))
+            for block in sheet.blocks:
+                for pieces in zip(*(array.tolist() for array in block), strict=True):
+                    page.append(list(map(cell, chain(*pieces))))
         finally:
             book.save(file)  # which also removes openpyxl's own temporary file
         file.seek(0)
         yield from iter(partial(file.read, PIECE), b"")
+
+
+XLSX = Format(
+    "xlsx",
+    "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
+    lambda given: _WORKBOOK in given.members,
+    _read,
+    _write,
+    is_table=True,
+)

@@ -12,7 +12,6 @@ from invgft_service.formats.codec import TooLarge
 
 _BUFFER_BYTES = 128  # that pyarrow takes to describe one buffer, about
 _PIECE_BYTES = 1 << 20
-_OLD_COMPRESSION = b"ARROW:experimental_compression"  # how Arrow 0.17 said it
 
 # Positions of fields in the tables of Arrow's Message.fbs.
 _MESSAGE_HEADER = 2
@@ -166,7 +165,9 @@ class _Flatbuffer:
 
 
 def _batch_bytes(batch: _Flatbuffer, body: pa.Buffer | None) -> int:
-    compressed = batch.has(_BATCH_COMPRESSION) or _OLD_COMPRESSION in batch.data
+    if b"ARROW:experimental_compression" in batch.data:  # which pyarrow would expand unjudged
+        raise InvalidInput("The Arrow stream is compressed as before Arrow 1.0. Write it anew.")
+    compressed = batch.has(_BATCH_COMPRESSION)
     total = _BUFFER_BYTES
     for offset, length in batch.pairs(_BATCH_BUFFERS):
         if compressed and length:  # it starts with its expanded length, or -1 if it is left as is

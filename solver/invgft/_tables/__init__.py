@@ -1,7 +1,8 @@
-"""What labels mean, for DataFrames and for files alike: names decide, and position comes last.
+"""What the names in a table mean, for files, DataFrames and Arrow alike.
 
-A `table.Table` is named columns of cells, from any source. `vectors` and `matrices` give each of
-its columns and rows a role before they read a number, and yield Batches. They go by the `families`
-among the names, then by the cells of `long` tables and `row_labels`, and last by `position`.
-`frames` makes a Table of a DataFrame, and `arguments` guards the functions that return arrays.
+Every source becomes a `table.Table`: through `frames` if its columns have types, and through
+`grid` and `outline` if it is rows of text. `vectors` and `matrices` give each column a role before
+they read a number, and yield Batches. Names decide, and position comes last: they go by the
+`families` among the names, then by the cells of `long` tables and `row_labels`, and only then by
+`position`. `summaries` and `margins` set aside what surrounds the numbers.
 """

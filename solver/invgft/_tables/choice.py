@@ -19,7 +19,7 @@ def family_of_z(columns: Sequence[Column], hints: Hints) -> Family | None:
     found = numeric_families(columns)
     pairs = [each for each in found if isinstance(each, Pairs) and not len(each.diagonal)]
     indexed = [each for each in found if isinstance(each, Indexed)]
-    ranks: list[Callable[[], Sequence[Family]]] = [
+    ranks: list[Callable[[], Sequence[Family]]] = [  # from the surest sign of a z to the weakest
         lambda: [each for each in pairs if each.certain and _is_ours(each, names)],
         lambda: [each for each in found if each.stem.lower() == "z"],
         lambda: [each for each in pairs if each.certain],
@@ -41,8 +41,7 @@ def _without_measures(family: Pairs, names: Sequence[str], n: int | None) -> Pai
     measures = [i for i in one_sided if words.MEASURE.fullmatch(family.variables[i])]
     measures = [i for i in measures if len(family.variables[i]) > 1]
     rest = family.n - len(measures)
-    interleaved = 0 not in measures and (np.diff(family.elements("column")) == 1).all()
-    if not measures or rest < 2 or n == family.n or (interleaved and rest > 2 and n != rest):
+    if not measures or rest < 2 or n == family.n:
         return family
     mixed = np.isin(family.first, measures) | np.isin(family.second, measures)
     if n != rest:

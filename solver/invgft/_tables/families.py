@@ -11,6 +11,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from invgft._core.errors import InvalidInput
 from invgft._core.vecl import Order, pairs
 from invgft._tables import words
 from invgft._tables.table import Labels
@@ -19,12 +20,22 @@ Indices: TypeAlias = NDArray[np.intp]
 Couple: TypeAlias = tuple[str, str]
 
 JOINT = ":"
-# R's read.csv, for one, turns the colon into a point.
-_OTHER_JOINTS = ("~~", "__", " vs ", " vs. ", " x ", " and ", *"~|/_-.,;& ")
-# What may stand before or after a pair, as in z_oil_gold, log_corr[oil,gold] and oil_gold_z.
+_SPACED_JOINT = " : "  # for labels that hold colons themselves
+_OUR_JOINTS = (_SPACED_JOINT, "::", JOINT)
+# R's read.csv, for one, turns the colon into a point. A run of one mark counts as one joint.
+_OTHER_JOINTS = (
+    *(mark * count for count in (3, 2) for mark in "~|_-."),
+    *(" vs ", " vs. ", " x ", " and ", *"~|/_-.,;& "),
+)
+# What may stand before or after a pair, as in z_oil_gold, log_corr[oil,gold] and oil__gold__z.
 _AFFIXES = (
     re.compile(r"()(.*)()", re.S),
-    *(re.compile(rf"((?:[^\W_]*[\W_]){{{count}}})(.*)()", re.S) for count in (1, 2, 3)),
+    *(
+        re.compile(rf"((?:[^\W_]*{mark}){{{count}}})(.*)()", re.S)
+        for count in (1, 2, 3)
+        for mark in (r"(?:__|--|\.\.|::)", r"[\W_]")
+    ),
+    re.compile(r"()(.*)((?:__|--|\.\.)[^\W_]+)", re.S),
     re.compile(r"()(.*)([\W_][^\W_]+)", re.S),
 )
 _SUBSCRIPTS = re.compile(r"(\D*)(\d{1,5})(\D+)(\d{1,5})(\D*)")
@@ -42,10 +53,25 @@ def size_for(length: int) -> int | None:
 
 def pair_names(n: int, labels: Labels, order: Order) -> list[str]:
     """A name for each element of z: bonds:gold, or without labels z2_1."""
-    places = zip(*(indices.tolist() for indices in pairs(n, order)), strict=True)
+    places = list(zip(*(indices.tolist() for indices in pairs(n, order)), strict=True))
     if labels is None:
         return [f"z{row + 1}_{column + 1}" for row, column in places]
-    return [f"{labels[column]}{JOINT}{labels[row]}" for row, column in places]
+    names = [f"{labels[column]}{JOINT}{labels[row]}" for row, column in places]
+    if names and any(JOINT in label for label in labels):
+        read = [each.variables for each in families(tuple(names)) if isinstance(each, Pairs)]
+        if n == 2 or read != [tuple(labels)]:
+            return [f"{labels[column]}{_SPACED_JOINT}{labels[row]}" for row, column in places]
+    return names
+
+
+def check_cut(family: "Pairs", name: str) -> None:
+    """Refuse the `name` of a lone pair, such as NYSE:A:B, if nothing shows where to cut it."""
+    colons = {label.count(JOINT) for label in family.variables}
+    if family.n == 2 and len(colons) > 1 and name == JOINT.join(family.variables):
+        raise InvalidInput(
+            f"{name!r:.120} can be cut into two labels in several ways. "
+            "Put spaces around the colon that parts them."
+        )
 
 
 @dataclass(frozen=True)
@@ -80,7 +106,11 @@ class Pairs:
     @classmethod
     def of(cls, couples: Mapping[int, Couple], stem: str = "", labelled: bool = True) -> "Pairs":
         """The family of these couples, given by the places of their names."""
-        listed = list(couples.values())
+        spelt: dict[str, str] = {}  # the first spelling of a label stands for its other forms
+        listed = [
+            (spelt.setdefault(words.normal(a), a), spelt.setdefault(words.normal(b), b))
+            for a, b in couples.values()
+        ]
         variables = list(dict.fromkeys(name for couple in listed for name in couple))
         if not labelled:
             variables.sort(key=int)
@@ -153,7 +183,7 @@ def _is_moment(name: str) -> bool:
 
 def _readings(free: dict[int, str]) -> Iterator[Family]:
     """Families, the surest kind first. The caller takes the members of each out of `free`."""
-    for family in _joined(free, (JOINT,)):
+    for family in _joined(free, _OUR_JOINTS):
         # Names such as 10:11 and 0005.HK:0700.HK are times and dates, unless they fit exactly.
         moments = all(_is_moment(free[place]) for place in family.members.tolist())
         if not (moments and (len(family.diagonal) or family.missing())):
@@ -172,7 +202,8 @@ def _readings(free: dict[int, str]) -> Iterator[Family]:
     short = {p: name for p, name in free.items() if re.split(r"\d", name)[0] not in counted}
     yield from _subscripted(short, _TWO_DIGITS)
     if rest := {place: name for place, name in free.items() if JOINT in name.strip(JOINT)}:
-        yield Pairs.of(_cut(rest, JOINT))
+        joint = next(j for j in _OUR_JOINTS if all(j in name for name in rest.values()))
+        yield Pairs.of(_cut(rest, joint))
 
 
 def _joined(free: Mapping[int, str], joints: Sequence[str]) -> Iterator[Pairs]:

@@ -1,19 +1,39 @@
-"""One name for each column, from a header of several rows."""
+"""One name for each column, from a header that may have several rows."""
 
 import re
 from collections.abc import Iterator, Sequence
 from itertools import accumulate, combinations
 from typing import TypeAlias
 
-from invgft._tables import words
+from invgft._tables import cells, words
 from invgft._tables.families import JOINT, Pairs, families
 from invgft._tables.row_labels import label_column
-from invgft._tables.table import TEXT, Column
+from invgft._tables.table import TEXT, Column, check_name_length
 
 Level: TypeAlias = Sequence[str]
 """A row of a header, with a name or a blank for each column."""
 
+STATUS = "status"  # in a result, this column and those after it are diagnostics
+_STATUSES = re.compile(
+    "ok|repaired|ill_conditioned|converged|rounding_floor|max_iterations|diverged|invalid_input"
+)
+_UNNAMED = re.compile(r"Unnamed: \d+|\.\.\.\d+|__index_level_\d+__")  # pandas, readr, Arrow
 _UNIT = re.compile(r".*[/%$\u20ac\u00a3\u00b0].*|[(\[].*[)\]]|[-\u2013\u2014]+")
+
+
+def own_name(cell: str) -> str:
+    """The name in a cell of a file's header, or a blank for one that a program made up."""
+    check_name_length(len(cell) // 2)  # it may be a pair of labels
+    return "" if _UNNAMED.fullmatch(cell.strip()) else cells.name_in(cell)
+
+
+def without_diagnostics(columns: Sequence[Column]) -> Sequence[Column]:
+    """The columns before the status, if the file is a result of ours."""
+    for index, column in enumerate(columns):
+        called = (column.name or "").partition("_")[0] == STATUS
+        if index and called and all(map(_STATUSES.fullmatch, column.cells)):
+            return columns[:index]
+    return columns
 
 
 def named(columns: Sequence[Column], levels: Sequence[Level]) -> tuple[list[Column], list[int]]:

@@ -23,6 +23,10 @@ from invgft._tables.table import (
 
 _SIDES = re.compile(r"i j|rows? col(umn)?s?|col(umn)?s? rows?|x y|from to|lhs rhs|source target")
 _VALUE = re.compile(r"value|estimate|cov(ariance)?", re.I)
+_NEUTRAL = re.compile(  # names that say nothing of what the numbers are
+    r"(val(ue)?s?|est(imate)?|coef\w*|cov\w*|tau|mean|freq|weight|data|col(umn)?|[vx]?)[\W_]*\d*",
+    re.I,
+)
 
 
 @dataclass(frozen=True)
@@ -44,21 +48,65 @@ def find_long(table: Table, hints: Hints, matrix: bool, wide: bool = False) -> L
         numbers = [c for c in numbers if not (c.named_as_key and c.name)] or numbers
         return numbers if len(numbers) < 2 else _without_counts(numbers)
 
-    for first, second in combinations(() if wide else nameable, 2):
-        numbers = numbers_beside(first, second)
-        if numbers and _names_sides(first, second, numbers, matrix):
-            if chosen := _chosen(numbers, columns, hints, matrix):
-                return Long([first, second], chosen)
-            if hints.batch_axis == "last" or all(map(words.is_date, names_of(numbers))):
-                return Long([first, second], numbers)
-            if hints.index_columns is None:
-                raise several_values(numbers)
-    for column in nameable:
-        if column.kind == TEXT and (numbers := numbers_beside(column)):
-            chosen = _chosen(numbers, columns, hints, matrix)
-            if _names_elements(column, numbers, bool(chosen), matrix):
-                return Long([column], chosen or numbers)
-    return None
+    def in_two_columns(kind: str) -> Long | None:
+        couples = combinations([c for c in nameable if c.kind == kind and not wide], 2)
+        for first, second in sorted(
+            couples, key=lambda two: not _announced(*two) or _are_positions(two)
+        ):
+            numbers = numbers_beside(first, second)
+            if numbers and _names_sides(first, second, numbers, matrix):
+                if chosen := _chosen(numbers, columns, hints, matrix):
+                    return Long([first, second], chosen)
+                if hints.batch_axis == "last" or all(map(words.is_date, names_of(numbers))):
+                    return Long([first, second], numbers)
+                if hints.index_columns is None:
+                    raise several_values(numbers)
+        return None
+
+    def in_one_column() -> Long | None:
+        for column in nameable:
+            if column.kind == TEXT and (numbers := numbers_beside(column)):
+                chosen = _chosen(numbers, columns, hints, matrix)
+                if _names_elements(column, numbers, bool(chosen), matrix):
+                    return Long([column], chosen or numbers)
+        return None
+
+    # Names come first, since the numbers beside them may be mere positions.
+    return in_two_columns(TEXT) or in_one_column() or in_two_columns(INTEGER)
+
+
+def _announced(first: Column, second: Column) -> bool:
+    """Whether two columns have names such as var1 and var2, or from and to."""
+    a, b = (name.lower() for name in names_of((first, second)))
+    return a[:-1] == b[:-1] != "" or _SIDES.fullmatch(f"{a} {b}") is not None
+
+
+def _are_positions(columns: Sequence[Column]) -> bool:
+    """Whether the cells of these columns are 1, 2, 3 and so on, and no identifiers."""
+    found = {cell for column in columns for cell in column.cells}
+    return words.is_counter(sorted(found, key=lambda cell: (len(cell), cell)))
+
+
+def check_quantity(roles: Long, hints: Hints, matrix: bool) -> None:
+    """Refuse values whose name does not say that they are correlations, or says they are no z."""
+    name = roles.values[0].name or ""
+    if hints.column or len(roles.values) > 1:
+        return
+    said, wanted = words.quantity(name), "correlation" if matrix else "z"
+    neutral = not matrix or _NEUTRAL.fullmatch(name) or words.is_date(name)
+    if said != wanted and (said or not neutral):
+        raise misnamed(name, matrix)
+
+
+def misnamed(name: str, matrix: bool) -> InvalidInput:
+    """The refusal of numbers of this name as correlations, or else as z."""
+    command = {"correlation": "forward", "z": "inverse"}.get(words.quantity(name) or "")
+    wanted = "correlations" if matrix else "z"
+    return InvalidInput(
+        f"The numbers are called {name!r:.60}, so they "
+        f"{f'seem meant for {command}' if command else 'may be something else'}. "
+        f"If they are {wanted}, set the option column (--column) to that name."
+    )
 
 
 class Gathered(Table):
@@ -114,8 +162,14 @@ def _chosen(
     """The one column of values, if the user, its name or the lack of others tells which."""
     if given := [column for column in columns if hints.column and column.name == hints.column]:
         return given[:1]
-    for pattern in (words.CORRELATION if matrix else re.compile("z", re.I), _VALUE):
-        if len(called := [c for c in numbers if pattern.fullmatch(c.name or "")]) == 1:
+    wanted = "correlation" if matrix else "z"
+    named = [c for c in numbers if words.quantity(c.name or "") == wanted]
+    for called in (
+        [c for c in named if len(c.name or "") == 1],
+        named,
+        [c for c in numbers if _VALUE.fullmatch(c.name or "")],
+    ):
+        if len(called) == 1:
             return called
     return numbers if len(numbers) == 1 else []
 
@@ -151,16 +205,19 @@ def _names_elements(column: Column, numbers: list[Column], chosen: bool, matrix:
 def _names_sides(first: Column, second: Column, numbers: list[Column], matrix: bool) -> bool:
     """Whether two columns hold the two variables of a pair."""
     couples = [couple for couple in zip(first.cells, second.cells, strict=False) if all(couple)]
-    if first.kind != second.kind or first.dated or all(a == b for a, b in couples):
+    if all(a == b for a, b in couples):
         return False
-    a, b = (name.lower() for name in names_of((first, second)))
-    alike = a[:-1] == b[:-1] != ""  # var1 and var2
-    announced = alike or _SIDES.fullmatch(f"{a} {b}") is not None
-    overlap = not {a for a, _ in couples}.isdisjoint(b for _, b in couples)
-    if first.kind == TEXT:
-        return overlap or (announced and len(numbers) == 1 and len({a for a, _ in couples}) == 1)
-    # Two counters, such as chain and draw, overlap too. They meet on the diagonal, as no z does.
+    announced = _announced(first, second)
+    if first.kind == TEXT and not first.dated:
+        firsts = {words.normal(a) for a, _ in couples}
+        overlap = not firsts.isdisjoint(words.normal(b) for _, b in couples)
+        return overlap or (announced and len(numbers) == len(firsts) == 1)
+    # Dates and counters overlap too, as the ends of windows or as chain and draw. But the first
+    # form no triangle, and the second meet on the diagonal, as no z does.
     family = Pairs.of(dict(enumerate(couples)))
-    if not family.certain or (len(family.diagonal) and not matrix):
+    if len(family.diagonal) and not matrix:
         return False
+    if not family.certain:  # one pair forms none either, but z1 and z2 may be elements
+        lone = family.n == 2 and _are_positions([first, second])
+        return lone and announced and not (first.name or "")[-1:].isdigit()
     return announced or (len(numbers) == 1 and numbers[0].kind == REAL)

@@ -9,7 +9,7 @@ from invgft._tables import words
 from invgft._tables.choice import family_named, numeric_families, only
 from invgft._tables.elements import by_element, check_whole, unfold, with_unit_diagonal
 from invgft._tables.families import Family, Indexed, Pairs
-from invgft._tables.long import Long, find_long
+from invgft._tables.long import Long, find_long, misnamed
 from invgft._tables.pivot import pivot
 from invgft._tables.position import without_outer_keys
 from invgft._tables.row_labels import Stack, label_column, stack_roles
@@ -52,6 +52,8 @@ def matrix_roles(table: Table, hints: Hints) -> Stack | Folded | Long:
     )
     numbers = [columns[place] for place in family.members] if family else columns
     if isinstance(family, Pairs):
+        if len(family.stem) > 1 and words.quantity(family.stem) == "other" and not hints.column:
+            raise misnamed(family.stem, matrix=True)
         check_whole(family)
         return Folded(numbers, family, "vech")
     if hints.layout:
@@ -84,7 +86,7 @@ def _family(columns: Sequence[Column], hints: Hints) -> Family | None:
     found = numeric_families(columns)
     pairs = [each for each in found if isinstance(each, Pairs) and (each.certain or hints.layout)]
     # Without a diagonal they may as well be a z, or variables such as EUR/USD.
-    correlations = [each for each in pairs if words.CORRELATION.fullmatch(each.stem)]
+    correlations = [each for each in pairs if words.quantity(each.stem) == "correlation"]
     candidates: Sequence[Family] = correlations or [each for each in pairs if len(each.diagonal)]
     if hints.layout:
         candidates = candidates or pairs or [each for each in found if isinstance(each, Indexed)]
@@ -120,11 +122,6 @@ def _from_rows(table: Table, roles: Folded) -> Iterator[Batch]:
 
 
 def _from_long(table: Table, roles: Long, hints: Hints) -> Iterator[Batch]:
-    if names_of(roles.values) == ("z",) and not hints.column:
-        raise InvalidInput(
-            "The numbers are called 'z', so they seem meant for inverse. "
-            "If they are correlations, set the option column to 'z'."
-        )
     items, keys, family = pivot(table, roles, hints, None)
     if not isinstance(family, Pairs):
         raise InvalidInput("The rows do not name their pairs. Give each row its two variables.")

@@ -9,8 +9,8 @@ from invgft._core.vecl import Order
 from invgft._tables import words
 from invgft._tables.choice import family_named, only
 from invgft._tables.elements import length_of, scatter
-from invgft._tables.families import Family, Indexed, Indices, Pairs, families
-from invgft._tables.long import Long, several_values
+from invgft._tables.families import Family, Indexed, Indices, Pairs, check_cut, families
+from invgft._tables.long import Long, check_quantity, several_values
 from invgft._tables.table import (
     TEXT,
     Block,
@@ -18,6 +18,7 @@ from invgft._tables.table import (
     Hints,
     Table,
     Texts,
+    filled_down,
     names_of,
     others,
 )
@@ -38,10 +39,11 @@ def pivot(
 
     A row is a z in `order`, or for None a vech.
     """
+    check_quantity(roles, hints, matrix=order is None)
     rest = others(table.columns, [*roles.naming, *roles.values])
     rows = table.whole(roles.values, [*roles.naming, *rest], "the long table")
     rows = rows._replace(
-        keys=[_filled_down(rows.keys[0]) if roles.naming[1:] else rows.keys[0], *rows.keys[1:]]
+        keys=[filled_down(rows.keys[0]) if roles.naming[1:] else rows.keys[0], *rows.keys[1:]]
     )
     family, names, member = _family_in(rows.keys[: len(roles.naming)], roles, hints)
     if (member < 0).any():
@@ -53,9 +55,11 @@ def pivot(
     else:
         if order is not None and len(family.diagonal):
             raise diagonal_in_z(names[family.diagonal[0]])
+        if len(roles.naming) == 1:
+            check_cut(family, names[family.members[0]])
         element, length = family.elements(order)[member], length_of(family, order)
 
-    cells = [_filled_down(column) for column in rows.keys[len(roles.naming) :]]
+    cells = [filled_down(column) for column in rows.keys[len(roles.naming) :]]
     item, starts, chosen = _items(rest, cells, member)
     keys, key_cells = [rest[i] for i in chosen], [cells[i][starts] for i in chosen]
     if unused := [column for column in others(rest, keys) if not column.named_as_key]:
@@ -81,11 +85,6 @@ def pivot(
         faults |= dict.fromkeys(items[row * width : (row + 1) * width].tolist(), fault)
     lines = [rows.lines[start] for start in starts for _ in range(width)]
     return Block(numbers, key_cells, lines, faults), keys, family
-
-
-def _filled_down(cells: Texts) -> Texts:
-    """Each blank as the cell above it, since a spreadsheet merges cells that repeat."""
-    return cells[np.maximum.accumulate(np.where(cells == "", 0, np.arange(len(cells))))]
 
 
 def _codes(*columns: Texts | Indices) -> tuple[Indices, Indices]:
@@ -150,8 +149,8 @@ def _items(
         repeats = len(_codes(item, member)[1]) < rows
         of_the_pair = len(_codes(member, cells[index])[1]) == len(np.unique(member))
         of_the_row = count > 2 * most or count == rows > most
-        named = _is_key(columns[index])
-        if columns[index].dated or (not of_the_row and (named or (repeats and not of_the_pair))):
+        wanted = repeats or _is_key(columns[index])
+        if columns[index].dated or (wanted and not of_the_row and not of_the_pair):
             item, starts = _codes(item, cells[index])
     constant = [i for i, column in enumerate(cells) if (column == column[starts][item]).all()]
     if len(starts) == 1:  # one item needs no key, and keeps only a date or the like

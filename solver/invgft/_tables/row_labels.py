@@ -1,16 +1,20 @@
 """The roles in a table of matrices that take n rows each: row labels, keys and numbers."""
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import takewhile
 
 from invgft._core.errors import InvalidInput
+from invgft._tables import cells as spelling
 from invgft._tables import words
 from invgft._tables.position import leading_text
 from invgft._tables.table import (
+    BLANK,
     INTEGER,
     MOST_KEYS,
     NO_NUMBERS,
+    REAL,
     TEXT,
     Column,
     Hints,
@@ -20,16 +24,34 @@ from invgft._tables.table import (
 )
 
 SPARE_ROWS = 32  # of statistics and the like, that may come before the first matrix is whole
+_NUMBER = re.compile(r"[(\[]?(\d{1,3})[.)\]]?")  # 2, 2. or (2)
+NUMBERED = re.compile(r"[(\[]?(\d{1,3})[.):\]]\s*(\D.*|(?<=\s).+)", re.S)  # 2. mood
 
 
 @dataclass(frozen=True)
 class Stack:
-    """The columns of the matrices, those of their keys, and that of the row labels."""
+    """The roles of the columns.
+
+    Attributes:
+        numbers: Those that may be variables.
+        keys: Those that tell the matrices apart.
+        side: That of the row labels.
+        remarks: Other text, which may say what statistic a row holds.
+        matched: Whether the row labels are the names of the columns.
+        numbered: Whether they are because the header refers to the rows by number.
+    """
 
     numbers: Sequence[Column]
     keys: Sequence[Column]
     side: Column | None
-    matched: bool = False  # whether the row labels are the names of the columns
+    remarks: Sequence[Column] = ()
+    matched: bool = False
+    numbered: bool = False
+
+    @property
+    def texts(self) -> list[Column]:
+        """The columns to read as text, with the row labels last."""
+        return [*self.keys, *self.remarks, *filter(None, [self.side])]
 
 
 def label_column(columns: Sequence[Column]) -> Column | None:
@@ -58,18 +80,73 @@ def label_column(columns: Sequence[Column]) -> Column | None:
 
 
 def names_no_variable(label: str) -> bool:
-    """Whether a row label is a blank, a dash, or a word such as Total."""
-    return not label.strip("-\u2013\u2014 ") or words.is_statistic(label)
+    """Whether a row label is a blank, a mark, a stray number, or a word such as Total."""
+    stray = spelling.kind(label, ".") in (BLANK, REAL) or not re.search(r"\w", label)
+    return stray or words.is_statistic(label)
+
+
+def _overlapping(columns: Sequence[Column]) -> Column | None:
+    """The column of text that holds the names of half the columns of numbers, or more."""
+    names = {words.bare(c.name) for c in columns if c.name and c.kind != TEXT}
+    for column in columns:
+        labels = {words.bare(cell) for cell in column.cells if not names_no_variable(cell)}
+        if column.kind == TEXT and 2 * len(labels & names) >= min(len(labels), len(names)) > 1:
+            return column
+    return None
+
+
+def _by_number(table: Table) -> tuple[list[Column], Column] | None:
+    """The columns under the labels of the rows that their numbers refer to, and the row labels."""
+    matches = ((column, _NUMBER.fullmatch(column.name or "")) for column in table.columns)
+    numbers = {column.place: match[1] for column, match in matches if match}
+    if not (table.complete and words.is_counter(list(numbers.values()))):
+        return None
+    before = [column for column in table.columns if column.place < min(numbers)]
+    texts = (c for c in before if c.kind == TEXT and not c.dated)
+    side = next((c for c in texts if not all(map(_NUMBER.fullmatch, filter(None, c.cells)))), None)
+    if side is None:
+        return None
+    counts = [column.cells for column in before if column.kind == INTEGER]
+    if any(
+        cell and not label
+        for cells in counts
+        for cell, label in zip(cells, side.cells, strict=True)
+    ):
+        return None  # the text is the key of a stack, in merged cells
+    labels = [cell for cell in side.cells if NUMBERED.fullmatch(cell)]
+    own = [match[1] for match in map(NUMBERED.fullmatch, labels) if match]
+    if not words.is_counter(own):
+        labels = [cell for cell in side.cells if not names_no_variable(cell)]
+        stated = (list(map(_number_in, filter(None, c.cells))) for c in before)
+        own = next(
+            (each for each in stated if each[: len(numbers)] == [*numbers.values()]),
+            [*numbers.values()],
+        )
+    if (
+        len(own) != len(set(labels))
+        or len(labels) > len(own)
+        or not 0 <= len(own) - len(numbers) <= 1
+    ):
+        return None
+    label_of = dict(zip(own, labels, strict=True))
+    names = {place: label_of.get(number) for place, number in numbers.items()}
+    return [c._replace(name=names.get(c.place) or c.name) for c in table.columns], side
+
+
+def _number_in(cell: str) -> str:
+    return match[1] if (match := _NUMBER.fullmatch(cell)) else cell
 
 
 def stack_roles(table: Table, hints: Hints) -> Stack:
     """The role of each column, in a table of matrices that take n rows each."""
-    columns = table.columns
+    columns, lead = table.columns, hints.index_columns
     side = label_column(columns)
-    lead = hints.index_columns
+    if not (side and side.kind == TEXT) and (found := _by_number(table)):
+        return replace(_around_labels(table, *found, lead), numbered=True)
+    side = side or _overlapping(columns)
     # The user may have said that a column of numbers which looks like labels is none.
     if side and (lead is None or side.kind == TEXT or side in columns[:lead]):
-        return Stack(*_around_labels(table, side, lead), side, matched=True)
+        return _around_labels(table, columns, side, lead)
 
     width = len("".join(column.kind for column in columns).rstrip(TEXT)) or len(columns)
     for column in columns[width:]:
@@ -85,11 +162,11 @@ def stack_roles(table: Table, hints: Hints) -> Stack:
 
 
 def _around_labels(
-    table: Table, side: Column, lead: int | None
-) -> tuple[list[Column], list[Column]]:
-    """The columns of numbers and those of keys, on either side of the row labels."""
+    table: Table, columns: Sequence[Column], side: Column, lead: int | None
+) -> Stack:
+    """The roles of the columns on either side of the row labels."""
     labels = set(map(words.bare, side.cells))
-    columns = others(table.columns, [side])
+    columns = others(columns, [side])
     on_the_right = all(c.kind == TEXT for c in columns if c.place > side.place)
     known = {c.place for c in table.columns[: table.index_columns if lead is None else lead]}
 
@@ -107,30 +184,25 @@ def _around_labels(
     if not (numbers := list(filter(holds_numbers, columns))):
         raise InvalidInput(NO_NUMBERS)
     variables = set(map(words.bare, names_of(numbers)))
-    in_matrix = [words.bare(cell) in variables for cell in side.cells]
-    stacked = sum(in_matrix) > len(numbers)
-    keys = []
+    stacked = sum(words.bare(cell) in variables for cell in side.cells) > len(numbers)
+    keys, remarks = [], []
     for column in others(columns, numbers):
-        if column.place > max(side.place, numbers[0].place) and not (stacked and column.dated):
+        varies = len(set(column.cells[: len(numbers)])) > 1
+        after = column.place > side.place and (varies or column.place > numbers[0].place)
+        if after and not (stacked and column.dated):
             table.note(f"Skipped the text in column {column.place + 1}.")
-        elif words.is_statistic(column.name or "") and len(set(column.cells[: len(numbers)])) > 1:
+            remarks.append(column)
+        elif words.is_statistic(column.name or "") and varies:
             table.note(f"Set aside the column {column.name!r:.40}.")
-        elif not (_numbers_rows(column) or _sorts_rows(column, in_matrix)):
+        elif not _numbers_rows(column):
             keys.append(column)
-    return numbers, keys
+    return Stack(numbers, keys, side, remarks, matched=True)
 
 
 def _numbers_rows(key: Column) -> bool:
     """Whether a column gives each row a number of its own, and so is no key of any matrix."""
-    return key.kind == INTEGER and len(set(key.cells)) == len(key.cells) > 1
-
-
-def _sorts_rows(key: Column, in_matrix: Sequence[bool]) -> bool:
-    """Whether a column only tells the rows of the matrix from those of statistics."""
-    if key.kind != TEXT or key.dated:
-        return False
-    inside = {cell for cell, kept in zip(key.cells, in_matrix, strict=True) if kept}
-    return len(inside) == 1 and bool(set(key.cells) - inside - {""})
+    numeric = key.kind == INTEGER or all(map(_NUMBER.fullmatch, key.cells))
+    return numeric and len(set(key.cells)) == len(key.cells) > 1
 
 
 def _count_keys(table: Table, columns: Sequence[Column]) -> int:

@@ -11,7 +11,7 @@ def looks_like_matrices(values: Floats) -> bool:
     """Whether rows that were given as z are rather correlation matrices, one below the other.
 
     `values` has shape (..., rows, d). Each d x d square must have ones on its diagonal, and be
-    symmetric or one triangle of numbers in [-1, 1]. Identities alone are a batch of unit vectors.
+    symmetric or one triangle of numbers in [-1, 1]. Zeros and ones alone are a usual batch of z.
     """
     if values.ndim < 2 or not values.size:
         return False
@@ -27,4 +27,4 @@ def looks_like_matrices(values: Floats) -> bool:
     # A missing entry fails every comparison, and so contradicts nothing.
     if (np.abs(entries) > 1 + _ROUNDING).any() or (np.abs(entries - mirrored) > _ROUNDING).any():
         return False
-    return bool((np.abs(entries) > 0).any())
+    return bool(((np.abs(entries) > 0) & (np.abs(entries) < 1)).any())

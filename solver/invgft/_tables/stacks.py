@@ -9,7 +9,8 @@ from invgft._core.arrays import Floats
 from invgft._core.errors import InvalidInput
 from invgft._tables import words
 from invgft._tables.elements import size_in, with_unit_diagonal
-from invgft._tables.row_labels import SPARE_ROWS, Stack, names_no_variable
+from invgft._tables.margins import without_margins
+from invgft._tables.row_labels import NUMBERED, Stack
 from invgft._tables.table import (
     Batch,
     Block,
@@ -18,26 +19,27 @@ from invgft._tables.table import (
     Table,
     Texts,
     names_of,
-    others,
 )
 
 
 def stacked_in(table: Table, roles: Stack) -> Iterator[Batch]:
     """The matrices, with their rows in the order of their columns."""
-    numbers, keys, side = roles.numbers, roles.keys, [roles.side] if roles.side else []
-    table.check_size(f"a {len(numbers):,} x {len(numbers):,} matrix", 8 * len(numbers) ** 2)
-    blocks = table.blocks(numbers, [*keys, *side], ragged=True)
-    if roles.matched:
-        numbers, blocks = _without_margins(table, numbers, blocks)
-    n, header = len(numbers), None if numbers[0].name is None else names_of(numbers)
-    stacks = _whole_matrices(table, blocks, n, stacked=bool(keys or side))
+    table.check_size(f"a matrix of {len(roles.numbers):,} variables", 8 * len(roles.numbers) ** 2)
+    blocks = table.blocks(roles.numbers, roles.texts, ragged=True)
+    roles, blocks = without_margins(table, roles, blocks)
+    n, keys = len(roles.numbers), roles.keys
+    header = None if roles.numbers[0].name is None else names_of(roles.numbers)
+    stacks = _whole_matrices(table, blocks, n, stacked=bool(roles.texts))
     first = next(stacks, None)
     if first is None:
         if not keys or not header:
             raise InvalidInput("The file holds no numbers.")
         yield table.batch(Block.empty(keys, n, n), keys, header, single=False)
         return
-    rows = _Rows(table, header, first.keys[-1][:n].tolist() if side else None)
+    rows = _RowOrder(table, header, first.keys[-1][:n].tolist() if roles.side else None)
+    labels = rows.labels
+    if labels and roles.numbered:
+        labels = tuple(match[2] if (match := NUMBERED.fullmatch(x)) else x for x in labels)
     head = rows.matrices(first, keys)
     following = next(stacks, None)
     single = not keys and following is None and len(head.numbers) == 1
@@ -46,60 +48,7 @@ def stacked_in(table: Table, roles: Stack) -> Iterator[Batch]:
     rest = (rows.matrices(b, keys) for b in chain([following] if following else [], stacks))
     for items in chain([head], rest):
         items = items._replace(numbers=with_unit_diagonal(items.numbers))
-        yield table.batch(items, keys, rows.labels, single)
-
-
-def _without_margins(
-    table: Table, numbers: Sequence[Column], blocks: Iterator[Block]
-) -> tuple[list[Column], Iterator[Block]]:
-    """The columns and the rows of the variables, without those of totals, means or units.
-
-    Only a name that is no variable's is set aside, so that a matrix that has lost a row is refused.
-    """
-    names, held = names_of(numbers), list[Block]()
-    while sum(len(block.numbers) for block in held) < len(names) + SPARE_ROWS:
-        if (block := next(blocks, None)) is None:
-            break
-        held.append(block)
-    first = Block.join(held)
-    row_of = {words.bare(label): row for row, label in enumerate(first.keys[-1].tolist())}
-    diagonal = {
-        column.place: first.numbers[row_of[label], index]
-        for index, column in enumerate(numbers)
-        if (label := words.bare(column.name or "")) in row_of
-    }
-    ones = sum(value == 1 for value in diagonal.values())
-
-    def is_margin(column: Column) -> bool:
-        name = column.name or ""
-        if column.place not in diagonal:
-            return column.named_as_key or words.is_statistic(name)
-        summary = words.SUM.fullmatch(name) or words.MEAN.fullmatch(name)  # on both margins
-        return bool(summary) and diagonal[column.place] != 1 and 2 * ones > len(diagonal)
-
-    aside = list(filter(is_margin, numbers))
-    if aside:
-        table.note(f"Set aside the columns {words.listed(names_of(aside))}.")
-    kept = others(numbers, aside)
-    if unmatched := [column for column in kept if column.place not in diagonal]:
-        raise InvalidInput(
-            f"The table has no row for {words.listed(names_of(unmatched))}, but a correlation "
-            "matrix is square. Give the rows and the columns the same labels."
-        )
-    places, variables = [numbers.index(c) for c in aside], set(map(words.bare, names_of(kept)))
-
-    def trimmed(block: Block) -> Block:
-        if aside:
-            block = block._replace(numbers=np.delete(block.numbers, places, axis=1))
-        found = set(block.keys[-1].tolist())
-        foreign = [x for x in found if words.bare(x) not in variables and names_no_variable(x)]
-        if not foreign:
-            return block
-        outside = np.isin(block.keys[-1], foreign)
-        table.note("Set aside the rows that are no variables, such as a total, a mean or units.")
-        return block.take(np.flatnonzero(~outside))
-
-    return kept, map(trimmed, chain([first], blocks))
+        yield table.batch(items, keys, labels, single)
 
 
 def _whole_matrices(
@@ -145,7 +94,7 @@ def layout_remedy(width: int) -> str:
     return f" If each row is a whole matrix, set the option layout ({flags})." if flags else ""
 
 
-class _Rows:
+class _RowOrder:
     """The labels down the side of the first matrix, by which every matrix is put in order."""
 
     def __init__(self, table: Table, header: Labels, side: list[str] | None) -> None:

@@ -19,10 +19,13 @@ Layout: TypeAlias = Literal["flat", "vech"]
 Labels: TypeAlias = tuple[str, ...] | None
 Texts: TypeAlias = NDArray[np.str_]
 
-# What a cell or a column holds, as one letter, so that a row of them is a string.
+# What a cell or a column holds: nothing, a mark such as NA, text, whole numbers, or any numbers.
+# Each is one letter, so that a row of them is a string.
 BLANK, MISSING, TEXT, INTEGER, REAL = " ", "m", "t", "i", "r"
 NO_NUMBERS = "The table has no column of numbers beside its keys and labels."
 MOST_KEYS = 8  # columns that are tried as keys or labels where their names do not tell
+SAMPLE_CELLS = 4_000  # of a file, which are enough to tell an index from a number
+_LONGEST_NAME = 256  # an array of strings gives every one of them the room of the longest
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -206,3 +209,23 @@ def others(columns: Iterable[Column], chosen: Iterable[Column]) -> list[Column]:
 def names_of(columns: Iterable[Column]) -> tuple[str, ...]:
     """The name of each column, which is blank where it has none."""
     return tuple(column.name or "" for column in columns)
+
+
+def as_texts(names: Sequence[str]) -> Texts:
+    """The keys or labels of a file as an array."""
+    check_name_length(max(map(len, names), default=0))
+    return np.array(names, np.str_)
+
+
+def check_name_length(length: int) -> None:
+    """Refuse a key or a label of this length."""
+    if length > _LONGEST_NAME:
+        raise InvalidInput(
+            f"A label or key has {length:,} characters, over the limit of {_LONGEST_NAME}. "
+            "Shorten it, or look for a quotation mark that is not closed."
+        )
+
+
+def filled_down(cells: Texts) -> Texts:
+    """Each blank as the cell above it, since a spreadsheet merges cells that repeat."""
+    return cells[np.maximum.accumulate(np.where(cells == "", 0, np.arange(len(cells))))]

@@ -6,16 +6,16 @@ from itertools import groupby
 
 import numpy as np
 
-from invgft._core.arrays import Floats
 from invgft._core.errors import InvalidInput
 from invgft._core.vecl import Order, matrix_size, pairs
 from invgft._tables import words
 from invgft._tables.choice import family_of_z
 from invgft._tables.elements import by_element, check_whole
-from invgft._tables.families import Family, Indexed, Pairs, families, size_for
-from invgft._tables.long import Gathered, Long, find_long
+from invgft._tables.families import Family, Indexed, Pairs, check_cut, families, size_for
+from invgft._tables.long import Gathered, Long, find_long, misnamed
 from invgft._tables.pivot import diagonal_in_z, pivot
 from invgft._tables.position import columns_of_z
+from invgft._tables.squares import looks_like_matrices
 from invgft._tables.summaries import without_summaries
 from invgft._tables.table import (
     INTEGER,
@@ -72,7 +72,14 @@ def _roles_by_sample(table: Table, hints: Hints) -> Wide | Long:
     if isinstance(family, Pairs):
         if len(family.diagonal):
             raise diagonal_in_z(columns[family.diagonal[0]].name or "")
+        if (
+            len(family.stem) > 1
+            and not hints.column
+            and words.quantity(family.stem) == "correlation"
+        ):
+            raise misnamed(family.stem, matrix=False)
         check_whole(family)
+        check_cut(family, columns[family.members[0]].name or "")
         return Wide([columns[place] for place in family.members], family, named=True)
 
     members = [columns[place] for place in family.members] if family else []
@@ -97,7 +104,24 @@ def vectors_in(table: Table, hints: Hints, order: Order) -> Iterator[Batch]:
     if roles.family is None and _runs_down(table, roles.numbers, keys, hints):
         yield _from_columns(table, roles.numbers, keys, hints)
     else:
-        yield from _from_rows(table, roles, keys, hints, order)
+        batches = _from_rows(table, roles, keys, hints, order)
+        yield from batches if hints.n else refusing_matrices(batches)
+
+
+def refusing_matrices(batches: Iterator[Batch]) -> Iterator[Batch]:
+    """The batches of z, unless their first rows that hold numbers form correlation matrices."""
+    for batch in batches:
+        rows, d = batch.values[~np.isnan(batch.values).all(axis=1)], batch.values.shape[1]
+        # A batch may end within a large matrix, of which the corner then has to tell.
+        squares = rows[: len(rows) // d * d] if len(rows) >= d > 0 else rows[:, : len(rows)]
+        if len(rows) > 2 and looks_like_matrices(squares):
+            raise InvalidInput(
+                f"The rows form {d} x {d} correlation matrices, whose z is what forward gives. "
+                f"If each row is a z, set the option n to {size_for(d)}."
+            )
+        yield batch
+        if len(rows):
+            yield from batches
 
 
 def is_in_place(roles: Wide, order: Order) -> bool:
@@ -169,8 +193,6 @@ def _from_rows(
         blocks = by_element(blocks, family, order, table)
     blocks, single = peek(without_summaries(blocks, keys, table), Block.empty(keys, length))
     for block in blocks:
-        if table.complete and _is_correlation(block.numbers):
-            table.note("This looks like a correlation matrix, but each row was read as a z.")
         items = with_gaps_named(block, labels, order)
         yield table.batch(items, keys, labels, single and not table.in_memory)
 
@@ -195,18 +217,7 @@ def _length_remedy(roles: Wide) -> str:
     return f"Its columns were taken to be {words.listed(names_of(roles.numbers))}." * roles.named
 
 
-def _is_correlation(numbers: Floats) -> bool:
-    square = len(numbers) == numbers.shape[1] > 1
-    return square and bool((numbers.diagonal() == 1).all() and (numbers == numbers.T).all())
-
-
 def _from_long(table: Table, roles: Long, hints: Hints, order: Order) -> Batch:
-    name = roles.values[0].name or ""
-    if name.lower().startswith("cor") and words.CORRELATION.fullmatch(name) and not hints.column:
-        raise InvalidInput(
-            f"The numbers are called {name!r}, so they seem meant for forward. "
-            f"If they are z, set the option column to {name!r}."
-        )
     items, keys, family = pivot(table, roles, hints, order)
     check_length(items.numbers.shape[1], hints.n)
     labels = family.labels if isinstance(family, Pairs) else None

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from typing import Literal
 
 _DATE = re.compile(r"\d{1,4}[-/.: ]\w{1,9}[-/.: ]\d|\d{4}[- ]?[-/:qm]\d|[a-z]{3,9}[-. ]+\d\d", re.I)
 _KEY = re.compile(
@@ -17,11 +18,14 @@ UNITS = re.compile(r"\W*units?\W*", re.I)
 _STATISTIC = re.compile(
     rf"{SUM.pattern}|{MEAN.pattern}|{UNITS.pattern}|(m|n|count|n?obs|median|min(imum)?|max(imum)?"
     r"|s\.?[de]|st(an)?d(ard)?[ ._]*(dev(iation)?|err(or)?)?|stdev|variance|vol(atility)?|weight"
-    r"|skew(ness)?|kurtosis|lower|upper|q\d\d?|[\d.]+%)\W*",
+    r"|skew(ness)?|kurtosis|lower|upper|p([ ._-]?val(ue)?)?|q\d\d?|[\d.]+%)\W*",
     re.I,
 )
 MEASURE = re.compile(rf"{_STATISTIC.pattern}|alpha|beta|mu|sigma|var|ret(urn)?|price", re.I)
-CORRELATION = re.compile(r"corr?(elation)?|r|rho|c", re.I)
+_CORRELATION = re.compile(r"[ck]orr?([e\xe9]l\w*|coef\w*|s)?|r|rho|(pearson|spearman|kendall)\w*")
+_TRANSFORMED = re.compile(r"z|log|fisher|gft")
+_OF_A_CORRELATION = re.compile(r"[2\xb2]|sq\w*|abs|partial|diff\w*|[nt]")
+_OF_A_TEST = re.compile(r"p(val\w*)?|sig(nif\w*)?|s[de]|std\w*|err(or)?|lower|upper|ci|df|dist\w*")
 
 
 def is_date(cell: str) -> bool:
@@ -37,6 +41,20 @@ def is_key_name(name: str) -> bool:
 def is_statistic(name: str) -> bool:
     """Whether a name is one such as Total, mean, sd or unit."""
     return _STATISTIC.fullmatch(name) is not None
+
+
+def quantity(name: str) -> Literal["correlation", "z", "other"] | None:
+    """What numbers of this name are, if it says so. R2 and p.value are "other"."""
+    parts = re.findall(r"\d+|\xb2|[^\W\d_\xb2]+", name.lower())
+
+    def has(pattern: re.Pattern[str]) -> bool:
+        return any(map(pattern.fullmatch, parts))
+
+    if has(_OF_A_TEST) or (has(_CORRELATION) and has(_OF_A_CORRELATION)):
+        return "other"
+    if has(_TRANSFORMED):
+        return "z"
+    return "correlation" if has(_CORRELATION) or parts == ["c"] else None
 
 
 def whole_number(cell: str) -> int | None:

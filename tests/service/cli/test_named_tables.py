@@ -311,7 +311,7 @@ def test_a_refusal_names_its_cause(send, case):
         ("inverse", "name,mean,sd,q5\nz[1],.1,.2,.3\nz[2],.1,.2,.3\nz[3],.1,.2,.3\n", "--column"),
         ("forward", table("z-long.csv"), "meant for inverse"),
         ("forward", MATRIX[:3].to_csv(), "no row for 'gold'"),
-        ("forward", MATRIX.iloc[:, :3].to_csv(), "4 rows of 3"),
+        ("forward", MATRIX.iloc[:, :3].to_csv(), "no column for 'gold'"),
         ("forward", MELTED.assign(p=0.5).rename(columns={"value": "x"}).to_csv(), "--column"),
     ],
     ids=lambda value: value[:20] if isinstance(value, str) else "",

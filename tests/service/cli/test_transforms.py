@@ -3,6 +3,7 @@
 import io
 import socket
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,10 @@ from numpy.testing import assert_allclose
 from pyarrow import parquet
 from sklearn.datasets import load_iris
 
-from invgft_service.formats import MEDIA_TYPES
+import invgft
+from invgft_service.formats import MEDIA_TYPES, Reading, read_matrices
 
+TABLES = Path(__file__).parents[2] / "tables"
 FRAME = load_iris(as_frame=True).data.corr()
 ROWS = "day,a:b,a:c,b:c\nmon,0.6,0.2,-0.3\ntue,0.1,oops,0.2\n"
 
@@ -44,6 +47,32 @@ def test_exit_codes_tell_the_failures_apart(invgft_command, where):
     assert (bad.code, "mon,a," in bad.out, "tue" in bad.err) == (2, True, True)
     slow = invgft_command("inverse", "--max-iter=1", *where, stdin="2,-1,3")
     assert (slow.code, "max_iter" in slow.err) == (3, True)
+
+
+@pytest.mark.parametrize("ending", ["csv", "npy", "npz"])
+def test_a_matrix_that_did_not_converge_is_nan(invgft_command, ending):
+    ran = invgft_command("inverse", TABLES / "z-slow.csv", "--max-iter=1", f"--format={ending}")
+    solved, unsolved = read_matrices(ran.data, Reading()).values
+    assert (ran.code, solved.tolist(), np.isnan(unsolved).all()) == (3, np.eye(3).tolist(), True)
+
+
+@pytest.mark.parametrize(
+    "content", ["a:b,a:c,b:c\n,,\n", "z1,z2,z3\n?,?,?\n", "day,z\nmon,NA\ntue,\n", "NA,NA,NA\n"]
+)
+def test_a_file_whose_numbers_are_all_missing_is_bad_input(invgft_command, content):
+    assert invgft_command("inverse", stdin=content).code == 2
+
+
+def test_the_row_order_goes_through_npy(invgft_command):
+    z = invgft_command("forward", "--order=row", "--format=npy", stdin=FRAME.to_csv()).data
+    assert_allclose(np.load(io.BytesIO(z)), invgft.forward(FRAME.to_numpy(), order="row"))
+    back = np.load(io.BytesIO(invgft_command("inverse", "--format=npy", stdin=z).data))
+    assert_allclose(back, FRAME, rtol=0, atol=1e-12)
+
+
+def test_two_labels_of_which_one_has_a_colon_come_back(invgft_command):
+    z = invgft_command("forward", TABLES / "two-labels-with-colon.csv").data
+    assert invgft_command("inverse", stdin=z).out.startswith("variable,NYSE:A,B\n")
 
 
 def test_a_server_that_does_not_answer(invgft_command, tmp_path):

@@ -1,5 +1,6 @@
 """Seeded properties of the parsers and writers that are our own."""
 
+import gzip
 import io
 import json
 import math
@@ -12,11 +13,20 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 from numpy.testing import assert_array_equal
+from scipy.io import savemat
 
 from invgft import InvalidInput, inverse
 from invgft_service import formats, wire
 from invgft_service.formats import Part, Reading, codec
 from invgft_service.formats.codec._json import MAX_DEPTH
+
+
+@pytest.fixture(scope="module", autouse=True)
+def pyarrow_for_any_size():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(formats._text, "_WORTH_PYARROW", 0)
+        yield
+
 
 seeded = settings(derandomize=True, database=None, deadline=None)
 finite = st.floats(allow_nan=False, allow_infinity=False)
@@ -98,7 +108,7 @@ def test_a_key_is_read_alike_near_the_top_and_far_down(key, quoted):
     assert read(2000) == read(3)
 
 
-@pytest.mark.parametrize("file_format", formats.MEDIA_TYPES)
+@pytest.mark.parametrize("file_format", [name for name in formats.MEDIA_TYPES if name != "mat"])
 @pytest.mark.parametrize("field", ["z", "C"])
 def test_a_damaged_file_is_read_or_refused_but_never_crashes(field, file_format):
     rng = np.random.default_rng(0)
@@ -109,6 +119,38 @@ def test_a_damaged_file_is_read_or_refused_but_never_crashes(field, file_format)
     for _ in range(150):
         content, at = bytearray(whole), rng.integers(len(whole))
         content[at : at + rng.choice([0, 1, 1, 8, len(whole)])] = rng.bytes(rng.integers(2))
-        with suppress(InvalidInput):
+        with suppress(InvalidInput), codec.memory_limited(1 << 24):
             batch = read(bytes(content), Reading(), max_bytes=1 << 24)
             assert (batch.values.dtype, len(batch.values)) == (np.float64, math.prod(batch.shape))
+
+
+def mat_file(**options):
+    savemat(stream := io.BytesIO(), {"C": np.eye(2)}, **options)
+    return bytearray(stream.getvalue())
+
+
+@pytest.mark.slow
+def test_a_mat_file_cannot_crash_its_caller_or_exhaust_its_memory():
+    assert_array_equal(formats.read_matrices(bytes(mat_file()), Reading()).values, [np.eye(2)])
+    unknown_type, vast_cell = mat_file(), mat_file()
+    unknown_type[176:178] = 0xFF, 0x7F
+    vast_cell[144], vast_cell[160:168] = 1, np.array([40_000, 40_000], "<i4").tobytes()
+    for content, refusal in (unknown_type, InvalidInput), (vast_cell, codec.TooLarge):
+        with pytest.raises(refusal):
+            formats.read_matrices(bytes(content), Reading(), max_bytes=1 << 20)
+
+
+@pytest.mark.parametrize("file_format", ["parquet", "mat"])
+def test_a_front_end_never_opens_a_format_that_it_cannot_bound(file_format):
+    content = b"".join(formats.encode([Part({"z": np.ones((1, 3))}, {})], file_format, shape=()))
+    for body in content, gzip.compress(content):
+        with pytest.raises(InvalidInput, match="as a job"):
+            formats.read_vectors(body, Reading(), only_bounded=True)
+
+
+def test_a_code_page_may_show_only_far_down():
+    text = "name,a,b,c\n" + "x,0.5,0.25,0.125\n" * 5000 + "Zürich,0.1,0.2,0.3\n"
+    for encoding in "cp1252", "utf-8", "utf-16-le":
+        file = io.BytesIO(text.encode(encoding))
+        assert formats.read_vectors(file, Reading()).keys["name"][-1] == "Zürich"
+        assert not file.closed

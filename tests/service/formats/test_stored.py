@@ -1,4 +1,4 @@
-"""Our ZIP writer and reader, against the standard library's."""
+"""NPZ without a copy, against other readers."""
 
 import io
 import shutil
@@ -9,7 +9,6 @@ import zlib
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-from scipy.io import loadmat, savemat
 
 from invgft import InvalidInput
 from invgft_service.formats import codec
@@ -52,18 +51,6 @@ def test_damage_to_any_byte_is_refused_or_harmless(save):
         except InvalidInput:
             continue
         assert_array_equal(arrays.get("z", [0.5, 0.25]), [0.5, 0.25])
-
-
-@pytest.mark.parametrize(
-    ("batch", "item"), [((6,), (3, 3)), ((2, 3), (5,)), ((2, 3), ()), ((), (2, 4))]
-)
-def test_scipy_reads_a_mat_variable_that_is_written_in_slabs(batch, item, monkeypatch):
-    monkeypatch.setattr(codec._mat, "_SLAB_BYTES", 100)
-    array = np.random.default_rng(0).normal(size=batch + item)
-    pieces = codec.Pieces(array.shape, array.dtype, np.array_split(array.reshape(-1, *item), 4))
-    savemat(file := io.BytesIO(), {})
-    file.writelines(codec.stream_mat_variable("C", pieces))
-    assert_array_equal(loadmat(file)["C"], array, strict=True)
 
 
 def test_an_archive_may_pass_four_gigabytes(tmp_path):

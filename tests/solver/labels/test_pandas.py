@@ -143,7 +143,7 @@ def test_a_missing_element_is_named_by_its_pair():
         (inverse, Z.to_numpy(), "no labels"),
         (inverse, Z.iloc[:, :3], "copper:wheat"),
         (inverse, read("matrices-named-vech.csv"), "diagonal"),
-        (inverse, read("z-units-row.csv"), "Pass real numbers"),
+        (inverse, Z.iloc[0].astype(object).replace(0.61, "high"), "Pass real numbers"),
         (forward, MATRIX.set_axis([*"abcd"]), "same labels"),
         (forward, RETURNS, "same labels"),
     ],

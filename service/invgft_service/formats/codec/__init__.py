@@ -3,7 +3,13 @@
 Whatever a header claims is judged before memory is spent on it, and nothing is unpickled.
 """
 
-from invgft_service.formats.codec._guards import Buffer, TooLarge
+from invgft_service.formats.codec._guards import (
+    Buffer,
+    TooLarge,
+    check_size,
+    damage_reported,
+    memory_limited,
+)
 from invgft_service.formats.codec._json import (
     Ragged,
     dump_json,
@@ -12,8 +18,8 @@ from invgft_service.formats.codec._json import (
     stream_json,
     unbox,
 )
-from invgft_service.formats.codec._mat import stream_mat_variable
 from invgft_service.formats.codec._npy import (
+    PIECE,
     Header,
     bytes_as,
     dump_npy,
@@ -28,19 +34,23 @@ from invgft_service.formats.codec._npz import (
     load_npz,
     npz_length,
     npz_pieces,
-    stream_members,
+    open_zip,
     whole,
 )
-from invgft_service.formats.codec._stored import ZipRecords, stored_content
+from invgft_service.formats.codec._stored import Outbox, ZipRecords, stored_content
 
 __all__ = [
+    "PIECE",
     "Buffer",
     "Header",
+    "Outbox",
     "Pieces",
     "Ragged",
     "TooLarge",
     "ZipRecords",
     "bytes_as",
+    "check_size",
+    "damage_reported",
     "dump_json",
     "dump_npy",
     "dump_npz",
@@ -49,14 +59,14 @@ __all__ = [
     "load_json",
     "load_npy",
     "load_npz",
+    "memory_limited",
     "npy_options",
     "npz_length",
     "npz_pieces",
+    "open_zip",
     "read_header",
     "stored_content",
     "stream_json",
-    "stream_mat_variable",
-    "stream_members",
     "unbox",
     "whole",
 ]

@@ -1,6 +1,5 @@
 """JSON as Python, R and MATLAB write it, and its nested lists as arrays."""
 
-import codecs
 import json
 import math
 from collections.abc import Iterable, Iterator
@@ -35,7 +34,9 @@ class Ragged(InvalidInput):
 
 def load_json(data: Buffer | str, max_bytes: int | None = None) -> Any:
     """Parse `data`, unless it nests deeply or its objects would take over `max_bytes` of memory."""
-    text = data.encode() if isinstance(data, str) else _as_utf8(bytes(data))
+    if not isinstance(data, str) and (encoding := json.detect_encoding(bytes(data[:4]))) != "utf-8":
+        data = str(data, encoding, "replace")
+    text = data.encode() if isinstance(data, str) else bytes(data)
     _check_structure(text, max_bytes)
     try:
         try:
@@ -49,13 +50,6 @@ def load_json(data: Buffer | str, max_bytes: int | None = None) -> Any:
     except ValueError:
         cause = "in its encoding or in the length of a number"
     raise InvalidInput(f"The JSON is malformed {cause}.")
-
-
-def _as_utf8(data: bytes) -> bytes:
-    encoding = json.detect_encoding(data[:4])
-    if encoding.startswith("utf-8"):
-        return data.removeprefix(codecs.BOM_UTF8)
-    return data.decode(encoding, "replace").encode()
 
 
 def _check_structure(text: bytes, max_bytes: int | None) -> None:

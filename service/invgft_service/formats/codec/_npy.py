@@ -31,6 +31,11 @@ class Header(NamedTuple):
     by_rows: bool = False  # whether it says that its z is in row order
 
     @property
+    def options(self) -> dict[str, str]:
+        """Those that the file sets."""
+        return {"order": "row"} if self.by_rows else {}
+
+    @property
     def nbytes(self) -> int:
         """The size of the array."""
         return math.prod(self.shape) * self.dtype.itemsize
@@ -90,8 +95,7 @@ def load_npy(data: Buffer) -> NDArray[Any]:
 
 def npy_options(data: Buffer) -> dict[str, str]:
     """The options that an NPY file sets: the order of its z, if that is not the usual one."""
-    header = read_header(io.BytesIO(data[:_MAX_HEADER]).read, len(data))
-    return {"order": "row"} if header.by_rows else {}
+    return read_header(io.BytesIO(data[:_MAX_HEADER]).read, len(data)).options
 
 
 @lru_cache(maxsize=256)

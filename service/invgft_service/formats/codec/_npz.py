@@ -122,31 +122,6 @@ class Pieces(NamedTuple):
         return len(header_for(self.shape, self.dtype)) + math.prod(self.shape) * self.dtype.itemsize
 
 
-class Outbox(io.RawIOBase):
-    """A file without a past, which turns a library's writer into a generator of bytes."""
-
-    def __init__(self) -> None:
-        self._held: list[bytes] = []
-        self._taken = self._written = 0
-
-    def writable(self) -> bool:
-        return True
-
-    def write(self, data: Any) -> int:
-        self._held.append(bytes(data))
-        self._written += len(self._held[-1])
-        return len(self._held[-1])
-
-    def tell(self) -> int:
-        return self._written
-
-    def take(self, least: int = 1) -> Iterator[bytes]:
-        """What was written since the last take, if it comes to `least` bytes."""
-        if self._written - self._taken >= least:
-            held, self._held, self._taken = self._held, [], self._written
-            yield b"".join(held)
-
-
 def npz_pieces(members: Iterable[tuple[str, Pieces]]) -> Iterator[Buffer]:
     """The content of an NPZ file, in pieces of up to a megabyte that may be views of the arrays.
 
@@ -172,11 +147,6 @@ def npz_length(members: Iterable[tuple[str, Pieces]]) -> int:
     for name, array in members:
         length += len(records.header(f"{name}.npy", array.npy_length, 0)) + array.npy_length
     return length + len(records.end())
-
-
-def stream_members(members: Iterable[tuple[str, Pieces]]) -> Iterator[bytes]:
-    """The content of an NPZ file, up to a megabyte at a time."""
-    return map(bytes, filter(len, npz_pieces(members)))
 
 
 def whole(values: ArrayLike) -> Pieces:

@@ -1,84 +1,81 @@
 """A grid as a table: its titles, its header, and what each column holds."""
 
-import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import takewhile, zip_longest
 from typing import NamedTuple
 
 import numpy as np
 
-from invgft import InvalidInput
-from invgft._operations.labels import (
-    BLANK,
-    INTEGER,
-    MISSING,
-    REAL,
-    TEXT,
-    Block,
-    Column,
-    Table,
-    named,
-    words,
-)
-from invgft._operations.labels import cells as _cells
-from invgft_service.formats._grid import Grid, Row, Selection
-from invgft_service.formats._model import Reading, check_name_length
-from invgft_service.formats.codec._guards import check_size
+from invgft._core.errors import InvalidInput
+from invgft._tables import cells as spelling
+from invgft._tables import words
+from invgft._tables.cells import count_numbers
+from invgft._tables.grid import Grid, Row, Selection
+from invgft._tables.headers import named, own_name, without_diagnostics
+from invgft._tables.table import BLANK, INTEGER, MISSING, REAL, TEXT, Block, Column, Table
 
-STATUS = "status"  # in a result, this column and those after it are diagnostics
-_STATUSES = re.compile(
-    "ok|repaired|ill_conditioned|converged|rounding_floor|max_iterations|diverged|invalid_input"
-)
-_UNNAMED = re.compile(r"Unnamed: \d+|\.\.\.\d+|__index_level_\d+__")  # pandas, readr, Arrow
+_EMPTY = "The file holds no numbers."
 
 
 class _Seen(NamedTuple):
+    """A row of the sample."""
+
     row: Row
     kinds: str  # a letter for each cell, up to the last one that is filled
 
+    @property
+    def filled(self) -> list[str]:
+        return self.row.cells[: len(self.kinds)]
 
-class FileTable(Table):
-    """The table in a grid that should hold vectors, or else a `matrix` or several."""
 
-    def __init__(self, grid: Grid, reading: Reading, max_bytes: int | None, matrix: bool) -> None:
-        self._grid, self._max_bytes = grid, max_bytes
+class GridTable(Table):
+    """The table in a grid.
+
+    Args:
+        header: Whether the first row holds names, if the user has said so.
+        matrix: Whether it should hold matrices, whose rows may end early.
+    """
+
+    def __init__(
+        self, grid: Grid, header: bool | None, matrix: bool, check_size: Callable[[str, int], None]
+    ) -> None:
+        self._grid, self._check_size = grid, check_size
         self.notes, self.complete = grid.notes, grid.complete
         self.index_columns = grid.index_columns
         rows = [_see(row, grid) for row in grid.sample if not row.is_comment]
-        start, header = _start_and_header(rows, grid, reading, matrix)
-        body, names = rows[start:], header.row.cells[: len(header.kinds)] if header else None
-        shown = [seen for seen in body if not grid.is_remark(seen.row, names or ())] or body
-        if not shown and names is None:
-            raise InvalidInput("The file holds no numbers.")
-        width = _width(shown, matrix)
-        levels: list[_Seen] = []
-        if header:
+        start, names = _start_and_header(rows, grid, header, matrix)
+        body = rows[start:]
+        data = [s for s in body if not grid.is_remark(s.row, names.filled if names else ())] or body
+        if not (data or names):
+            raise InvalidInput(_EMPTY)
+
+        # The header is the row of names, and those above it that may be further levels.
+        width, levels = _width(data, matrix), list[_Seen]()
+        if names:
             above = takewhile(lambda seen: _may_be_level(seen, width), reversed(rows[: start - 1]))
-            levels = [*reversed(list(above)), header]
-        elif reading.header is not False:
-            names = _commented_header(grid, shown[0].row, width)
-        titles = [_placed(seen.row.cells[: len(seen.kinds)], shown, width, grid) for seen in levels]
-        titles = titles or ([names] if names else [])
+            levels = [*reversed(list(above)), names]
+        titles = [_placed(seen.filled, data, width, grid) for seen in levels]
+        if not names and header is not False:
+            titles = _commented_header(grid, data[0].row, width)
         width = max(map(len, titles), default=width)
-        titles = [[*map(_name, level), *[""] * (width - len(level))] for level in titles]
+        titles = [[*map(own_name, level), *[""] * (width - len(level))] for level in titles]
 
         # A row of dashes for units, and one that names only the keys, still belong to the header.
-        if header and body[1:] and _dashes(body[0], width) and not (matrix and len(body) == width):
+        if names and body[1:] and _dashes(body[0], width) and not (matrix and len(body) == width):
             self.note(f"Skipped the dashes on line {body.pop(0).row.line}.")
         key_names = body.pop(0).row.cells if body and _names_keys(body[0], titles) else []
-        shown = [seen for seen in shown if body and seen.row.line >= body[0].row.line]
-        columns, used = _columns(shown, titles, width, grid), list[int]()
-        if not columns:
-            raise InvalidInput("The file holds no numbers.")
-        self._span = range(columns[0].place, width)
+        key_names = [*map(own_name, key_names), *[""] * width]
+        data = [seen for seen in data if body and seen.row.line >= body[0].row.line]
+
+        if not (columns := _columns(data, titles, width)):
+            raise InvalidInput(_EMPTY)
+        self._span, used = range(columns[0].place, width), list[int]()
         if titles:
             columns, used = named(columns, [level[self._span.start :] for level in titles])
-        key_names = [*map(_name, key_names), *[""] * width]
-        columns = [
-            column._replace(name=key_names[column.place] or column.name) for column in columns
-        ]
-        self.columns = _without_diagnostics(columns)
+        self.columns = without_diagnostics(
+            [column._replace(name=key_names[column.place] or column.name) for column in columns]
+        )
         self._body = [seen.row for seen in body]
         headings = [levels[index] for index in used if levels]
         self._header = headings[0].row.cells if headings else ()
@@ -95,26 +92,29 @@ class FileTable(Table):
             sorted(places[0]), sorted(places[1]), self._span, self._header, ragged
         )
         number_order, key_order = (np.argsort(np.argsort(each)) for each in places)
+        lines: Sequence[int] = ()
         for values, cells, lines, faults in self._grid.blocks(self._body, selection):
             values = values if selection.numbers == places[0] else values[:, number_order]
             yield Block(values, [cells[index] for index in key_order], lines, faults)
+        if not lines and self._grid.skipped_rows:  # a header alone is an empty batch
+            raise InvalidInput(_EMPTY)
 
     def check_size(self, what: str, nbytes: int) -> None:
-        check_size(what, nbytes, self._max_bytes)
+        self._check_size(what, nbytes)
 
 
 def _start_and_header(
-    rows: list[_Seen], grid: Grid, reading: Reading, matrix: bool
+    rows: list[_Seen], grid: Grid, stated: bool | None, matrix: bool
 ) -> tuple[int, _Seen | None]:
     """Where the body starts, and the row of names just above it, if there is one."""
-    if grid.header:
+    if grid.has_header:
         return 1, rows[0]
     start, header = _find_header(rows, grid)
-    if reading.header is False:
+    if stated is False:
         return start - (header is not None), None
     if header or not rows[start:]:
         return start, header
-    if reading.header or _names_in_numbers(rows[start:], grid, matrix):
+    if stated or _names_in_numbers(rows[start:], grid, matrix):
         return start + 1, rows[start]
     return start, None
 
@@ -124,9 +124,9 @@ def _may_be_level(seen: _Seen, width: int) -> bool:
     return TEXT in seen.kinds[1:] and REAL not in seen.kinds and len(seen.kinds) <= width
 
 
-def _placed(names: list[str], shown: list[_Seen], width: int, grid: Grid) -> list[str]:
+def _placed(names: list[str], data: list[_Seen], width: int, grid: Grid) -> list[str]:
     """A row of names over their columns. R's write.table gives the row labels no name."""
-    if width == len(names) + 1 and _keyed_last(_column_kinds(shown)):
+    if width == len(names) + 1 and _keyed_last(_column_kinds(data)):
         return [*names, ""]
     short = width - len(names)
     return [""] * short + names if grid.spaced or short == 1 else names
@@ -149,24 +149,18 @@ def _names_keys(seen: _Seen, titles: list[list[str]]) -> bool:
 
 
 def _see(row: Row, grid: Grid) -> _Seen:
-    return _Seen(row, "".join(_cells.kind(cell, grid.decimal) for cell in row.cells).rstrip())
+    return _Seen(row, "".join(spelling.kind(cell, grid.decimal) for cell in row.cells).rstrip())
 
 
 def _column_kinds(rows: list[_Seen]) -> str:
     """What each column mostly holds."""
-    letters = []
-    for cells in zip_longest(*(seen.kinds for seen in rows), fillvalue=BLANK):
-        kinds = "".join(cells)
-        if kinds.count(TEXT) > _cells.count_numbers(kinds):
-            letters.append(TEXT)
-        else:
-            letters.append(next((k for k in (REAL, INTEGER, MISSING) if k in kinds), BLANK))
-    return "".join(letters)
+    columns = zip_longest(*(seen.kinds for seen in rows), fillvalue=BLANK)
+    return "".join(spelling.kind_of_most("".join(kinds)) for kinds in columns)
 
 
 def _find_header(rows: list[_Seen], grid: Grid) -> tuple[int, _Seen | None]:
     """Where the body starts, and the row of words above it, if that spans the numbers."""
-    data = [seen for seen in rows if _cells.count_numbers(seen.kinds) or MISSING * 2 in seen.kinds]
+    data = [seen for seen in rows if count_numbers(seen.kinds) or MISSING * 2 in seen.kinds]
     numeric_rows = [seen for seen in data if not _is_wordy(seen)]
     wordy_rows = [seen for seen in data if _is_wordy(seen) and REAL in seen.kinds]
     # A title may hold a number, but in a long table every row has more names than numbers.
@@ -182,25 +176,30 @@ def _find_header(rows: list[_Seen], grid: Grid) -> tuple[int, _Seen | None]:
     found, solid = None, len(rows)
     for index, seen in enumerate(rows):
         over = over_numbers(seen)
-        wordy = over.count(TEXT) >= over.count(INTEGER) or (index == 0 and REAL in columns)
+        wordy = over.count(TEXT) >= over.count(INTEGER) or (
+            REAL in columns and (index == 0 or _ends_in_a_count(seen))
+        )
         wordy &= TEXT in over and REAL not in seen.kinds
         if found is not None and any(map(words.is_date, _keys_in(seen, columns))):
             break  # an item, whatever has become of its numbers
         if wordy and _spans(seen, columns, data, grid):
             found = index
-        elif 2 * _cells.count_numbers(over) > len(numeric) and (
-            not grid.spaced or TEXT not in over
-        ):
+        elif 2 * count_numbers(over) > len(numeric) and (not grid.spaced or TEXT not in over):
             solid = index
             break
     if found is not None:
         return found + 1, rows[found]
     for index, seen in enumerate(rows[:solid]):
-        numbers = _cells.count_numbers(seen.kinds) or MISSING in seen.kinds
+        numbers = count_numbers(seen.kinds) or MISSING in seen.kinds
         title = TEXT in over_numbers(seen) and len(seen.kinds) != len(columns)
         if words.is_date(seen.row.cells[0]) or (numbers and not title):
             return index, None
     return solid, None
+
+
+def _ends_in_a_count(seen: _Seen) -> bool:
+    """Whether a row ends in 1, 2, 3, as the header of a journal's table does."""
+    return words.is_counter(seen.filled[len(seen.kinds.rstrip(INTEGER)) :])
 
 
 def _keys_in(seen: _Seen, columns: str) -> list[str]:
@@ -208,7 +207,7 @@ def _keys_in(seen: _Seen, columns: str) -> list[str]:
 
 
 def _is_wordy(seen: _Seen) -> bool:
-    return seen.kinds.count(TEXT) > _cells.count_numbers(seen.kinds)
+    return seen.kinds.count(TEXT) > count_numbers(seen.kinds)
 
 
 def _spans(seen: _Seen, columns: str, data: list[_Seen], grid: Grid) -> bool:
@@ -250,7 +249,7 @@ def _names_in_numbers(rows: list[_Seen], grid: Grid, matrix: bool) -> bool:
     beside = 0 if short and not corner else corner - 1  # the column where row labels would be
     labels = {seen.row.cells[beside].strip() for seen in below if beside < len(seen.kinds)}
     if matrix and beside >= 0 and len(labels) > 1 and labels <= set(names):
-        values = [_cells.number(name, grid.decimal) for name in names]
+        values = [spelling.number(name, grid.decimal) for name in names]
         if REAL in first.kinds and all(v is not None and abs(v) <= 1 for v in values):
             raise InvalidInput(
                 f"Line {first.row.line} may hold labels, or correlations without their first "
@@ -287,14 +286,14 @@ def _names_a_key(first: _Seen, below: list[_Seen], place: int) -> bool:
     return dated or words.is_key_name(name)
 
 
-def _commented_header(grid: Grid, first: Row, width: int) -> list[str] | None:
+def _commented_header(grid: Grid, first: Row, width: int) -> list[list[str]]:
     """The names in a comment just above the numbers, where numpy.savetxt puts its header."""
     above = [row for row in grid.sample if row.line == first.line - 1 and row.is_comment]
     if not above:
-        return None
+        return []
     names = [name for cell in above[0].cells if (name := cell.lstrip("# ").strip())]
-    wordy = all(_cells.kind(name, grid.decimal) == TEXT for name in names)
-    return names if wordy and len(names) == width else None
+    wordy = all(spelling.kind(name, grid.decimal) == TEXT for name in names)
+    return [names] if wordy and len(names) == width else []
 
 
 def _width(rows: list[_Seen], matrix: bool) -> int:
@@ -306,27 +305,14 @@ def _width(rows: list[_Seen], matrix: bool) -> int:
     return max(counts, key=lambda width: (counts[width], width))
 
 
-def _columns(rows: list[_Seen], titles: list[list[str]], width: int, grid: Grid) -> list[Column]:
+def _columns(rows: list[_Seen], titles: list[list[str]], width: int) -> list[Column]:
     """The columns from the first one that holds anything. They have no names yet."""
-    kinds, types = _column_kinds(rows).ljust(width), [*grid.type_names, *[""] * width]
+    kinds = _column_kinds(rows).ljust(width)
     cells = list(zip(*((seen.row.cells + [""] * width)[:width] for seen in rows), strict=True))
     columns: list[Column] = []
     for place, kind in enumerate(kinds[:width]):
         if columns or kind != BLANK or any(level[place] for level in titles):
             sample = cells[place] if cells else ()
-            sample = sample if kind == REAL else tuple(map(_cells.name_in, sample))
-            columns.append(Column(place, None, sample, kind, types[place]))
-    return columns
-
-
-def _name(cell: str) -> str:
-    check_name_length(len(cell) // 2)  # it may be a pair of labels
-    return "" if _UNNAMED.fullmatch(cell.strip()) else _cells.name_in(cell)
-
-
-def _without_diagnostics(columns: list[Column]) -> list[Column]:
-    for index, column in enumerate(columns):
-        called = (column.name or "").partition("_")[0] == STATUS
-        if index and called and all(map(_STATUSES.fullmatch, column.cells)):
-            return columns[:index]
+            sample = sample if kind == REAL else tuple(map(spelling.name_in, sample))
+            columns.append(Column(place, None, sample, kind))
     return columns

@@ -7,11 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from invgft._operations.labels import TEXT, Block, words
-from invgft._operations.labels import cells as _cells
-from invgft_service.formats._model import as_texts
+from invgft._tables import cells as spelling
+from invgft._tables import words
+from invgft._tables.table import REAL, SAMPLE_CELLS, TEXT, Block, as_texts
 
-_SAMPLE_CELLS = 4_000  # enough to tell an index from a number
 _LONGEST_SAMPLE = 1_000_000  # cells, while no number has come or a triangle is still widening
 _BLOCK_CELLS = 1 << 16
 
@@ -50,17 +49,17 @@ class Selection:
 class Grid:
     """Rows of cells. The first ones are a sample from which to tell the roles.
 
-    A format overrides `_remainder` if it has a quicker way to the rest than cell by cell.
+    A format overrides `remainder` if it has a quicker way to the rest than cell by cell.
     """
 
     decimal = "."
     spaced = False  # cells are set apart by white space, so a title falls into many
-    header: bool | None = None  # what the format itself knows
+    has_header = False  # as far as the format itself knows
     index_columns = 0
-    type_names: Sequence[str] = ()  # of the columns, in a format that has types
 
     def __init__(self, rows: Iterator[Row], notes: Iterable[str] = ()) -> None:
         self.notes = list(notes)
+        self.skipped_rows = False  # that are as wide as an item, or come last
         self._rows = rows
         self.sample: list[Row] = []
         self.complete = self._take_sample()
@@ -75,9 +74,9 @@ class Grid:
             last = len(row.cells) - next(i for i, c in enumerate(reversed(row.cells)) if c.strip())
             widening, filled, widest = last > filled, max(last, filled), max(len(row.cells), widest)
             if numeric < 3:
-                kinds = (_cells.kind(cell, self.decimal) for cell in reversed(row.cells))
-                numeric += any(map(_cells.count_numbers, kinds))
-            enough = _LONGEST_SAMPLE if widening or numeric < 3 else _SAMPLE_CELLS
+                kinds = (spelling.kind(cell, self.decimal) for cell in reversed(row.cells))
+                numeric += any(map(spelling.count_numbers, kinds))
+            enough = _LONGEST_SAMPLE if widening or numeric < 3 else SAMPLE_CELLS
             if len(self.sample) > 2 and len(self.sample) * widest > enough:
                 return False
         return True
@@ -87,6 +86,11 @@ class Grid:
         if sentence not in self.notes:
             self.notes.append(sentence)
 
+    def has_numbers(self) -> bool:
+        """Whether the sample is a table of numbers, and not a page of notes."""
+        kinds = "".join(spelling.kind(c, self.decimal) for row in self.sample for c in row.cells)
+        return spelling.count_numbers(kinds) > kinds.count(TEXT) / 4 + (REAL not in kinds)
+
     def rows(self) -> Iterator[Row]:
         """All the rows that hold anything."""
         yield from self.sample
@@ -94,21 +98,23 @@ class Grid:
 
     def blocks(self, body: list[Row], selection: Selection) -> Iterator[Block]:
         """The rows of `body`, which is the end of the sample, and then all the others."""
-        yield from self._parse(body, selection, last=self.complete)
+        yield from self.parse(body, selection, last=self.complete)
         if not self.complete:
-            yield from self._remainder(selection)
+            yield from self.remainder(selection)
 
-    def _remainder(self, selection: Selection) -> Iterator[Block]:
-        return self._parse(self._rows, selection, last=True)
+    def remainder(self, selection: Selection) -> Iterator[Block]:
+        """The rows after the sample."""
+        return self.parse(self._rows, selection, last=True)
 
     def _has_content(self, row: Row) -> bool:
         if any(map(str.strip, row.cells)):
             return True
         if len(row.cells) > 1 and self.sample:
+            self.skipped_rows = True
             self.note("Skipped rows of empty cells. Write NaN in a row that should count.")
         return False
 
-    def _parse(self, rows: Iterable[Row], selection: Selection, last: bool) -> Iterator[Block]:
+    def parse(self, rows: Iterable[Row], selection: Selection, last: bool) -> Iterator[Block]:
         """Blocks from rows, cell by cell. If these are the `last` rows, they may end in remarks."""
         size, held = max(1, _BLOCK_CELLS // max(1, len(selection.span))), list[Row]()
         for row in rows:
@@ -122,7 +128,7 @@ class Grid:
                 yield self._block(held[:size], selection)
                 del held[:size]
         while last and held and self.is_remark(held[-1], selection.header):
-            line, cells = held.pop()
+            (line, cells), self.skipped_rows = held.pop(), True
             self.note(f"Skipped the remark on line {line}, {' '.join(cells).strip()!r:.40}.")
         if held:
             yield self._block(held, selection)
@@ -131,13 +137,13 @@ class Grid:
         """Whether a row is a phrase such as "Source: ...", and not a key without its numbers."""
         filled = [cell.strip() for cell in row.cells if cell.strip()]
         first = filled[0]
-        if _cells.kind(first, self.decimal) != TEXT or words.is_date(first):
+        if spelling.kind(first, self.decimal) != TEXT or words.is_date(first):
             return False
         if first in map(str.strip, header) or first.lstrip("+-.")[:1].isdigit():
             return False
         if self.spaced and first.endswith((":", "*")):
             return True
-        wordy = all(_cells.kind(cell, self.decimal) == TEXT for cell in filled)
+        wordy = all(spelling.kind(cell, self.decimal) == TEXT for cell in filled)
         return wordy and " " in " ".join(filled)
 
     def _block(self, rows: list[Row], selection: Selection) -> Block:
@@ -149,7 +155,7 @@ class Grid:
             else:
                 numbers[index, : len(values)] = values
         keys = [
-            as_texts([_cells.name_in(cells[j]) if j < len(cells) else "" for _, cells in rows])
+            as_texts([spelling.name_in(cells[j]) if j < len(cells) else "" for _, cells in rows])
             for j in selection.keys
         ]
         return Block(numbers, keys, [row.line for row in rows], faults)
@@ -170,10 +176,17 @@ class Grid:
                 return list(map(float, cells))
             except ValueError:
                 pass
+        keyed = any("".join(row.cells[place : place + 1]).strip() for place in selection.keys)
+        filled = "(" in joined and list(filter(None, map(str.strip, cells)))
+        if filled and not keyed and all(cell.startswith("(") for cell in filled):
+            return (
+                f"Line {row.line} has only numbers in brackets, which may be standard errors. "
+                "Remove it, or write its numbers with a minus sign."
+            )
         values = []
         for column, cell in zip(wanted, cells, strict=False):
-            if (value := _cells.number(cell, self.decimal)) is None:
-                other = _cells.number(cell, "." if self.decimal == "," else ",") is not None
+            if (value := spelling.number(cell, self.decimal)) is None:
+                other = spelling.number(cell, "." if self.decimal == "," else ",") is not None
                 remedy = (
                     "Use one decimal mark, or set the option decimal" if other else "Correct it"
                 )

@@ -2,14 +2,23 @@
 
 from collections.abc import Collection
 
-from invgft import InvalidInput
-from invgft._operations.labels import cells, words
-from invgft_service.formats._grid import Grid
+import numpy as np
+
+from invgft._core.errors import InvalidInput
+from invgft._tables import cells, words
+from invgft._tables.grid import Grid
+from invgft._tables.table import Table
 
 
-def groups_in(grid: Grid, variables: Collection[str]) -> dict[str, str]:
-    """The group of each label, from a table with a column for either."""
-    rows = [(row.line, list(map(cells.name_in, row.cells))) for row in grid.rows()]
+def groups_in(source: Grid | Table, variables: Collection[str]) -> dict[str, str]:
+    """The group of each of the `variables` that a table names, with a column for either."""
+    if isinstance(source, Table):
+        block = source.whole([], source.columns, "the groups")
+        rows = list(zip(block.lines, np.transpose(block.keys).tolist(), strict=True))
+    else:
+        rows = [(row.line, list(map(cells.name_in, row.cells))) for row in source.rows()]
+    if len(rows) == 2 and len(set(variables).intersection(rows[0][1])) > 1:  # as a JSON object is
+        rows = [(rows[1][0], list(pair)) for pair in zip(rows[0][1], rows[1][1], strict=False)]
     width = max((len(row) for _, row in rows), default=0)
     rows = [(line, row + [""] * (width - len(row))) for line, row in rows]
     columns = [[row[place] for _, row in rows] for place in range(width)]
