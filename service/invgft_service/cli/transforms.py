@@ -12,7 +12,7 @@ from invgft import InvalidInput
 from invgft._operations import ForwardOptions, Options
 from invgft_service.cli._flags import with_options
 from invgft_service.cli._terminal import ServerOption
-from invgft_service.cli.datasets import Shard, Threads, run_dataset, wants_dataset
+from invgft_service.cli.datasets import Drop, Shard, Sync, Threads, run_dataset, wants_dataset
 from invgft_service.formats import MEDIA_TYPES, Reading
 
 File = Annotated[
@@ -56,13 +56,16 @@ def inverse(
     server: ServerOption = None,
     threads: Threads = None,
     shard: Shard = None,
+    drop: Drop = None,
+    sync: Sync = False,
     *,
     solver: Options,
     reading: Reading,
 ) -> None:
     """From z, or a batch of them, to correlation matrices.
 
-    Exits with 2 for bad input, 3 for no convergence, and 4 for a server that cannot be reached.
+    Exits with 1 if the run fails, 2 for bad input, 3 for no convergence or for a dataset with
+    failed rows, and 4 for a server that cannot be reached.
     """
     _transform("inverse", context.params, reading, _typed(context, solver))
 
@@ -78,13 +81,16 @@ def forward(
     server: ServerOption = None,
     threads: Threads = None,
     shard: Shard = None,
+    drop: Drop = None,
+    sync: Sync = False,
     *,
     transform: ForwardOptions,
     reading: Reading,
 ) -> None:
     """From a correlation matrix, or a batch of them, to z.
 
-    Exits with 2 for bad input, and 4 for a server that cannot be reached.
+    Exits with 1 if the run fails, 2 for bad input, 3 for a dataset with failed rows, and 4 for a
+    server that cannot be reached.
     """
     _transform("forward", context.params, reading, _typed(context, transform))
 
@@ -97,7 +103,7 @@ def _transform(
 ) -> None:
     """Run a file or a dataset. `flags` has the arguments that the two commands share."""
     file, output, server, threads = (flags[key] for key in ("file", "output", "server", "threads"))
-    if not wants_dataset(file, output, flags["shard"]):
+    if not wants_dataset(file, output, flags["shard"], flags["sync"], flags["drop"]):
         from invgft_service.cli._run import Destination, run
 
         file, output, plot = (
@@ -107,7 +113,8 @@ def _transform(
         run(name, file, reading, typed, destination, server, threads)
         return
     for_files = asdict(reading) | {"format": flags["file_format"], "plot": flags["plot"]}
-    options = {"column": for_files.pop("column", None), "outputs": flags["outputs"], **typed}
+    options = {hint: for_files.pop(hint) for hint in ("column", "n")} | typed
+    options |= {"outputs": flags["outputs"], "drop": flags["drop"], "sync": flags["sync"] or None}
     for flag, value in for_files.items():
         if value is not None and (flag, value) != ("format", "parquet"):
             raise InvalidInput(f"--{flag.replace('_', '-')} does not apply to a dataset.")

@@ -19,7 +19,7 @@ from invgft_service.formats._reading import (
 )
 from invgft_service.formats._registry import MEDIA_TYPES, TABLE_FORMATS
 from invgft_service.formats._results import Part
-from invgft_service.formats._writing import encode, encode_table, replacing
+from invgft_service.formats._writing import encode, replacing
 
 __all__ = [
     "KEY_PREFIX",
@@ -30,7 +30,6 @@ __all__ = [
     "Part",
     "Reading",
     "encode",
-    "encode_table",
     "open_table",
     "read_groups",
     "read_matrices",

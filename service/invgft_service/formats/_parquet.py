@@ -16,10 +16,12 @@ from invgft_service.formats.codec import Outbox, damage_reported
 
 _WHAT = "Parquet file"
 _BUFFER_BYTES = 1 << 14  # for each column
+_BATCHES_HELD = 4  # the first, the one in use, the next, and one to spare
 _GROUP_BYTES = 1 << 25
 
 
 def _read(given: Input) -> Table:
+    import pyarrow as pa
     from pyarrow import parquet
 
     with damage_reported(_WHAT):
@@ -34,7 +36,10 @@ def _read(given: Input) -> Table:
     def batches() -> Iterator[Any]:
         with damage_reported(_WHAT):
             rows = max(3, BATCH_NUMBERS // max(1, len(schema)))
+            usual = pa.total_allocated_bytes() + _BATCHES_HELD * 8 * BATCH_NUMBERS
             for batch in file.iter_batches(rows, use_threads=False):
+                # pyarrow holds a whole page of each column, however large that is.
+                given.check_size(f"the {_WHAT}", pa.total_allocated_bytes() - usual)
                 batch.validate(full=True)
                 yield batch
             yield schema.empty_table()  # which shows the columns, if there are no rows

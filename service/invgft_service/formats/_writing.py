@@ -6,12 +6,10 @@ import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
-
-import numpy as np
+from typing import IO
 
 from invgft._operations import Order, check_choice
-from invgft._operations.labels import Labels, text_of
+from invgft._operations.labels import Labels
 from invgft_service.disk import sync_file
 from invgft_service.formats._registry import FORMATS
 from invgft_service.formats._results import Part, Result
@@ -43,19 +41,6 @@ def encode(
     yield from FORMATS[file_format].write(
         Result(parts, shape, labels, order, key_types or {}, scratch)
     )
-
-
-def encode_table(table: Any, file_format: str) -> Iterator[Buffer]:
-    """The content of a file of an Arrow table. Its columns of dates or text come first."""
-    fields, keys, key_types = {}, {}, {}
-    for name, column in zip(table.column_names, table.columns, strict=True):
-        if str(column.type).startswith(("int", "uint", "float", "double", "bool")):
-            fields[name] = column.to_numpy()
-        else:
-            keys[name] = np.array(list(map(text_of, column.to_pylist())), np.str_)
-            if str(column.type).startswith(("date", "timestamp")):
-                key_types[name] = str(column.type)
-    return encode([Part(fields, keys)], file_format, shape=(len(table),), key_types=key_types)
 
 
 @contextmanager

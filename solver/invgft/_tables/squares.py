@@ -15,7 +15,7 @@ def looks_like_matrices(values: Floats) -> bool:
     """
     if values.ndim < 2 or not values.size:
         return False
-    if not (abs(values.flat[0] - 1) <= _ROUNDING or abs(values.flat[-1] - 1) <= _ROUNDING):
+    if not (abs(values.item(0) - 1) <= _ROUNDING or abs(values.item(-1) - 1) <= _ROUNDING):
         return False  # as nearly every z shows at once
     rows, d = values.shape[-2:]
     if rows % d:
