@@ -25,7 +25,12 @@ from invgft._models.returns import (
 from invgft._models.rivals import Prediction
 
 MODELS = "model", "dcc", "constant"
-SCORES = {"loglik": np.nan, "value_at_risk": np.nan, "hit": False, "min_variance": np.nan}
+
+# The columns of the result, with what they hold on a day that cannot be scored.
+_SCORES = {"loglik": np.nan, "value_at_risk": np.nan, "hit": False, "min_variance": np.nan}
+_BLANK = {"assets": 0, "converged": True, "level": np.nan, "portfolio": np.nan}
+_BLANK |= {f"{name}_{score}": blank for name in MODELS for score, blank in _SCORES.items()}
+COLUMNS = tuple(_BLANK)
 
 
 class Window(NamedTuple):
@@ -75,8 +80,7 @@ def score_window(window: Window) -> Any:
     needed, size = least_days(returns.shape[1]), options.window
     own = (column.dropna().to_numpy() for _, column in returns.iloc[:size].items())
     kept = np.array([len(values) >= needed and not is_stale(values) for values in own])
-    columns = {"assets": 0, "converged": True, "level": options.level, "portfolio": np.nan}
-    columns |= {f"{name}_{score}": blank for name in MODELS for score, blank in SCORES.items()}
+    columns = _BLANK | {"level": options.level}
     if kept.sum() > 1:
         groups = groups and tuple(compress(groups, kept))
         weights = None if weights is None else weights[kept]

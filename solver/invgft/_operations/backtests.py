@@ -5,6 +5,6 @@ This module needs the extra `models`. The options alone are in `model_options`.
 
 import invgft._models.extra  # noqa: F401  (first, to name the extra if it is missing)
 from invgft._models.options import BacktestOptions
-from invgft._models.windows import Window, score_window, split
+from invgft._models.windows import COLUMNS, Window, score_window, split
 
-__all__ = ["BacktestOptions", "Window", "score_window", "split"]
+__all__ = ["COLUMNS", "BacktestOptions", "Window", "score_window", "split"]
