@@ -25,7 +25,8 @@ from invgft._core.vecl import matrix_size, unvecl
 from invgft._inverse.inverse import as_start, finalize
 from invgft._inverse.solve import LANES, Hints, solve, solve_rows
 from invgft._kernels.lazy import eigen
-from invgft._tables.arguments import Names, check_same, over_variables, read_z
+from invgft._tables.arguments import read_z, unlabel
+from invgft._tables.labelled import Names
 
 if TYPE_CHECKING:
     from invgft._kernels.eigen import Point, Run
@@ -100,15 +101,10 @@ class Session:
         Raises:
             InvalidInput: For a wrong shape, another n than before, or a bad value in a single z.
         """
-        z, names = read_z(z, self._options.order)
-        if names:
-            check_same(self._names, names, "z")
-        z = as_vectors(z, "z")
+        z, names = read_z(z, self._options.order, "z", self._names)
         solution = self._advance(z, self._threads)
-        if names and names.variables:
-            self._names = Names(names.variables)
-        if self._names:
-            solution._names = self._names
+        if names:
+            self._names, solution._names = Names(names.variables), names
         return finalize(solution, z, self._options)
 
     def _advance(self, z: Floats, threads: int | None = 1) -> Solution:
@@ -197,7 +193,7 @@ def inverse_path(
     check_flag("predictor", predictor)
     check_count("threads", threads, least=1)
     zs, names = read_z(zs, settings.order, "zs")
-    zs, x0 = as_vectors(zs, "zs"), over_variables(x0, names and Names(names.variables), "x0")
+    x0, _ = unlabel(x0, "x0", "n", names and Names(names.variables))
     n = matrix_size(zs.shape[-1])
     if x0 is None and LANES.suits(n, settings, True):
         solution = solve(zs, None, settings, threads)
