@@ -71,7 +71,7 @@ def _transform(arrays: Arrays, C: Array) -> Sequence[Array]:
     fit = (
         (arrays.largest(variances - 1) <= checks.DIAGONAL_TOLERANCE)
         & (arrays.largest(arrays.largest(R - R.mT)) <= checks.SYMMETRY_TOLERANCE)
-        & (smallest > xp.clip(noise, checks.FLOAT32_DATA_NOISE, None))
+        & (smallest > arrays.at_least(noise, checks.FLOAT32_DATA_NOISE))
     )
     A = found.with_eigenvalues(xp.log(found.lam))
     return arrays.vecl(A), arrays.diagonal(A), xp.where(fit, 0 * smallest, math.nan)[:, None]

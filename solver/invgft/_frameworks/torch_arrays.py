@@ -27,6 +27,12 @@ class TorchArrays(Arrays):
     def dots(self, a: Tensor, b: Tensor) -> Tensor:
         return (a * b).sum(-1)
 
+    def largest(self, v: Tensor) -> Tensor:
+        return v.abs().amax(-1)
+
+    def at_least(self, values: Tensor, least: float) -> Tensor:
+        return values.clamp(min=least)
+
     def solve(self, H: Tensor, b: Tensor) -> Any:
         L = torch.linalg.cholesky_ex(H).L
         half = torch.linalg.solve_triangular(L, b[..., None], upper=False)

@@ -79,14 +79,14 @@ class Arrays:
         return rows.take(columns, axis=1, mode="clip")
 
     def diagonal(self, M: Array) -> Array:
-        return self.xp.linalg.diagonal(M)
+        return M.diagonal(0, -2, -1)
 
     def diagonal_matrix(self, v: Array) -> Array:
         return self.eye * v[:, None]
 
     def dots(self, a: Array, b: Array) -> Array:
         """The sums of a * b along the last axis."""
-        return np.einsum("...i,...i", a, b)
+        return np.vecdot(a, b)
 
     def inner(self, A: Array, B: Array) -> Array:
         """The sums of all entries of A * B."""
@@ -94,7 +94,10 @@ class Arrays:
 
     def largest(self, v: Array) -> Array:
         """The largest absolute values along the last axis."""
-        return self.xp.amax(abs(v), -1)
+        return abs(v).max(-1)
+
+    def at_least(self, values: Array, least: float) -> Array:
+        return self.xp.maximum(values, least)
 
     def solve(self, H: Array, b: Array) -> Array:
         """H^-1 b, for positive definite H. Any other gives what it may, and no error."""
@@ -124,7 +127,7 @@ class Arrays:
 
     def if_any(self, items: Array, change: Callable[[], State], otherwise: State) -> State:
         """`change()`, which is not worth computing unless one of the `items` is true."""
-        return change() if items.any() else otherwise
+        return change() if self.xp.count_nonzero(items) else otherwise
 
     def repeat(self, count: Any, step: Callable[[Any, State], State], state: State) -> State:
         for k in range(count):
@@ -144,7 +147,7 @@ class Arrays:
         Items that have ended are set aside, so a hard one does not hold up the work on a batch.
         """
         earlier: list[tuple[State, Array]] = []
-        while left := int((going := goes_on(state)).sum()):
+        while left := int(self.xp.count_nonzero(going := goes_on(state))):
             check_interrupt()
             if left < len(going):
                 rows = self.xp.argwhere(going)[:, 0]

@@ -54,7 +54,7 @@ class Exponential:
         )
         self._rungs = arrays.iterates(self._most - 1, lambda k, E: self._square(k, (E,))[0], bottom)
         self.half = self._rungs[self._most - 1]
-        sums = xp.clip(arrays.dots(self.half, self.half), precision.tiny, None)
+        sums = arrays.at_least(arrays.dots(self.half, self.half), precision.tiny)
         self.sums = xp.where(fits[:, None], sums, math.nan)
 
     def hessian(self, blend: Any = 0.0) -> Array:
@@ -84,8 +84,8 @@ class Exponential:
         arrays, xp, blocks = self._arrays, self._arrays.xp, []
         m, n = len(self._B), arrays.n
         for part, terms in enumerate(zip(*powers, strict=True)):
-            constant = xp.broadcast_to(0 * arrays.eye if part else arrays.eye, (m, n, n))
-            stacked = xp.stack([constant, *terms], 1).reshape(m, POWERS + 1, n * n)
+            constant = xp.zeros_like(self._B) if part else xp.zeros_like(self._B) + arrays.eye
+            stacked = xp.concatenate([constant, *terms], axis=1).reshape(m, POWERS + 1, n * n)
             blocks.append((self._coefficients @ stacked).reshape(m, -1, n, n))
         result = tuple(each[:, -1] for each in blocks)
         for j in reversed(range(blocks[0].shape[1] - 1)):
@@ -117,6 +117,8 @@ def _powers(B: Jet) -> list[Jet]:
 
 def _times(X: Jet, Y: Jet) -> Jet:
     """The product, by Leibniz's rule."""
+    if len(X) == 1:
+        return (X[0] @ Y[0],)
     return tuple(
         reduce(operator.add, [X[i] @ Y[k - i] for i in range(k + 1) if i & k == i])
         for k in range(len(X))

@@ -77,7 +77,9 @@ def solve(
 def correlations(arrays: Arrays, run: Run) -> Array:
     """vecl C, from exp A scaled to a unit diagonal."""
     xp, half = arrays.xp, run.half
-    root = half / xp.sqrt(xp.clip(arrays.dots(half, half), arrays.precision.tiny, None))[..., None]
+    root = (
+        half / xp.sqrt(arrays.at_least(arrays.dots(half, half), arrays.precision.tiny))[..., None]
+    )
     return xp.clip(arrays.vecl(root @ root.mT), -1, 1)
 
 
@@ -164,5 +166,5 @@ def _step(arrays: Arrays, tol: float, cap: int, watcher: Watcher | None, run: Ru
 def _newton_step(arrays: Arrays, point: Exponential, ell: Array, error: Array) -> Array:
     """The solution of H delta = -D ell. Far from x*, a blend of D into H bends it towards -ell."""
     blend = error * error / (20 + 20 * error + error * error)
-    blend = blend * arrays.xp.clip(BLEND_RADIUS / point.radius, None, 1)
+    blend = blend * BLEND_RADIUS / arrays.at_least(point.radius, BLEND_RADIUS)
     return arrays.solve(point.hessian(blend[:, None]), -point.sums * ell)

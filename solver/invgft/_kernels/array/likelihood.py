@@ -24,7 +24,7 @@ class Likelihood:
         xp, formulas = arrays.xp, scalars(arrays.xp)
         self._arrays, self._solution, self._residual = arrays, (z, x), residual
         self._inverse = inverse = Exponential(arrays, -arrays.symmetric(z), -x)
-        scale = xp.clip(arrays.largest(y), arrays.precision.tiny, None)
+        scale = arrays.at_least(arrays.largest(y), arrays.precision.tiny)
         self._y, self._log_scale = y / scale[:, None], xp.log(scale)
         self._root = self._times(inverse.half, self._y)
         log_q = 2 * self._log_scale + inverse.log_unit + xp.log(arrays.dots(self._root, self._root))

@@ -1,9 +1,11 @@
 """What the formulas are made of, in NumPy. `compiled.spectral.algebra` has each name again.
 
 For a group of m items, a number has shape (m, 1, 1), a vector (1, m, 1, n) and a matrix
-(1, 1, m, n, n). No result may share memory with an operand, unless a function says so.
+(1, 1, m, n, n). For one item a number is a scalar, whose arithmetic is ten times as fast. No result
+may share memory with an operand, unless a function says so.
 """
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -30,7 +32,8 @@ from invgft._kernels.spectral.state import (
 def room(n: int, items: int, by_row: bool, status: Any) -> Spectrum:
     """The memory for groups of so many items."""
     M, v = np.zeros((MATRICES, 1, 1, items, n, n)), np.ones((VECTORS, 1, items, 1, n))
-    places, facts = np.zeros((PLACES, items), np.intp), np.zeros((FACTS, items, 1, 1))
+    places = np.zeros((PLACES, items), np.intp)
+    facts = np.zeros(FACTS if items == 1 else (FACTS, items, 1, 1))
     S, r = M[4 : 4 + SCRATCH_MATRICES], v[2 : 2 + SCRATCH_VECTORS]
     spare = S, r, M[4 + len(S) :], v[2 + len(r) :]
     return Spectrum(
@@ -55,16 +58,21 @@ def sqrt(x: Number) -> Number:
 
 def where(mask: Number, a: Number, b: Number) -> Number:
     """`a` where `mask` holds, and else `b`. At most one of the two may be a plain float."""
-    return np.where(mask, a, b)
+    return np.where(mask, a, b) if type(mask) is np.ndarray else np.float64(a if mask else b)
 
 
 def any_item(mask: Number) -> bool:
-    return bool(np.any(mask))
+    return bool(np.count_nonzero(mask) if type(mask) is np.ndarray else mask)
 
 
 def number(s: Spectrum, value: float) -> Number:
     """`value` for every item."""
-    return np.full((s.lanes, 1, 1), value)
+    return np.float64(value) if s.lanes == 1 else np.full((s.lanes, 1, 1), value)
+
+
+def _numbers(values: Any) -> Number:
+    """From a vector with a value for each item."""
+    return values[0] if len(values) == 1 else values[:, None, None]
 
 
 # Vectors and matrices
@@ -77,15 +85,21 @@ def down(s: Spectrum, v: Vector, i: int) -> Any:
 
 def on_diagonal(s: Spectrum, i: int, q: int) -> Any:
     """Which entries of the piece [i, q] of a matrix are on the diagonal."""
-    return np.eye(s.n, dtype=bool)
+    return _masks(s.n)[0]
+
+
+@lru_cache(maxsize=4)
+def _masks(n: int) -> tuple[Any, Any]:
+    """The diagonal, and what is below it."""
+    return np.eye(n, dtype=bool), np.tri(n, k=-1, dtype=bool)
 
 
 def total(s: Spectrum, v: Vector) -> Number:
-    return v[0].sum(axis=-1, keepdims=True)
+    return _numbers(v[0, :, 0].sum(axis=-1))
 
 
 def maximum(s: Spectrum, v: Vector) -> Number:
-    return v[0].max(axis=-1, keepdims=True)
+    return _numbers(v[0, :, 0].max(axis=-1))
 
 
 def column_maxima(s: Spectrum, out: Vector, A: Matrix) -> None:
@@ -112,7 +126,7 @@ def invert(s: Spectrum, H: Matrix) -> Number:
     """Invert a positive definite matrix in place, and give its log-determinant."""
     usable, lost = _stand_in(s, H)
     H[0, 0] = np.linalg.inv(usable) + lost
-    return np.linalg.slogdet(usable).logabsdet[:, None, None] + lost
+    return _numbers(np.linalg.slogdet(usable).logabsdet) + lost
 
 
 def diagonalize(s: Spectrum, A: Matrix) -> None:
@@ -124,8 +138,8 @@ def diagonalize(s: Spectrum, A: Matrix) -> None:
 
 def _stand_in(s: Spectrum, A: Matrix) -> tuple[Any, Number]:
     """A with the identity for each item that LAPACK would raise for, and NaN for those, else 0."""
-    finite = np.isfinite(A[0, 0]).all(axis=(1, 2), keepdims=True)
-    return np.where(finite, A[0, 0], np.eye(s.n)), np.where(finite, 0, np.nan)
+    finite = _numbers(np.isfinite(A[0, 0]).all(axis=(1, 2)))
+    return np.where(finite, A[0, 0], _masks(s.n)[0]), where(finite, 0.0, np.nan)
 
 
 # The caller's arrays. `place` is a row of `s.places`. What is not finite marks its item.
@@ -146,12 +160,13 @@ def locate(s: Spectrum, index: Table, first: int, items: int, solutions: int) ->
 
 def mark(s: Spectrum, mask: Number, status: int) -> None:
     """Give `status` to the items of `mask` that have none yet."""
-    items = s.places[TARGET][np.ravel(mask)]
-    s.status[items[s.status[items] == 0]] = status
+    if any_item(mask):
+        items = s.places[TARGET][np.ravel(mask)]
+        s.status[items[s.status[items] == 0]] = status
 
 
 def _read(s: Spectrum, table: Table, place: int) -> Any:
-    rows = table[np.minimum(s.places[place], len(table) - 1)]
+    rows = table.take(s.places[place], axis=0, mode="clip")
     mark(s, ~np.isfinite(rows).all(axis=1), Status.INVALID_INPUT)
     return rows
 
@@ -164,14 +179,15 @@ def _write(s: Spectrum, table: Table, rows: Any) -> None:
 
 def _below_diagonal(s: Spectrum, M: Matrix) -> tuple[Any, Any]:
     """A view of M, and the mask in it that reads the lower triangle in the order of z."""
-    lower = np.tri(s.n, k=-1, dtype=bool)
+    lower = _masks(s.n)[1]
     return (M[0, 0], lower) if s.by_row else (M[0, 0].mT, lower.T)
 
 
 def load_number(s: Spectrum, table: Table, place: int) -> Number:
     """The only column of `table`, or zero if it has none. This alone marks no item."""
-    rows = table[np.minimum(s.places[place], len(table) - 1)]
-    return rows[:, :, None] if table.shape[1] else number(s, 0.0)
+    if not table.shape[1]:
+        return number(s, 0.0)
+    return _numbers(table[:, 0].take(s.places[place], mode="clip"))
 
 
 def load_vector(s: Spectrum, out: Vector, table: Table, place: int) -> None:
