@@ -1,7 +1,7 @@
 """Jobs: how they scale with workers, and what they cost the front end and small requests.
 
     python -m loadtest.jobs [scaling] [latency] [transfer] [cluster]
-        [formats] [bookkeeping] [file]
+        [formats] [tiny] [bookkeeping] [file]
 
 The last part needs about 12 GB of temporary disk.
 """
@@ -42,7 +42,7 @@ AS_ON_A_CLUSTER = (
     sys.executable,
     "-c",
     "from invgft_service import cli; from invgft_service.jobs import filejob; "
-    "filejob.workers_see_data_folder = lambda _: False; cli.main()",
+    "filejob.FileJob.workers_reach_storage = False; cli.main()",
     "serve",
 )
 STUDY = {"designs": ["wishart", "one-factor"], "replications": 20}  # Table 1's methods, n = 100
@@ -56,6 +56,7 @@ def main(parts: list[str] | None = None) -> None:
         "transfer": transfer,
         "cluster": partial(transfer, AS_ON_A_CLUSTER),
         "formats": formats,
+        "tiny": tiny_uploads,
         "bookkeeping": bookkeeping,
         "file": large_file,
     }
@@ -117,7 +118,7 @@ def formats() -> None:
         Client(service.url) as client,
     ):
         job = client.wait(client.submit("inverse", _npy(_small_vectors(400_000))))
-        front_end, downloads = psutil.Process(service.pid), service.data_dir / "jobs" / job.id
+        front_end = psutil.Process(service.pid)
         for file_format in ("npz", "mat"):
             before, start = front_end.memory_info().rss, time.monotonic()
             with (
@@ -125,12 +126,34 @@ def formats() -> None:
                 _sampling(lambda: _converter_bytes(front_end)) as converters,
             ):
                 client.download(job, Path(folder, "result"), format=file_format)
-            kept = sum(path.stat().st_size for path in downloads.glob("downloads/*/*"))
+            kept = sum(path.stat().st_size for path in service.data_dir.glob("downloads/*/*/*"))
             print(
                 f"{file_format}: {time.monotonic() - start:.1f} s. The front end grew by "
                 f"{(max(own) - before) / 1e6:.0f} MB, a converter held {max(converters) / 1e6:.0f} "
                 f"MB, and the disk keeps {kept / 1e6:.0f} MB for a while."
             )
+
+
+def tiny_uploads() -> None:
+    """Processor time for fifty uploads of one item, with their results: in turn, and at once."""
+    with Service() as service, Client(service.url) as client:
+
+        def use(_: int) -> None:
+            client.result(client.wait(client.submit("inverse", io.BytesIO(b"0.1,0.2,0.3"))))
+
+        def seconds(at_once: int) -> float:
+            before = _processor_seconds(service, workers)
+            with ThreadPoolExecutor(at_once) as threads:
+                list(threads.map(use, range(50)))
+            return float(sum(_processor_seconds(service, workers) - before))
+
+        workers = [psutil.Process(pid) for pid in service.worker_pids()]
+        seconds(1)
+        in_turn, at_once = seconds(1), seconds(50)
+    print(
+        f"Fifty tiny uploads take {in_turn:.1f} s of processor time one after another, and "
+        f"{at_once:.1f} s at once: {at_once / in_turn:.2f} times as much."
+    )
 
 
 def bookkeeping() -> None:

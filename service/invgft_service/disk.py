@@ -23,6 +23,14 @@ def sync_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
+def make_folder(folder: Path) -> None:
+    """Create `folder` and any that are missing above it, and wait until they are on the disk."""
+    if not folder.is_dir():
+        make_folder(folder.parent)
+        folder.mkdir(exist_ok=True)
+        sync_folder(folder.parent)
+
+
 def _sync(descriptor: int) -> None:
     if sys.platform == "darwin":  # where fsync leaves the data in the drive's own cache
         import fcntl

@@ -9,8 +9,9 @@ from pydantic import ValidationError
 
 import invgft
 from invgft_service.jobs.computation import Chunks
-from invgft_service.jobs.folder import RESULT, SCRATCH, chunk_name
-from invgft_service.jobs.store import Record, Store, Tally
+from invgft_service.jobs.folder import SCRATCH
+from invgft_service.jobs.records import Record, Tally
+from invgft_service.jobs.store import Store
 from invgft_service.jobs.threads import in_thread
 from invgft_service.study import Study, Unit, run_unit, summarize
 from invgft_workers import Cost, Pool, Priority
@@ -44,7 +45,7 @@ class Benchmark:
         unit = self._units[chunk]
         cost = Cost(unit.seconds, 0)
         draws = await self._pool.call(run_unit, unit, cost=cost, priority=Priority.JOB)
-        await in_thread(self._folder.write, chunk_name(SCRATCH, chunk, "json"), orjson.dumps(draws))
+        await in_thread(self._folder.write_json, self._name(chunk), draws)
         return Tally(unit.count)
 
     async def conclude(self) -> None:
@@ -55,14 +56,17 @@ class Benchmark:
         self.total = sum(unit.count for unit in self._units)
         # Times and counts from two releases do not belong in one table, so another release
         # starts an unfinished study again. That also keeps the units and the draws private.
-        units = orjson.dumps(self._units, default=list)
-        plan = {"release": invgft.__version__, "units": hashlib.sha256(units).hexdigest()}
-        if plan != self._record.plan:
+        units = orjson.dumps([invgft.__version__, self._units], default=list)
+        self._digest = hashlib.sha256(units).hexdigest()[:16]
+        if (plan := {"units": self._digest}) != self._record.plan:
             self._store.set_plan(self._record.id, plan, self.total)
+        self._folder.make(SCRATCH)
         return Chunks([unit.seconds for unit in self._units])
 
     def _conclude(self) -> None:
-        names = (chunk_name(SCRATCH, chunk, "json") for chunk in range(len(self._units)))
-        chunks = map(self._folder.read_json, names)
-        summary = summarize(self._study, (draw for draws in chunks for draw in draws))
-        self._folder.write(RESULT, orjson.dumps(summary))
+        chunks = (self._folder.read_json(self._name(chunk)) for chunk in range(len(self._units)))
+        draws = (draw for draws in chunks for draw in draws)
+        self._folder.write_result(summarize(self._study, draws))
+
+    def _name(self, chunk: int) -> str:
+        return f"{SCRATCH}/{self._digest}-{chunk:08d}.json.gz"

@@ -12,7 +12,6 @@ class Chunks:
     """The pieces of a job, numbered from 0."""
 
     weights: Sequence[float]  # in proportion to the time that each will take
-    nbytes: int = 0  # the front end's memory for the largest while it is in flight
     growth: int = 0  # about how much more of the disk a finished one takes than a waiting one
 
 

@@ -1,86 +1,70 @@
 """A result in one format, as a list of the places where its bytes are.
 
-Most of an NPZ or NPY result lies in the job's chunks already, and is sent from there. Since the
+Most of an NPZ or NPY result lies in the job's parts already, and is sent from there. Since the
 length of every segment is known, any range of the result can be read without the rest.
 """
 
 import bisect
+import io
 import itertools
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from typing import NamedTuple, Self, TypeAlias
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple, TypeAlias
 
-from zlib_ng.zlib_ng import crc32
-
-from invgft_service.jobs.folder import Folder
+from invgft_service.jobs.errors import Damaged
 
 
 class Extent(NamedTuple):
-    """A stretch of a file in the job's folder."""
+    """A stretch of a file on this machine."""
 
-    name: str
+    path: Path
     offset: int
     size: int
 
+    def open(self) -> io.BufferedReader:
+        """Its file."""
+        return self.path.open("rb")
 
-class Zeros(NamedTuple):
-    """Zero bytes, which need no storage."""
-
-    size: int
-
-
-Segment: TypeAlias = bytes | Extent | Zeros
-
-
-def size_of(segment: Segment) -> int:
-    """The number of bytes that a segment stands for."""
-    return len(segment) if isinstance(segment, bytes) else segment.size
+    def cut_short(self) -> Damaged:
+        """The error for a file that has lost these bytes since it was checked."""
+        return Damaged(f"{self.path} was cut short while it was being sent.")
 
 
-@dataclass(frozen=True)
+Segment: TypeAlias = bytes | Extent
+
+
+def load(segment: Segment) -> bytes:
+    """The bytes that a segment stands for. Waits for the disk."""
+    if isinstance(segment, bytes):
+        return segment
+    with segment.open() as file:
+        file.seek(segment.offset)
+        if len(data := file.read(segment.size)) < segment.size:
+            raise segment.cut_short()
+    return data
+
+
 class Content:
-    """The bytes of a result."""
+    """The bytes of a result, which are those of its `segments` and have this CRC-32."""
 
-    folder: Folder
-    segments: list[Segment]
-    starts: list[int]  # of each segment, and then the end of the last
-    checksum: int  # CRC-32
-
-    @classmethod
-    def of(cls, folder: Folder, segments: Iterable[Segment], checksum: int) -> Self:
-        """The content that consists of `segments`."""
-        kept = list(filter(size_of, segments))
-        return cls(folder, kept, [0, *itertools.accumulate(map(size_of, kept))], checksum)
-
-    @classmethod
-    def in_memory(cls, folder: Folder, data: bytes) -> Self:
-        """A small result that is at hand."""
-        return cls.of(folder, [data], crc32(data))
-
-    @property
-    def size(self) -> int:
-        """Its length in bytes."""
-        return self.starts[-1]
+    def __init__(self, segments: Sequence[Segment], checksum: int) -> None:
+        sizes = (len(each) if isinstance(each, bytes) else each.size for each in segments)
+        self._segments, self._starts = segments, [0, *itertools.accumulate(sizes)]
+        self.size, self.checksum = self._starts[-1], checksum
 
     def within(self, part: range) -> Iterator[tuple[int, Segment]]:
         """The segments that make up `part`, cut to it, each with the place where it starts."""
-        start, index = part.start, bisect.bisect_right(self.starts, part.start) - 1
+        start, index = part.start, bisect.bisect_right(self._starts, part.start) - 1
         while start < part.stop:
-            skip, count = start - self.starts[index], min(part.stop, self.starts[index + 1]) - start
-            match self.segments[index]:
-                case Extent(name, offset):
-                    yield start, Extent(name, offset + skip, count)
-                case Zeros():
-                    yield start, Zeros(count)
+            skip = start - self._starts[index]
+            count = min(part.stop, self._starts[index + 1]) - start
+            match self._segments[index]:
+                case Extent(path, offset):
+                    yield start, Extent(path, offset + skip, count)
                 case bytes(data):
                     yield start, data[skip : skip + count]
             start, index = start + count, index + 1
 
     def read(self, part: range) -> bytes:
-        """The bytes of `part`. Waits for the disk, and raises Damaged."""
-        return b"".join(self._load(segment) for _, segment in self.within(part))
-
-    def _load(self, segment: Segment) -> bytes | memoryview:
-        if isinstance(segment, Extent):
-            return self.folder.read(*segment).data
-        return bytes(segment.size) if isinstance(segment, Zeros) else segment
+        """The bytes of `part`. Waits for the disk."""
+        return b"".join(load(segment) for _, segment in self.within(part))

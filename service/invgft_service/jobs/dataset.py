@@ -3,12 +3,9 @@
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
-import orjson
-
 from invgft import Error
 from invgft_service import datasets
 from invgft_service.jobs.computation import Chunks
-from invgft_service.jobs.folder import RESULT
 from invgft_service.jobs.store import Record, Store, Tally
 from invgft_service.jobs.threads import in_thread
 from invgft_service.metrics import Metrics
@@ -68,7 +65,7 @@ class DatasetJob:
 
     async def conclude(self) -> None:
         summary = await self._on_worker(_conclude, self._plan)
-        await in_thread(self._store.folder(self._record.id).write, RESULT, orjson.dumps(summary))
+        await in_thread(self._store.folder(self._record.id).write_result, summary)
 
     async def _on_worker(self, function: Callable[..., T], /, *args: Any) -> T:
         return await self._pool.call(function, *args, cost=_LOOKING, priority=Priority.JOB)

@@ -2,34 +2,38 @@
 
 import asyncio
 import contextvars
-import os
 import secrets
+import shutil
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import NamedTuple, TypeVar, cast
+
+import filelock
 
 from invgft import Error
 from invgft_service.jobs import export
-from invgft_service.jobs.chunks import Plan
 from invgft_service.jobs.content import Content
 from invgft_service.jobs.converters import Converters
 from invgft_service.jobs.errors import DiskFull
-from invgft_service.jobs.folder import DOWNLOADS, OUTPUT, Folder
-from invgft_service.jobs.store import Record, Store
+from invgft_service.jobs.folder import NO_ROOM, OUTPUT
+from invgft_service.jobs.plans import Layout
+from invgft_service.jobs.records import Record
+from invgft_service.jobs.store import Store
 from invgft_service.jobs.threads import in_thread
 
 Result = TypeVar("Result")
 
 KEPT_SECONDS = 30.0  # after its last request, for a client that comes back or reads in ranges
 _MOST_UNUSED = 32  # downloads that are kept like this
-_AT_ONCE = 2  # results being assembled, and as many being encoded
+_AT_ONCE = 2  # results in NPZ or NPY are prepared, and as many in other formats
 
 
 class _Key(NamedTuple):
     job_id: str
     file_format: str
-    chunks: int  # changes with their files, so that those are checked again
+    parts: int  # changes with their files, so that those are checked again
 
 
 @dataclass(eq=False)
@@ -42,22 +46,25 @@ class _Download:
 
 
 class Downloads:
-    """Prepares the results of file jobs. `promised` gives the room that running jobs still need."""
+    """Prepares the results of uploads. `promised` gives the room that running jobs still need."""
 
     def __init__(self, store: Store, converters: Converters, promised: Callable[[], int]) -> None:
         self._store, self._converters, self._promised = store, converters, promised
+        self._lock = _first_free_lock(store.data_dir / "downloads")
+        self._scratch = Path(self._lock.lock_file).with_suffix("")
+        _remove(self._scratch)  # what a crash has left
         self._downloads: dict[_Key, _Download] = {}
         self._tasks: set[asyncio.Task[None]] = set()
-        self._assembling, self._encoding = asyncio.Semaphore(_AT_ONCE), asyncio.Semaphore(_AT_ONCE)
+        self._quick, self._slow = asyncio.Semaphore(_AT_ONCE), asyncio.Semaphore(_AT_ONCE)
 
     @asynccontextmanager
     async def open(self, record: Record, file_format: str) -> AsyncIterator[Content]:
-        """The result of a file job that has succeeded, for the length of the block.
+        """The result of an uploaded job that has succeeded, for the length of the block.
 
         Raises Damaged or DiskFull, or InvalidInput if the format cannot hold the result.
         """
         folder = self._store.folder(record.id)
-        key = _Key(record.id, file_format, await in_thread(_signature, folder))
+        key = _Key(record.id, file_format, hash(tuple(await in_thread(folder.files, OUTPUT))))
         if (download := self._downloads.get(key)) is None:
             download = self._downloads[key] = _Download()
             life = self._keep(key, download, record)
@@ -101,6 +108,7 @@ class Downloads:
             self._drop(key)
         if self._tasks:
             await asyncio.wait(self._tasks)
+        self._lock.release()
 
     def _unused(self) -> list[_Key]:
         return [key for key, download in self._downloads.items() if not download.users]
@@ -115,22 +123,21 @@ class Downloads:
 
     async def _keep(self, key: _Key, download: _Download, record: Record) -> None:
         """Prepare a download, and hold its files until this task is cancelled."""
-        folder, place = self._store.folder(record.id), f"{DOWNLOADS}/{secrets.token_hex(8)}"
+        folder, scratch = self._store.folder(record.id), self._scratch / secrets.token_hex(8)
 
         async def prepare() -> export.Export:
             reserved = self._promised() + sum(each.disk_bytes for each in self._downloads.values())
-            plan = cast(Plan, record.plan)
             request = export.ExportRequest(
-                folder, plan, record.failed, key.file_format, place, reserved
+                folder, record.kind, cast(Layout, record.plan), key.file_format, scratch, reserved
             )
             try:
                 return await self._converters.run(export.export, request)
             except Exception:
-                await in_thread(folder.remove, place)
+                await in_thread(_remove, scratch)
                 raise
 
         try:
-            async with self._assembling if key.file_format in export.ASSEMBLED else self._encoding:
+            async with self._quick if key.file_format in export.UNCONVERTED else self._slow:
                 content, download.disk_bytes = await self.making_room(prepare)
             download.ready.set_result(content)
             await asyncio.Future()
@@ -139,12 +146,21 @@ class Downloads:
             download.ready.exception()  # its clients may all have left, which is worth no warning
             self._drop(key)  # the next request tries anew
         finally:
-            await in_thread(folder.remove, place)
+            await in_thread(_remove, scratch)
 
 
-def _signature(folder: Folder) -> int:
-    """A number that changes if a chunk of the result is changed or removed."""
-    with suppress(OSError), os.scandir(folder.path / OUTPUT) as entries:
-        stats = [entry.stat() for entry in entries]
-        return hash(frozenset((each.st_ino, each.st_size, each.st_ctime_ns) for each in stats))
-    return 0
+def _first_free_lock(folder: Path, number: int = 0) -> filelock.BaseFileLock:
+    """Front ends with another database than SQLite may share a data folder."""
+    lock = filelock.FileLock(folder / f"{number}.lock", timeout=0, thread_local=False)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        return _first_free_lock(folder, number + 1)
+    except OSError as error:
+        if error.errno not in NO_ROOM:  # a full disk must not keep the service from starting
+            raise
+    return lock
+
+
+def _remove(folder: Path) -> None:
+    shutil.rmtree(folder, ignore_errors=True)

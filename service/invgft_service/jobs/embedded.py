@@ -7,7 +7,6 @@ from pathlib import Path
 
 from invgft import Error
 from invgft_service.job_models import Job
-from invgft_service.jobs.folder import RESULT
 from invgft_service.jobs.intake import Intake
 from invgft_service.jobs.runner import Runner
 from invgft_service.jobs.store import Store
@@ -46,5 +45,5 @@ async def _run(
             record = store.get(record.id) or record
     if job.error:
         raise Error(job.error)
-    summary: Summary = store.folder(job.id).read_json(RESULT)
+    summary: Summary = store.folder(job.id).read_result()
     return summary

@@ -27,7 +27,7 @@ class Damaged(Error):
         """The report on the file `name` of a job."""
         cause = str(getattr(cause, "strerror", None) or cause).partition("\n")[0].rstrip(". ")
         return cls(
-            f"The file jobs/{job_id}/{name} in the service's data folder is damaged "
+            f"The file {job_id}/{name} in the service's job storage is damaged "
             f"({cause:.100}). Restore it from a backup, or submit the job again."
         )
 

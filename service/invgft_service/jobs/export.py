@@ -1,42 +1,37 @@
-"""A file job's result in a chosen format. A converter runs this.
+"""A job's parts as one file, through the writer of the command line. A converter runs this.
 
-NPZ and NPY are put together from the arrays in the chunks, where they lie. Other formats are
-encoded, and kept in a file for as long as somebody downloads them.
+The writer of NPZ and NPY passes on views of the arrays that it is given. Those are not stored
+again, since they lie in the parts.
 """
 
-import math
-import tempfile
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
-from typing import Any, NamedTuple
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
 
-import numpy as np
-from zlib_ng.zlib_ng import crc32, crc32_combine
+from zlib_ng.zlib_ng import crc32
 
 from invgft_service import formats
-from invgft_service.formats import codec
 from invgft_service.formats.codec import Buffer
-from invgft_service.jobs.chunks import Plan, key_arrays
-from invgft_service.jobs.content import Content, Extent, Segment, Zeros, size_of
+from invgft_service.jobs.content import Content, Extent, Segment, load
 from invgft_service.jobs.errors import DiskFull
-from invgft_service.jobs.folder import Folder, full_disk_reported
-from invgft_service.jobs.outputs import OutputChunk, open_outputs
+from invgft_service.jobs.folder import NO_ROOM, Folder, require_disk
+from invgft_service.jobs.outputs import Outputs
+from invgft_service.jobs.plans import Layout
 
-ASSEMBLED = ("npz", "npy")
+UNCONVERTED = ("npz", "npy")  # the formats whose numbers are those of the parts, byte for byte
 
-_MEMORY_BYTES = 1 << 20  # of new bytes need no disk, so a full one still gives up its results
-_LEAST_ZEROS = 4096  # that are worth a segment of their own
+_MEMORY_BYTES = 2 << 20  # of new bytes need no disk, so a full one still gives up its results
 
 
 class ExportRequest(NamedTuple):
     """What to export, and where."""
 
     folder: Folder
-    plan: Plan
-    failed: int
+    kind: str
+    layout: Layout
     file_format: str
-    place: str  # a new subfolder of `folder`, which the caller deletes
-    reserved: int  # bytes of the disk's free room that are meant for others
+    scratch: Path  # a folder of its own on this machine, which the caller deletes
+    reserved: int  # bytes of that disk's free room that are meant for others
 
 
 class Export(NamedTuple):
@@ -47,163 +42,72 @@ class Export(NamedTuple):
 
 
 def export(request: ExportRequest) -> Export:
-    """Check every chunk, and make the result. Raises Damaged or DiskFull."""
-    chunks = open_outputs(request.folder, request.plan)
-    spill = _Spill(request)
-    whole = _Stretch(spill)
+    """Check every part, and make the result. Raises Damaged or DiskFull."""
+    with suppress(OSError):  # a small result needs no file, and a larger one finds the disk full
+        request.scratch.mkdir(parents=True)
     try:
-        with full_disk_reported(), _temporary_files_in(request):
-            if request.file_format == "npy":
-                whole.extend(_array(spill, chunks, *_npy_field(request.plan, chunks[0])))
-            elif request.file_format == "npz":
-                _assemble_npz(whole, chunks, request)
-            else:
-                whole.write(_encoded(chunks, request))
-            segments = spill.close(whole.segments)
-    except DiskFull:
+        return _export(request)
+    except (OSError, DiskFull) as error:
+        if isinstance(error, OSError) and error.errno not in NO_ROOM:
+            raise
         raise DiskFull(
             "The disk of the service's data folder has too little room to convert the result to "
-            f"{request.file_format.upper()}. NPZ and NPY need next to none. For other formats, "
+            f"{request.file_format.upper()}. NPZ and NPY need the least. For other formats, "
             "delete finished jobs or free some space."
         ) from None
-    return Export(Content.of(request.folder, segments, whole.checksum), spill.disk_bytes)
 
 
-class _Spill:
-    """The bytes of a result that are in no chunk: in memory if they are few, or else in a file."""
+def _export(request: ExportRequest) -> Export:
+    layout, kept = request.layout, _NewBytes(request)
+    outputs = Outputs(request.folder, request.kind, layout, kept.store)
+    if request.file_format not in UNCONVERTED and outputs.nbytes > _MEMORY_BYTES:
+        kept.require(outputs.nbytes)  # the file will be about as large, so refuse it now
+    pieces = formats.encode(
+        outputs.parts,
+        request.file_format,
+        shape=tuple(layout["shape"]),
+        labels=tuple(layout["labels"]) if layout["labels"] else None,
+        order=layout["options"].get("order", "column"),
+        scratch=request.scratch,
+        key_types=layout.get("key_types"),
+    )
+    segments: list[Segment] = []
+    checksum = 0
+    for piece in pieces:
+        checksum = crc32(piece, checksum)
+        match segments[-1:], segment := outputs.find(piece) or kept.add(piece):
+            case [Extent(path, offset, size)], Extent() if segment[:2] == (path, offset + size):
+                segments[-1] = Extent(path, offset, size + segment.size)
+            case _:
+                segments.append(segment)
+    return Export(Content(segments, checksum), kept.disk_bytes)
+
+
+class _NewBytes:
+    """The bytes of a result that are in no part: the first few in memory, the rest in a file."""
 
     def __init__(self, request: ExportRequest) -> None:
-        self._folder, self._reserved = request.folder, request.reserved
-        self._name = f"{request.place}/content"
-        self._held = bytearray()
-        self.disk_bytes = 0
+        self._folder, self._reserved = request.scratch, request.reserved
+        self._seen: dict[int, Segment] = {}
+        self._memory_bytes = self.disk_bytes = 0
 
-    def keep(self, piece: Buffer) -> Extent:
-        """Where `piece` will be."""
-        extent = Extent(self._name, self.disk_bytes + len(self._held), len(piece))
-        self._held += piece
-        if len(self._held) > _MEMORY_BYTES:
-            self._flush()
+    def add(self, piece: Buffer) -> Segment:
+        """Where `piece` is kept. One that recurs, as the statuses of a part do, is kept once."""
+        data = bytes(piece)
+        if (segment := self._seen.get(checksum := crc32(data))) and load(segment) == data:
+            return segment
+        self._memory_bytes += len(data)
+        self._seen[checksum] = data if self._memory_bytes <= _MEMORY_BYTES else self.store(data)
+        return self._seen[checksum]
+
+    def store(self, data: Buffer, name: str = "content") -> Extent:
+        """Put `data` at the end of the file `name`."""
+        self.require(len(data))
+        with (self._folder / name).open("ab") as file:
+            extent = Extent(self._folder / name, file.tell(), file.write(data))
+        self.disk_bytes += len(data)
         return extent
 
-    def close(self, segments: list[Segment]) -> list[Segment]:
-        """The `segments`, with their bytes in place of those that never reached the file."""
-        if self.disk_bytes:
-            self._flush()
-            return segments
-        return [
-            bytes(self._held[each.offset : each.offset + each.size])
-            if isinstance(each, Extent) and each.name == self._name
-            else each
-            for each in segments
-        ]
-
-    def _flush(self) -> None:
-        self.disk_bytes += len(self._held)
-        # It must leave as much room as it takes, so that downloads cannot starve the jobs.
-        self._folder.require(self._reserved + self.disk_bytes + len(self._held))
-        self._folder.append(self._name, [self._held], sync=False)
-        self._held.clear()
-
-
-class _Stretch:
-    """Consecutive bytes of a result, with their length and checksum."""
-
-    def __init__(self, spill: _Spill) -> None:
-        self.spill = spill
-        self.segments: list[Segment] = []
-        self.size = self.checksum = 0
-
-    def write(self, pieces: Iterable[Buffer]) -> "_Stretch":
-        """Add new bytes."""
-        for piece in pieces:
-            blank = len(piece) >= _LEAST_ZEROS and not np.frombuffer(piece, np.uint8).any()
-            self.add(Zeros(len(piece)) if blank else self.spill.keep(piece), crc32(piece))
-        return self
-
-    def add(self, segment: Segment, checksum: int) -> None:
-        """Add bytes that are stored already."""
-        self._count(size_of(segment), checksum)
-        match self.segments[-1:], segment:
-            case [Extent(name, offset, size)], Extent() if segment[:2] == (name, offset + size):
-                self.segments[-1] = Extent(name, offset, size + segment.size)
-            case _:
-                self.segments.append(segment)
-
-    def extend(self, other: "_Stretch") -> None:
-        """Add another stretch."""
-        self._count(other.size, other.checksum)
-        self.segments += other.segments
-
-    def _count(self, size: int, checksum: int) -> None:
-        self.checksum = crc32_combine(self.checksum, checksum, size)
-        self.size += size
-
-
-def _array(spill: _Spill, chunks: list[OutputChunk], name: str, batch: tuple[int, ...]) -> _Stretch:
-    """The NPY file of a field or a key, over all chunks."""
-    dtype = np.result_type(*{chunk.dtype(name) for chunk in chunks})  # strings differ in width
-    item = chunks[0].arrays[name].header.shape[1:] if name in chunks[0].arrays else ()
-    array = _Stretch(spill).write([codec.header_for(batch + item, dtype)])
-    for chunk in chunks:
-        stored = chunk.arrays.get(name)
-        if stored and stored.header.dtype == dtype and stored.header.order == "C":
-            array.add(stored.extent, stored.checksum)
-        else:
-            array.write(codec.bytes_as(chunk.load(name), dtype))
-    return array
-
-
-def _npy_field(plan: Plan, chunk: OutputChunk) -> tuple[str, tuple[int, ...]]:
-    """NPY has room for one array: the first of the outputs, or else the first diagnostic."""
-    stored = [name for name in plan["fields"] if name in chunk.arrays]
-    outputs = [name for name in stored if chunk.arrays[name].header.shape[1:]]
-    return (outputs or stored)[0], tuple(plan["shape"])
-
-
-def _assemble_npz(whole: _Stretch, chunks: list[OutputChunk], request: ExportRequest) -> None:
-    """The same members as `formats.encode` gives."""
-    plan, spill, records = request.plan, whole.spill, codec.ZipRecords()
-    batch, flat = tuple(plan["shape"]), (math.prod(plan["shape"]),)
-    members = {name: _array(spill, chunks, name, batch) for name in plan["fields"]}
-    for name, stored_name in key_arrays(plan).items():
-        members[formats.KEY_PREFIX + name] = _array(spill, chunks, stored_name, flat)
-    facts: dict[str, Any] = {"labels": plan["labels"]} if plan["labels"] else {}
-    for name, value in (
-        facts | {"order": plan["options"]["order"], "failed": request.failed}
-    ).items():
-        members[name] = _Stretch(spill).write(codec.whole(value).npy())
-    for name, member in members.items():
-        whole.write([records.header(f"{name}.npy", member.size, member.checksum)])
-        whole.extend(member)
-    whole.write([records.end()])
-
-
-def _encoded(chunks: list[OutputChunk], request: ExportRequest) -> Iterator[bytes]:
-    plan = request.plan
-    fields, keys = {name: name for name in plan["fields"]}, key_arrays(plan)
-    stored_bytes = sum(array.extent.size for chunk in chunks for array in chunk.arrays.values())
-    if stored_bytes > _MEMORY_BYTES:  # the result will be about as large, so refuse it now
-        request.folder.require(request.reserved + 2 * stored_bytes)
-    return formats.encode(
-        [formats.Part(chunk.lazy(fields), chunk.lazy(keys)) for chunk in chunks],
-        request.file_format,
-        shape=tuple(plan["shape"]),
-        labels=tuple(plan["labels"]) if plan["labels"] else None,
-        order=plan["options"]["order"],
-        key_types=plan.get("key_types"),
-    )
-
-
-@contextmanager
-def _temporary_files_in(request: ExportRequest) -> Iterator[None]:
-    """Make every library's temporary files go with the download, even if this process is killed."""
-    place = request.folder.path / request.place
-    with suppress(OSError):  # a small result needs no file, and larger ones report a full disk
-        place.parent.mkdir(exist_ok=True)  # but not the job's own folder, if that has been deleted
-        place.mkdir()
-    tempfile.tempdir = str(place)
-    try:
-        yield
-    finally:
-        tempfile.tempdir = None
+    def require(self, nbytes: int) -> None:
+        """A download must leave as much room as it takes, so that it cannot starve the jobs."""
+        require_disk(self._folder, self._reserved + self.disk_bytes + 2 * nbytes)

@@ -1,42 +1,38 @@
-"""A file job: an operation on every row of an upload.
+"""An inverse or a forward job: an operation on every row of an upload.
 
-The front end only passes names and bytes. A converter reads the upload, and the workers turn each
-chunk of it into a finished file.
+A converter turns the upload into a dataset, whose parts are then made as those of any other.
 """
 
-import math
+import asyncio
+from functools import partial
 from typing import cast
 
-from invgft_service import dispatch
-from invgft_service.jobs import staging
-from invgft_service.jobs.chunks import (
-    FileChunk,
-    Outcome,
-    Plan,
-    call_for,
-    solve_content,
-    solve_in_folder,
-)
+import pyarrow as pa
+
+from invgft import InvalidInput
+from invgft_service import datasets
+from invgft_service.jobs import npz_chunks, plans, staging
 from invgft_service.jobs.computation import Chunks
 from invgft_service.jobs.converters import Converters
-from invgft_service.jobs.folder import SCRATCH, UPLOAD
-from invgft_service.jobs.store import Record, Store, Tally
+from invgft_service.jobs.fingerprint import check_upload
+from invgft_service.jobs.folder import OUTPUT
+from invgft_service.jobs.records import Record, Tally
+from invgft_service.jobs.store import Store
 from invgft_service.jobs.threads import in_thread
 from invgft_service.metrics import Metrics
-from invgft_service.operations import OPERATIONS, item_shape
+from invgft_service.operations import OPERATIONS
+from invgft_service.operations.ipc import Rows
+from invgft_service.operations.tables import Solver
 from invgft_service.settings import Settings
-from invgft_workers import Cost, Pool, Priority, WorkerLost, join
+from invgft_workers import Cost, Pool, Priority, WorkerLost
 
-_NAMES_BYTES = 4096  # about what travels when a worker reads and writes the folder itself
-
-
-def workers_see_data_folder(settings: Settings) -> bool:
-    """The workers of a private Ray are on this machine. Nothing is assumed of a cluster's."""
-    return settings.ray_address is None
+_RELAYED_BYTES = 512 << 20  # of one job in the front end at once, however large the cluster
 
 
 class FileJob:
     """The computation of an inverse or a forward job."""
+
+    workers_reach_storage = True  # until one has failed to
 
     def __init__(
         self,
@@ -50,72 +46,96 @@ class FileJob:
         self.total, self._metrics = record.total, metrics
         self._record, self._store, self._pool = record, store, pool
         self._converters, self._settings = converters, settings
-        self._folder = store.folder(record.id)
-        self._operation = OPERATIONS[record.kind]
-        self._plan = cast(Plan, record.plan)
-        self._cost = Cost(0, 0)  # of the largest chunk
-        self._shared_disk = workers_see_data_folder(settings)
+        self._folder, self._operation = store.folder(record.id), OPERATIONS[record.kind]
+        self._plan = cast(plans.Plan, record.plan)
 
     async def plan(self) -> Chunks:
         if not self._plan:
             await self._stage()
         plan = self._plan
-        await in_thread(self._folder.make, SCRATCH)
-        row = staging.row_cost(self._operation, plan)
-        self._cost = Cost(plan["chunk_rows"] * row.seconds, plan["chunk_rows"] * row.nbytes)
-        axes = next(iter(self._operation.inputs.values())).axes
-        given = 8 * math.prod(item_shape(axes, plan["n"]))
-        growth = row.nbytes - given
-        if "upload_rows" not in plan:
-            await in_thread(self._folder.remove, UPLOAD)
-            growth -= given  # the output takes the place of the staged input
-        held = 0 if self._shared_disk else self._cost.nbytes
-        return Chunks([1.0] * plan["chunks"], held, growth * self.total // plan["chunks"])
+        self._in_place = plan.get("in_place", "upload_rows" in plan)
+        if not self._in_place:
+            await in_thread(self._folder.remove_upload)
+        await in_thread(self._folder.make, OUTPUT)
+        transform = plans.transform_for(self._operation, plan)
+        seconds = self._operation.seconds(plan["n"], transform.options)
+        given, result = transform.input_bytes(plan["n"]), transform.result_bytes(plan["n"])
+        self._row, self._result_bytes = Cost(seconds, given + result), result
+        most = _RELAYED_BYTES // (self._row.nbytes * max(1, plan["chunk_rows"]))
+        self._relays = asyncio.Semaphore(max(1, most))
+        return Chunks([1.0] * plan["chunks"], growth=result * self.total // plan["chunks"])
 
     async def run(self, chunk: int) -> Tally:
-        file_chunk = FileChunk(self._folder, self._record.kind, self._plan, chunk)
+        run, part = await in_thread(self._prepare, chunk)
         try:
-            outcome = await (self._send_names if self._shared_disk else self._send_bytes)(
-                file_chunk
-            )
+            counts = await self._make(run, part)
         except WorkerLost:
-            outcome = await self._find_fatal_rows(file_chunk)
-        self._metrics.add_items(self._operation.name, outcome.statuses, outcome.counts)
-        return outcome.tally
+            counts = await self._find_fatal_rows(run, part)
+        except InvalidInput:
+            await self.conclude()  # which names a damaged upload as the cause
+            raise
+        self._metrics.add_items(self._operation.name, counts.statuses, counts.counts)
+        return Tally(counts.rows, counts.failed, counts.failures)
 
     async def conclude(self) -> None:
-        """The chunks are the result."""
+        """The parts are the result, unless the rows that they were made from were damaged."""
+        if self._in_place:
+            await check_upload(self._record, self._folder)
 
     async def _stage(self) -> None:
         def found(total: int) -> None:
             self.total = max(self.total, total)
 
+        await check_upload(self._record, self._folder)
         arguments = self._record, self._folder, self._settings
         self.total, plan = await self._converters.run(staging.stage, *arguments, progress=found)
-        self._plan = cast(Plan, plan)
+        self._plan = cast(plans.Plan, plan)
         await in_thread(self._store.set_plan, self._record.id, dict(self._plan), self.total)
 
-    async def _send_names(self, chunk: FileChunk) -> Outcome:
-        cost = self._cost._replace(nbytes=_NAMES_BYTES)
-        draft, outcome = await self._pool.call(
-            solve_in_folder, chunk, cost=cost, priority=Priority.JOB
-        )
-        await in_thread(self._folder.adopt, draft, chunk.output_name)
-        return outcome
+    def _prepare(self, chunk: int) -> tuple[datasets.Run, datasets.Part]:
+        plan, folder = self._plan, self._folder
+        if "in_place" in plan:
+            part = plans.part_for(plan, chunk)
+        else:
+            plan, part = npz_chunks.part_for(self._operation, plan, folder, chunk)
+        folder.require(part.rows * self._result_bytes)
+        transform, keys = plans.transform_for(self._operation, plan), plans.key_columns(plan)
+        run = datasets.Run(transform, folder.location, folder.location, keys=tuple(keys.values()))
+        return run, part
 
-    async def _send_bytes(self, chunk: FileChunk) -> Outcome:
-        given = await in_thread(chunk.read)
-        content, outcome = await self._pool.call(
-            solve_content, chunk, given, cost=self._cost, priority=Priority.JOB
-        )
-        await in_thread(self._folder.write, chunk.output_name, content.data)
-        return outcome
+    async def _make(self, run: datasets.Run, part: datasets.Part) -> datasets.RowCounts:
+        """Workers that share no storage with the front end get the rows and send the result."""
+        call = partial(self._pool.call, priority=Priority.JOB)
+        seconds, nbytes = part.rows * self._row.seconds, part.rows * self._row.nbytes
+        if self.workers_reach_storage:
+            try:
+                return await call(datasets.make_part, run, part, cost=Cost(seconds, 0))
+            except datasets.StorageError:  # if a file is at fault, the relay meets that too
+                self.workers_reach_storage = False
+        async with self._relays:
+            fetch = partial(datasets.fetch_rows, run, part)
+            rows = await in_thread(self._folder.reading, part.source, fetch)
+            cost = Cost(seconds, nbytes)
+            content, counts = await call(datasets.solve_fetched, run, part, rows, cost=cost)
+            await in_thread(self._folder.write, part.name, content)
+        return counts
 
-    async def _find_fatal_rows(self, chunk: FileChunk) -> Outcome:
-        """Run a chunk that kills its workers as rows, which the pool can fail one by one."""
-        given = await in_thread(lambda: chunk.decode(chunk.read()))
-        call = call_for(self._operation, self._plan, given)
-        parts = await dispatch.solve(self._pool, self._operation, call, Priority.JOB)
-        arrays, outcome = await in_thread(lambda: chunk.output(given, join(parts)))
-        await in_thread(self._folder.write_arrays, chunk.output_name, arrays)
-        return outcome
+    async def _find_fatal_rows(self, run: datasets.Run, part: datasets.Part) -> datasets.RowCounts:
+        """Run a part that kills its workers as rows, which the pool can fail one by one."""
+
+        def read() -> Rows:
+            return Rows(pa.Table.from_batches(datasets.read_rows(run, part)))
+
+        def write() -> datasets.RowCounts:
+            batches = (batch for each in results for batch in each["rows"].table.to_batches())
+            with (self._folder / part.name).create(replace=True, folders=False) as file:
+                return datasets.write_results(run, part, batches, file)
+
+        rows, solver = (
+            await in_thread(self._folder.reading, part.source, read),
+            Solver(run.transform),
+        )
+        results = await self._pool.map(
+            solver, {"rows": rows}, cost=self._row, priority=Priority.JOB, lost=solver.lost
+        )
+        return await in_thread(self._folder.writing, part.name, write)

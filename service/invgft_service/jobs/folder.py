@@ -1,43 +1,44 @@
-"""The files of one job.
+"""The files of jobs, in a folder or in S3. Every method here waits for the storage.
 
-A file counts only once the database says so, and it is safely on the disk before that. So one that
-a crash has cut short is never read, and is simply written again.
+A file appears whole or not at all, carries its own checksum, and is the same whoever writes it. So
+a front end that has lost its job to another, and writes late, harms nothing.
 """
 
 import errno
+import gzip
 import io
-import os
 import re
-import secrets
 import shutil
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+import zlib
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, TypeVar
 
-import numpy as np
 import orjson
-from numpy.typing import NDArray
+import pyarrow as pa
 
-from invgft_service.disk import sync_file, sync_folder
-from invgft_service.formats import codec
-from invgft_service.formats.codec import Buffer
+from invgft_service.datasets import FileInfo, Location, StorageError, retrying, write_arrow
+from invgft_service.disk import make_folder
 from invgft_service.jobs.errors import Damaged, DiskFull
+
+Result = TypeVar("Result")
 
 ID_PATTERN = "^[0-9a-f]{32}$"
 
-UPLOAD = "upload"  # the file as it was sent, until it is cut into chunks or the job ends
-SCRATCH = "scratch"  # chunks that only an unfinished job needs
-OUTPUT = "output"  # chunks of a file job's result
-DOWNLOADS = "downloads"  # that result in other formats, while somebody fetches it
-RESULT = "result.json"  # the result of any other kind of job
+UPLOAD = "upload"  # the file as it was sent
+SCRATCH = "scratch"  # what only an unfinished job needs
+OUTPUT = "output"  # the parts of a result that is a table
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
+_RESULT = "result.json.gz"  # any other result; gzip gives it a checksum
+_PLAIN_RESULT = "result.json"  # the same in formats 1 and 2
+_MARK = "mark"
 # Jobs leave this much of the disk, or a fiftieth of a small one, to the logs and the database.
 _SPARE_BYTES = 256 << 20
 _SPARE_SHARE = 50
-_REMOVALS = 3  # a worker whose chunk was cancelled may add a file while a folder is removed
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-_LOST = (errno.ENOENT, errno.EIO)
+_COPY_BYTES = 8 << 20
 
 
 def is_id(text: str) -> bool:
@@ -45,184 +46,199 @@ def is_id(text: str) -> bool:
     return re.fullmatch(ID_PATTERN, text) is not None
 
 
-def chunk_name(place: str, chunk: int, suffix: str = "npz") -> str:
-    """The file of a chunk in `place`, which is SCRATCH or OUTPUT."""
-    return f"{place}/{chunk:08d}.{suffix}"
+def output_name(chunk: int, ending: str = "arrow") -> str:
+    """The file of one part of a result."""
+    return f"{OUTPUT}/{chunk:08d}.{ending}"
 
 
-@contextmanager
-def full_disk_reported() -> Iterator[None]:
-    """Raise DiskFull for each way in which a file system says that it has no room."""
-    try:
-        yield
-    except OSError as error:
-        if error.errno in _NO_ROOM:
-            raise DiskFull.for_job() from error
-        raise
+def require_disk(folder: Path, nbytes: int) -> None:
+    """Raise DiskFull unless the disk of `folder` can take `nbytes` more and keep its spare room."""
+    disk = shutil.disk_usage(next(each for each in (folder, *folder.parents) if each.exists()))
+    free_bytes = disk.free - min(_SPARE_BYTES, disk.total // _SPARE_SHARE)
+    if nbytes > free_bytes:
+        raise DiskFull.for_job(
+            f": the job needs {nbytes / 1e6:,.1f} MB more, "
+            f"and {max(free_bytes, 0) / 1e6:,.1f} MB is left for jobs"
+        )
 
 
+@dataclass(frozen=True)
 class Folder:
-    """The folder of one job. Its methods wait for the disk, so they belong in a thread."""
+    """The files of one job."""
 
-    def __init__(self, parent: Path, job_id: str) -> None:
-        if not is_id(job_id):
-            raise ValueError(f"{job_id!r:.60} is not the id of a job.")
-        self.id, self.path = job_id, parent / job_id
+    id: str
+    location: Location
+
+    def __str__(self) -> str:
+        return str(self.location)
+
+    def __truediv__(self, name: str) -> Location:
+        return self.location / name
+
+    def names(self, subfolder: str = "") -> set[str]:
+        """What lies directly in the folder, or in one below it."""
+        return set(retrying(f"list {self}", (self / subfolder).names))
+
+    def files(self, subfolder: str = "") -> list[FileInfo]:
+        """The files at any depth in the folder, or in one below it."""
+        return retrying(f"list {self}", (self / subfolder).files)
+
+    def exists(self) -> bool:
+        """Whether anything is left of it."""
+        return retrying(f"list {self}", self.location.is_folder)
 
     def has_results(self) -> bool:
-        """Whether the folder holds a result, or a part of one."""
-        return any((self.path / name).exists() for name in (OUTPUT, RESULT))
+        """Whether it holds a result, or a part of one."""
+        return not self.names().isdisjoint({OUTPUT, _RESULT, _PLAIN_RESULT})
 
     def has_whole_result(self) -> bool:
-        """Whether the folder holds the result of a finished job."""
-        return (self.path / RESULT).exists()
+        """Whether its job has once come to its end, whatever a database now says."""
+        names = self.names()
+        only_output = OUTPUT in names and names.isdisjoint({UPLOAD, SCRATCH})
+        return only_output or not names.isdisjoint({_RESULT, _PLAIN_RESULT})
+
+    def require(self, nbytes: int) -> None:
+        """Raise DiskFull unless the storage can take `nbytes` more."""
+        if self.location.on_disk:
+            require_disk(Path(self.location.path), nbytes)
+
+    def make(self, subfolder: str = "") -> None:
+        """Create the folder, or one in it. Writing does not, so a deleted job stays deleted."""
+        if self.location.on_disk:
+            self.writing(subfolder, partial(make_folder, Path((self / subfolder).path)))
+
+    def reading(self, name: str, action: Callable[[], Result]) -> Result:
+        """`action()`, which reads the file `name`. Raises Damaged if that is lost or changed."""
+        try:
+            return retrying(f"read {self / name}", action)
+        except StorageError as error:
+            if error.errno in (None, errno.ENOENT, errno.EIO):
+                raise Damaged.file(self.id, name, str(error).rpartition(": ")[2]) from error
+            raise
+
+    def writing(self, name: str, action: Callable[[], Result]) -> Result:
+        """`action()`, which writes the file `name`. Raises DiskFull if there is no room."""
+        try:
+            return retrying(f"write {self / name}", action)
+        except StorageError as error:
+            if error.errno in NO_ROOM:
+                raise DiskFull.for_job() from error
+            raise
+
+    def write(self, name: str, content: Any) -> None:
+        """Store bytes as the file `name`."""
+        self.require(len(content))
+        self.writing(name, partial((self / name).write, content, replace=True, folders=False))
+
+    def write_table(self, name: str, table: pa.Table) -> None:
+        """Store `table` as an Arrow file with checksums."""
+        columns = [column.combine_chunks() for column in table.columns]
+        write_arrow(pa.record_batch(columns, table.column_names), content := io.BytesIO())
+        self.write(name, content.getbuffer())
+
+    def write_json(self, name: str, content: Any) -> None:
+        """Store `content` as JSON in gzip."""
+        self.write(name, gzip.compress(orjson.dumps(content), 1, mtime=0))
+
+    def read_json(self, name: str) -> Any:
+        """What `write_json` stored, or a plain JSON file. Raises Damaged."""
+        content = self.reading(name, (self / name).read)
+        try:
+            return orjson.loads(gzip.decompress(content) if name.endswith(".gz") else content)
+        except (ValueError, EOFError, gzip.BadGzipFile, zlib.error) as error:
+            raise Damaged.file(self.id, name, error) from error
 
     def write_result(self, result: Any) -> None:
-        """Store the result of a job that has no rows."""
-        self.write(RESULT, orjson.dumps(result))
+        """Store the result of a study, or the summary of a dataset job."""
+        self.make()
+        self.write_json(_RESULT, result)
 
     def read_result(self) -> Any:
         """What `write_result` stored. Raises Damaged."""
-        return self.read_json(RESULT)
+        plain = self.names() & {_RESULT, _PLAIN_RESULT} == {_PLAIN_RESULT}
+        return self.read_json(_PLAIN_RESULT if plain else _RESULT)
 
-    def exists(self) -> bool:
-        """Whether anything is left of the folder."""
-        return self.path.exists()
+    def write_upload(self) -> Generator[None, list[bytes] | None, None]:
+        """Is sent the upload's pieces, and then None. If it is closed before, nothing is stored."""
+        pieces = yield
+        self.make()
+        try:
+            with (self / UPLOAD).create(folders=False) as file:
+                while pieces is not None:
+                    self.require(sum(map(len, pieces)))
+                    file.writelines(pieces)
+                    pieces = yield
+        except OSError as error:
+            if error.errno in NO_ROOM:
+                raise DiskFull.for_job() from error
+            raise StorageError(f"Cannot write {self / UPLOAD}: {error}.") from error
+        yield
+
+    def open_upload(self) -> IO[bytes]:
+        """The file as it was sent. Raises Damaged if it is gone."""
+        if self.location.on_disk:
+            return self.reading(UPLOAD, partial(Path((self / UPLOAD).path).open, "rb"))
+        return io.BufferedReader(self.reading(UPLOAD, (self / UPLOAD).open), _COPY_BYTES)
+
+    def remove_upload(self) -> None:
+        """Delete the file as it was sent."""
+        retrying(f"delete {self / UPLOAD}", (self / UPLOAD).remove)
 
     def remove_inputs(self) -> None:
         """Delete what a job that has succeeded no longer needs."""
-        self.remove(UPLOAD)
-        self.remove(SCRATCH)
+        self.remove_upload()
+        for name in (SCRATCH, "downloads"):  # format 2 kept conversions in the job's folder
+            retrying(f"delete {self / name}", (self / name).remove_folder)
 
-    def require(self, nbytes: int) -> None:
-        """Raise DiskFull unless the disk can take `nbytes` more and keep its spare room."""
-        disk = shutil.disk_usage(self.path.parent)
-        room = disk.free - min(_SPARE_BYTES, disk.total // _SPARE_SHARE)
-        if nbytes > room:
-            raise DiskFull.for_job(
-                f": the job needs {nbytes / 1e6:,.1f} MB more, "
-                f"and {max(room, 0) / 1e6:,.1f} MB is left for jobs"
-            )
-
-    def make(self, name: str = "") -> None:
-        """Create the subfolder `name`, or by default the job's own, unless it exists."""
-        with full_disk_reported():
-            _make(self.path / name)
-
-    def write(self, name: str, content: Buffer) -> None:
-        """Store `content` as the file `name`."""
-        self.make(str(Path(name).parent))
-        self._put(name, "wb", [content], sync=True)
-
-    def write_arrays(self, name: str, arrays: Mapping[str, NDArray[Any]]) -> None:
-        """Store `arrays` as the NPZ file `name`."""
-        self.make(str(Path(name).parent))
-        self._put(name, "wb", _npz(arrays), sync=True)
-
-    def append(self, name: str, pieces: Sequence[Buffer], *, sync: bool) -> None:
-        """Add to the file `name`, in a folder that exists. It is safe only after a `sync`."""
-        self._put(name, "ab", pieces, sync)
-
-    def write_draft(self, arrays: Mapping[str, NDArray[Any]]) -> str:
-        """Write `arrays` as an NPZ file under a new name, and return that for `adopt`.
-
-        This is how workers write. One that was given up may still be at work, so it must neither
-        touch a file that counts nor bring a deleted folder back.
-        """
-        name = f"{SCRATCH}/{secrets.token_hex(8)}.draft"
-        self._put(name, "xb", _npz(arrays), sync=False)
-        return name
-
-    def adopt(self, draft: str, name: str) -> None:
-        """Store the file `draft` under its proper `name`."""
-        self.make(str(Path(name).parent))
-        with full_disk_reported():
-            with (self.path / draft).open("r+b") as file:
-                sync_file(file)
-            sync_folder((self.path / draft).replace(self.path / name).parent)
-
-    def open(self, name: str) -> io.BufferedReader:
-        """The file `name`, to be read. Raises Damaged if it is missing."""
-        with self._loss_reported(name):
-            return (self.path / name).open("rb")
-
-    def read(self, name: str, offset: int = 0, size: int | None = None) -> NDArray[np.uint8]:
-        """`size` bytes of the file `name`, or by default all. Raises Damaged if it lacks them."""
-        with self.open(name) as file, self._loss_reported(name):
-            content = np.empty(file.seek(0, os.SEEK_END) if size is None else size, np.uint8)
-            file.seek(offset)
-            if file.readinto(content.data) < len(content):
-                raise Damaged.file(self.id, name, "it is cut short")
-        return content
-
-    def read_json(self, name: str) -> Any:
-        """The content of the JSON file `name`. Raises Damaged if it has none."""
-        try:
-            return orjson.loads(self.read(name).data)
-        except ValueError as error:
-            raise Damaged.file(self.id, name, error) from error
-
-    def remove(self, name: str = "") -> None:
-        """Delete the file or folder `name` if it exists, or by default everything."""
-        target = self.path / name
-        if not target.is_dir():
-            target.unlink(missing_ok=True)
-        for _ in range(_REMOVALS):
-            shutil.rmtree(target, ignore_errors=True)
-            if not target.exists():
-                break
-
-    @contextmanager
-    def _loss_reported(self, name: str) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            if error.errno in _LOST:
-                raise Damaged.file(self.id, name, error) from error
-            raise
-
-    def _put(self, name: str, mode: str, pieces: Sequence[Buffer], sync: bool) -> None:
-        self.require(sum(map(len, pieces)))
-        with full_disk_reported(), (self.path / name).open(mode) as file:
-            file.writelines(pieces)
-            if sync:
-                sync_file(file)
-                sync_folder((self.path / name).parent)
+    def remove(self) -> None:
+        """Delete everything."""
+        retrying(f"delete {self}", self.location.remove_folder)
 
 
 class Storage:
-    """The folders of all jobs."""
+    """The folders of all jobs, under a path or an s3:// prefix."""
 
     def __init__(self, location: str | Path) -> None:
-        self._path = Path(location)
-        self._path.mkdir(parents=True, exist_ok=True)
+        text = str(location.absolute()) if isinstance(location, Path) else location
+        self.location = Location.parse(text)
+        if self.location.on_disk:
+            make_folder(Path(self.location.path))
 
     def __str__(self) -> str:
-        return str(self._path)
+        return str(self.location)
 
     def folder(self, job_id: str) -> Folder:
         """Where the files of a job are, or will be."""
-        return Folder(self._path, job_id)
+        if not is_id(job_id):
+            raise ValueError(f"{job_id!r:.60} is not the id of a job.")
+        return Folder(job_id, self.location / job_id)
 
     def folders(self) -> list[Folder]:
-        """Those that exist."""
-        return [self.folder(each.name) for each in sorted(self._path.iterdir()) if is_id(each.name)]
+        """Those that are there, whether or not a database knows them."""
+        names = retrying(f"list {self}", self.location.names)
+        return [self.folder(name) for name in sorted(names) if is_id(name)]
 
     def read_mark(self) -> str | None:
-        """The text that pairs this storage with its database."""
-        return (self._path / "mark").read_text() if (self._path / "mark").exists() else None
+        """The text that pairs this storage with its database, if it has one."""
+        mark = self.location / _MARK
+        return retrying(f"read {mark}", lambda: mark.read().decode() if mark.info() else None)
 
     def write_mark(self, text: str) -> None:
-        """Pair this storage with a database."""
-        (self._path / "mark").write_text(text)
+        """Store the mark, unless there is one."""
+        mark = self.location / _MARK
+        retrying(f"write {mark}", partial(mark.write, text.encode()))
+
+    def copy_from(self, other: "Storage") -> None:
+        """Copy the files of all jobs in `other`, which stays as it is. This may be repeated."""
+        for source in other.folders():
+            target = self.folder(source.id)
+            there = {(file.name, file.size) for file in target.files()}
+            for file in source.files():
+                if (file.name, file.size) in there:  # a file appears only once it is whole
+                    continue
+                target.writing(file.name, partial(_copy, source / file.name, target / file.name))
 
 
-def _npz(arrays: Mapping[str, NDArray[Any]]) -> list[Buffer]:
-    return list(codec.npz_pieces((name, codec.whole(array)) for name, array in arrays.items()))
-
-
-def _make(folder: Path) -> None:
-    if not folder.is_dir():
-        _make(folder.parent)
-        folder.mkdir(exist_ok=True)
-        sync_folder(folder.parent)
+def _copy(source: Location, target: Location) -> None:
+    with source.open() as content, target.create(replace=True) as file:
+        shutil.copyfileobj(content, file, _COPY_BYTES)

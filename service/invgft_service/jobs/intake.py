@@ -14,7 +14,7 @@ from invgft_service.job_models import Kind
 from invgft_service.jobs import dataset, staging
 from invgft_service.jobs.errors import QueueFull, StudyTooLarge, UploadTooLarge
 from invgft_service.jobs.fingerprint import Fingerprint
-from invgft_service.jobs.folder import UPLOAD, Folder
+from invgft_service.jobs.folder import Folder
 from invgft_service.jobs.records import Record
 from invgft_service.jobs.runner import Runner
 from invgft_service.jobs.threads import in_thread
@@ -50,7 +50,7 @@ class Intake:
         parameters = staging.parse(OPERATIONS[kind], query).parameters
         self._check_upload(length or 0)
         earlier = await in_thread(self._store.with_key, key)
-        fingerprint = Fingerprint(kind, parameters, earlier)
+        fingerprint = Fingerprint(kind, parameters)
         if earlier:
             async for _ in self._gathered(body, fingerprint):
                 pass
@@ -59,12 +59,7 @@ class Intake:
         async with self._arrival(length or 0) as job_id:
             folder = self._store.folder(job_id)
             await self._runner.require_room(folder, length or 0)
-            await in_thread(self._store.announce, job_id)
-            await in_thread(folder.make)
-            async for pieces, size, last in self._gathered(body, fingerprint):
-                await self._check_room(job_id, size)
-                self._arriving[job_id] = size
-                await in_thread(partial(folder.append, UPLOAD, pieces, sync=last))
+            size = await self._receive(folder, self._gathered(body, fingerprint))
             record = Record(id=job_id, kind=kind, parameters=parameters, upload_bytes=size)
             record = await self._look_inside(record, folder)
             return await self._accept(record, key, fingerprint)
@@ -106,7 +101,7 @@ class Intake:
         `prepare` raises to refuse the job, or returns its record, perhaps with a total or a plan.
         """
         earlier = await in_thread(self._store.with_key, key)
-        fingerprint = Fingerprint(kind, parameters, earlier)
+        fingerprint = Fingerprint(kind, parameters)
         if earlier:
             return fingerprint.confirm(earlier)
         async with self._arrival(0) as job_id:
@@ -144,10 +139,26 @@ class Intake:
                 "Split it into several jobs."
             )
 
+    async def _receive(self, folder: Folder, lots: AsyncIterator[tuple[list[bytes], int]]) -> int:
+        """Store an upload, and give its size. One that stalls early has cost no file or record."""
+        upload = folder.write_upload()
+        next(upload)
+        try:
+            async for pieces, size in lots:
+                await self._check_room(folder.id, size)
+                if folder.id not in self._arriving:
+                    await in_thread(self._store.announce, folder.id)
+                self._arriving[folder.id] = size
+                await in_thread(upload.send, pieces)
+            await in_thread(upload.send, None)
+        finally:
+            await in_thread(upload.close)
+        return size
+
     async def _gathered(
         self, body: AsyncIterator[bytes], fingerprint: Fingerprint
-    ) -> AsyncIterator[tuple[list[bytes], int, bool]]:
-        """The body in lots worth a write: each, the size so far, and whether it is the last."""
+    ) -> AsyncIterator[tuple[list[bytes], int]]:
+        """The body in lots worth a write, each with the size so far."""
         held: list[bytes] = []
         size = passed = 0
         async for piece in body:
@@ -156,9 +167,9 @@ class Intake:
             self._check_upload(size)
             fingerprint.update(piece)
             if size - passed >= WRITE_BYTES:
-                yield held, size, False
+                yield held, size
                 held, passed = [], size
-        yield held, size, True
+        yield held, size
 
     async def _look_inside(self, record: Record, folder: Folder) -> Record:
         """Stage the start of an upload. If that is all it takes, the record gets a plan.
@@ -175,8 +186,7 @@ class Intake:
         return dataclasses.replace(record, total=total, plan=dict(plan or {}))
 
     async def _accept(self, record: Record, key: str | None, fingerprint: Fingerprint) -> Record:
-        if key is not None:
-            record = dataclasses.replace(record, idempotency_key=key, fingerprint=str(fingerprint))
+        record = dataclasses.replace(record, idempotency_key=key, fingerprint=str(fingerprint))
         admit = partial(self._check_queue, record.id, record.upload_bytes)
         stored = await in_thread(self._store.add, record, admit)
         self._runner.wake()

@@ -1,113 +1,96 @@
-"""The finished chunks of a file job, checked and ready to be read. A converter runs this."""
+"""The finished parts of a job, checked and ready for the writers. A converter runs this."""
 
-import io
 import math
-import mmap
-import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
-from zlib_ng.zlib_ng import crc32, crc32_combine
 
-from invgft_service.formats import codec
-from invgft_service.jobs.chunks import Plan, key_arrays, pack_faults
+from invgft import InvalidInput
+from invgft._operations.tables import to_numpy
+from invgft_service import datasets, formats
+from invgft_service.formats.codec import Buffer
+from invgft_service.jobs import npz_chunks
 from invgft_service.jobs.content import Extent
 from invgft_service.jobs.errors import Damaged
-from invgft_service.jobs.folder import OUTPUT, Folder, chunk_name
-
-_HEADER_BYTES = 4096  # enough for the header of any array
-
-
-class StoredArray(NamedTuple):
-    """An array of a chunk."""
-
-    header: codec.Header
-    extent: Extent
-    checksum: int  # the CRC-32 of the extent
+from invgft_service.jobs.folder import OUTPUT, Folder, output_name
+from invgft_service.jobs.plans import Layout, key_columns
+from invgft_service.operations import OPERATIONS, item_shape
 
 
-@dataclass(frozen=True)
-class OutputChunk:
-    """A finished chunk whose checksums were seen to be right."""
+class Outputs:
+    """All `parts` of a job that has succeeded. Raises Damaged, which names the first bad one.
 
-    folder: Folder
-    arrays: Mapping[str, StoredArray]
+    Their arrays are loaded when they are asked for, with one file mapped into memory at a time.
+    `keep(content, name)` puts a part that is in S3 on this machine's disk.
+    """
 
-    @property
-    def rows(self) -> int:
-        """The number of its items."""
-        return self.arrays["status"].header.shape[0]
+    def __init__(
+        self, folder: Folder, kind: str, layout: Layout, keep: Callable[[Buffer, str], Extent]
+    ) -> None:
+        fields = OPERATIONS[kind].fields if kind in OPERATIONS else {}
+        self._shapes = {name: item_shape(each.axes, layout["n"]) for name, each in fields.items()}
+        self._path, self._mapped = Path(), pa.py_buffer(b"")
+        self.parts: list[formats.Part] = []
+        self.nbytes = rows = 0
+        found = {f"{OUTPUT}/{name}" for name in folder.names(OUTPUT)}
+        columns = {name: name for name in layout["fields"]}, key_columns(layout)
+        for chunk in range(layout["chunks"]):
+            name, older = output_name(chunk), output_name(chunk, "npz")
+            name = older if older in found and name not in found else name
+            path = Path((folder / name).path)
+            if not folder.location.on_disk:
+                path = keep(folder.reading(name, (folder / name).read), path.name).path
+            try:
+                rows += folder.reading(name, partial(self._check, path, layout["fields"]))
+            except (InvalidInput, KeyError) as error:
+                raise Damaged.file(folder.id, name, error.__cause__ or error) from None
+            self.nbytes += self._mapped.size
+            load = partial(self._load, path)
+            self.parts.append(formats.Part(*(_Lazy(load, names) for names in columns)))
+        if rows != (total := math.prod(layout["shape"])):
+            raise Damaged.file(folder.id, OUTPUT, f"it holds {rows:,} of {total:,} items")
 
-    def dtype(self, name: str) -> np.dtype[Any]:
-        """The type of a field or a key."""
-        return self.arrays["fault_reasons" if name == "reason" else name].header.dtype
+    def find(self, piece: Buffer) -> Extent | None:
+        """Where `piece` is stored, if it is a view of the array that was loaded last."""
+        offset = pa.py_buffer(piece).address - self._mapped.address
+        inside = 0 <= offset < self._mapped.size
+        return Extent(self._path, offset, len(piece)) if inside else None
 
-    def load(self, name: str) -> NDArray[Any]:
-        """A field or a key, from the disk."""
-        if name == "reason":
-            reasons = np.zeros(self.rows, self.dtype(name))
-            reasons[self.load("fault_rows")] = self.load("fault_reasons")
-            return reasons
-        header, extent, _ = self.arrays[name]
-        return (
-            self.folder.read(*extent).view(header.dtype).reshape(header.shape, order=header.order)
-        )
+    def _check(self, path: Path, fields: list[str]) -> int:
+        """The rows of a part, if its checksums are right."""
+        if path.suffix == ".npz":
+            return npz_chunks.check_output(self._map(path), fields)
+        return len(datasets.read_arrow(self._map(path)))
 
-    def lazy(self, names: Mapping[str, str]) -> Mapping[str, NDArray[Any]]:
-        """Under each key of `names`, the array that it names, loaded when it is asked for."""
-        return _Lazy(self, names)
+    def _load(self, path: Path, name: str) -> NDArray[Any]:
+        if path.suffix == ".npz":
+            return npz_chunks.read_output(self._map(path), name)
+        column = datasets.read_arrow(self._map(path), verify=False)[name]
+        return np.asarray(to_numpy(column, self._shapes.get(name, ())))
+
+    def _map(self, path: Path) -> pa.Buffer:
+        if path != self._path:
+            with pa.memory_map(str(path)) as file:
+                self._path, self._mapped = path, file.read_buffer()
+        return self._mapped
 
 
 @dataclass(frozen=True)
 class _Lazy(Mapping[str, NDArray[Any]]):
-    chunk: OutputChunk
-    names: Mapping[str, str]
+    load: Callable[[str], NDArray[Any]]
+    columns: Mapping[str, str]
 
     def __getitem__(self, name: str) -> NDArray[Any]:
-        return self.chunk.load(self.names[name])
+        return self.load(self.columns[name])
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self.names)
+        return iter(self.columns)
 
     def __len__(self) -> int:
-        return len(self.names)
-
-
-def open_outputs(folder: Folder, plan: Plan) -> list[OutputChunk]:
-    """All chunks of a job that has succeeded. Raises Damaged, which names the first bad one."""
-    expected = {*plan["fields"], *key_arrays(plan).values(), *pack_faults({})} - {"reason"}
-    chunks = []
-    for number in range(plan["chunks"]):
-        name = chunk_name(OUTPUT, number)
-        try:
-            arrays = _check(folder, name)
-            if missing := expected - arrays.keys():
-                raise ValueError(f"it has no array {min(missing)}")
-        except MemoryError:
-            raise
-        except Exception as error:  # zipfile raises nearly every built-in exception
-            raise Damaged.file(folder.id, name, error) from None
-        chunks.append(OutputChunk(folder, arrays))
-    if (rows := sum(chunk.rows for chunk in chunks)) != (total := math.prod(plan["shape"])):
-        raise Damaged.file(folder.id, OUTPUT, f"it holds {rows:,} of {total:,} items")
-    return chunks
-
-
-def _check(folder: Folder, name: str) -> dict[str, StoredArray]:
-    with (folder.path / name).open("rb") as file:
-        members = zipfile.ZipFile(file).infolist()
-        view = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
-    arrays = {}
-    for member in members:
-        place = codec.stored_content(view, member)
-        start = io.BytesIO(view[place][:_HEADER_BYTES])
-        header = codec.read_header(start.read, member.file_size)
-        # A CRC is linear, so the header's part in it can be taken out without reading the rest.
-        of_header = crc32_combine(crc32(view[place][: header.length]), 0, header.nbytes)
-        extent = Extent(name, place.start + header.length, header.nbytes)
-        stored = StoredArray(header, extent, member.CRC ^ of_header)
-        arrays[member.filename.removesuffix(".npy")] = stored
-    return arrays
+        return len(self.columns)

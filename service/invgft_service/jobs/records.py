@@ -39,4 +39,3 @@ class Tally:
     failed: int = 0
     failures: Sequence[dict[str, Any]] = ()  # the first few, each with the fields of a Failure
     detail: Any = None  # JSON that `Store.chunk_details` gives back
-    spent: Sequence[str] = ()  # files of the job's folder, to delete once the chunk is recorded

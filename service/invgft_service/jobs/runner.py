@@ -12,7 +12,7 @@ from invgft import Error
 from invgft_service.database.errors import DatabaseAway
 from invgft_service.job_models import UNFINISHED, Job, State
 from invgft_service.jobs.benchmark import Benchmark
-from invgft_service.jobs.computation import Chunks, Computation
+from invgft_service.jobs.computation import Computation
 from invgft_service.jobs.converters import Converters
 from invgft_service.jobs.dataset import DatasetJob
 from invgft_service.jobs.downloads import Downloads
@@ -31,7 +31,6 @@ from invgft_workers import Pool
 log = logging.getLogger(__name__)
 
 _CHUNKS_PER_WORKER = 2  # one is computed while another is read or stored
-_BYTES_IN_FLIGHT = 512 << 20  # of one job, however large the cluster
 _GROWTH_SECONDS = 0.25  # how soon a job notices new workers while none of its chunks ends
 # A converter's memory: so much for its libraries, and so many copies of a file that is read whole.
 _CONVERTER_BYTES, _CONVERTER_COPIES = 1 << 30, 4
@@ -158,7 +157,7 @@ class Runner:
 
         async with asyncio.TaskGroup() as group:
             group.create_task(recorder.run())
-            await _run_each(step, left, lambda: self._window(chunks))
+            await _run_each(step, left, self._window)
             recorder.close()
         await computation.conclude()
 
@@ -169,10 +168,9 @@ class Runner:
             return DatasetJob(record, self.store, self.pool, self.settings, self._metrics)
         return FileJob(record, self.store, self.pool, self.converters, self.settings, self._metrics)
 
-    def _window(self, chunks: Chunks) -> int:
+    def _window(self) -> int:
         """How many chunks of a job may be in flight now."""
-        by_memory = _BYTES_IN_FLIGHT // max(chunks.nbytes, 1)
-        return max(1, min(_CHUNKS_PER_WORKER * self.pool.capacity, by_memory))
+        return max(1, _CHUNKS_PER_WORKER * self.pool.capacity)
 
     async def _end(self, record: Record, state: State, error: str | None = None) -> None:
         def end() -> None:  # in one thread, since the end is what cancels this task

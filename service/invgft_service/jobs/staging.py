@@ -1,39 +1,29 @@
-"""Reading an upload once, front to back, into chunks of plain arrays. A converter runs this.
+"""Turning an upload into a dataset in the job's folder. A converter runs this.
 
-From then on a job needs no reader, and any chunk can be taken up alone. An NPY file that holds its
-items one after another is not copied: its chunks are ranges of the upload.
+The file is read once, front to back, into one Arrow file for each part. From then on any part can
+be taken up alone. An NPY file that holds its items one after another is a dataset as it is.
 """
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Generator, Mapping
 from contextlib import closing
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+import pyarrow as pa
 
 from invgft import InvalidInput
-from invgft_service import dispatch, formats, wire
+from invgft._operations.tables import to_arrow
+from invgft_service import datasets, dispatch, formats, wire
 from invgft_service.formats import codec
-from invgft_service.jobs.chunks import (
-    Plan,
-    UploadRows,
-    call_for,
-    even_share,
-    key_arrays,
-    pack_faults,
-)
-from invgft_service.jobs.errors import Damaged
-from invgft_service.jobs.folder import SCRATCH, UPLOAD, Folder, chunk_name
-from invgft_service.jobs.store import Record
+from invgft_service.jobs.folder import SCRATCH, Folder
+from invgft_service.jobs.plans import FAULTS, Plan, staged_name, transform_for
+from invgft_service.jobs.records import Record
 from invgft_service.operations import OPERATIONS, Operation
 from invgft_service.settings import Settings
-from invgft_workers import Cost
 
-# A chunk is what a crash can cost. Smaller ones would spend their time waiting for the disk.
-_CHUNK_SECONDS = 0.25
-_CHUNK_BYTES = 16 << 20
 _WIDENING = 8  # float64 takes at most this many times the bytes of an uncompressed file
 _MAX_NAME = 255
 
@@ -64,12 +54,6 @@ def parse(operation: Operation, given: Mapping[str, Any]) -> FileParameters:
     return FileParameters(reading, options, fields, {name: typed[name] for name in given})
 
 
-def row_cost(operation: Operation, plan: Plan) -> Cost:
-    """The time and the memory that one row takes."""
-    call = call_for(operation, plan, {next(iter(operation.inputs)): np.empty(0)})
-    return dispatch.cost(operation, call, call.groups[0])
-
-
 class Staged(NamedTuple):
     """How far the staging came."""
 
@@ -85,114 +69,112 @@ def stage(
     *,
     progress: Callable[[int], None] = lambda total: None,
 ) -> Staged:
-    """Cut a job's upload into chunks, or stop once `enough` bytes of arrays have been read.
+    """Cut a job's upload into parts, or stop once `enough` bytes of arrays have been read.
 
     Raises InvalidInput for a file that cannot be read.
     """
-    operation = OPERATIONS[record.kind]
-    plan: Plan | None = None
-    rows = nbytes = 0
-    with closing(_read(record, folder, settings)) as batches:
-        for batch in batches:
-            plan = plan or _first_plan(operation, record, batch, settings)
-            total = rows + len(batch.values) if batch.shape is None else math.prod(batch.shape)
-            _check_expansion(total * 8 * math.prod(batch.values.shape[1:]), record, settings)
-            plan["shape"] = [total] if batch.shape is None else list(batch.shape)
-            plan["notes"] = list(dict.fromkeys([*plan["notes"], *batch.notes]))
-            if not rows and (where := _rows_in_upload(record, folder, batch)):
-                plan["upload_rows"] = where
-                _add_chunks(operation, plan, total)
-                return Staged(total, plan)
-            if nbytes > enough:
-                return Staged(total, None)
-            _write_chunks(operation, plan, folder, batch, rows)
-            rows, nbytes = rows + len(batch.values), nbytes + batch.values.nbytes
-            progress(total)
+    with folder.open_upload() as file:
+        header = _npy_header(file, record)
+        with closing(_read(record, file, settings)) as batches:
+            first = next(batches)
+            plan = _plan(record, first, settings, in_place=_is_unchanged(header, first, record))
+            waiting = to_table(plan["inputs"][0], first)[:0]
+            rows = nbytes = 0
+            for batch in itertools.chain([first], batches):
+                rows += len(batch.values)
+                plan["shape"] = [rows] if batch.shape is None else list(batch.shape)
+                plan["notes"] = list(dict.fromkeys([*plan["notes"], *batch.notes]))
+                total, size = math.prod(plan["shape"]), plan["chunk_rows"]
+                plan["chunks"] = max(1, math.ceil(total / size))
+                _check_expansion(total * 8 * math.prod(batch.values.shape[1:]), record, settings)
+                if plan["in_place"] or nbytes > enough:
+                    return Staged(total, plan if plan["in_place"] else None)
+                waiting = pa.concat_tables([waiting, to_table(plan["inputs"][0], batch)])
+                while len(waiting) > size:
+                    write_part(folder, waiting[:size], rows - len(waiting))
+                    waiting = waiting[size:]
+                nbytes += batch.values.nbytes
+                progress(total)
+    write_part(folder, waiting, rows - len(waiting))  # even with no rows, for the result's shapes
     return Staged(rows, plan)
 
 
-def _rows_in_upload(record: Record, folder: Folder, batch: formats.Batch) -> UploadRows | None:
-    """Where the items lie, if the upload is an NPY array whose rows the reader gives unchanged."""
+def to_table(main: str, batch: formats.Batch) -> pa.Table:
+    """Items as the rows of a dataset, with their numbers in the column `main`."""
+    arrays = {main: batch.values} | ({} if batch.x0 is None else {"x0": batch.x0})
+    arrays |= {f"key{i}": keys for i, keys in enumerate(batch.keys.values())}
+    faults = np.full(len(batch.values), None)
+    faults[list(batch.faults)] = list(batch.faults.values())
+    columns = {name: to_arrow(values) for name, values in arrays.items()}
+    return pa.table(columns | {FAULTS: pa.array(faults, pa.string())})
+
+
+def write_part(folder: Folder, rows: pa.Table, first: int) -> str:
+    """Stage the items from the `first` on, and give the name of their file."""
+    name = staged_name(first, len(rows))
+    folder.make(SCRATCH)
+    folder.write_table(name, rows)
+    return name
+
+
+def _read(
+    record: Record, file: IO[bytes], settings: Settings
+) -> Generator[formats.Batch, None, None]:
+    request, limit = parse(OPERATIONS[record.kind], record.parameters), settings.max_body_bytes
+    if record.kind == "forward":
+        return formats.stream_matrices(file, request.reading, max_bytes=limit)
+    order = request.options.order
+    return formats.stream_vectors(file, request.reading, order=order, max_bytes=limit)
+
+
+def _npy_header(file: IO[bytes], record: Record) -> codec.Header | None:
     try:
-        with (folder.path / UPLOAD).open("rb") as file:
-            header = codec.read_header(file.read, record.upload_bytes)
+        return codec.read_header(file.read, record.upload_bytes)
     except InvalidInput:
         return None
-    if (
-        batch.shape is not None
+    finally:
+        file.seek(0)
+
+
+def _is_unchanged(header: codec.Header | None, batch: formats.Batch, record: Record) -> bool:
+    """Whether the reader gives the items of an NPY file just as they lie in it."""
+    return (
+        header is not None
+        and batch.shape is not None
         and header.shape == batch.shape + batch.values.shape[1:]
         and header.order == "C"
         and header.dtype.itemsize <= 8  # a long double may overflow, which the reader sees to
         and record.parameters.get("batch_axis") != "last"
-    ):
-        return UploadRows(offset=header.length, dtype=header.dtype.str)
-    return None
+    )
 
 
-def _add_chunks(operation: Operation, plan: Plan, count: int) -> dict[int, slice]:
-    """Cut `count` more rows into chunks, and return their rows by number.
-
-    An empty file needs one chunk too, for its result's shapes.
-    """
-    cost, first = row_cost(operation, plan), plan["chunks"]
-    most = max(1, int(min(_CHUNK_SECONDS / cost.seconds, _CHUNK_BYTES / cost.nbytes)))
-    pieces = max(math.ceil(count / most), 0 if first else 1)
-    plan["chunks"] += pieces
-    plan["chunk_rows"] = max(plan["chunk_rows"], math.ceil(count / max(pieces, 1)))
-    return {first + piece: even_share(count, piece, pieces) for piece in range(pieces)}
-
-
-def _write_chunks(
-    operation: Operation, plan: Plan, folder: Folder, batch: formats.Batch, first: int
-) -> None:
-    """Stage a batch that starts at the item `first`."""
-    columns: dict[str, NDArray[Any]] = {next(iter(operation.inputs)): batch.values}
-    columns |= {} if batch.x0 is None else {"x0": batch.x0}
-    columns |= {stored: batch.keys[name] for name, stored in key_arrays(plan).items()}
-    for number, rows in _add_chunks(operation, plan, len(batch.values)).items():
-        chunk = {name: values[rows] for name, values in columns.items()}
-        faults = {
-            row - rows.start: reason
-            for row, reason in batch.faults.items()
-            if rows.start <= row < rows.stop
-        }
-        chunk |= pack_faults(faults) | {"first": np.array(first + rows.start)}
-        folder.write_arrays(chunk_name(SCRATCH, number), chunk)
-
-
-def _read(
-    record: Record, folder: Folder, settings: Settings
-) -> Generator[formats.Batch, None, None]:
-    request = parse(OPERATIONS[record.kind], record.parameters)
-    path, limit = folder.path / UPLOAD, settings.max_body_bytes
-    if not path.is_file() or path.stat().st_size != record.upload_bytes:
-        raise Damaged.file(folder.id, UPLOAD, f"it no longer has its {record.upload_bytes:,} bytes")
-    if record.kind == "forward":
-        yield from formats.stream_matrices(path, request.reading, max_bytes=limit)
-    else:
-        order = request.options.order
-        yield from formats.stream_vectors(path, request.reading, order=order, max_bytes=limit)
-
-
-def _first_plan(
-    operation: Operation, record: Record, batch: formats.Batch, settings: Settings
-) -> Plan:
+def _plan(record: Record, batch: formats.Batch, settings: Settings, in_place: bool) -> Plan:
+    """The plan as far as the first items tell it."""
+    operation = OPERATIONS[record.kind]
     name, spec = next(iter(operation.inputs.items()))
     n = spec.size(name, batch.values.shape)
     dispatch.check_n(n, settings)
     request = parse(operation, {**batch.options, **record.parameters})
-    return Plan(
+    if name == "z" and batch.options.get("order", request.options.order) != request.options.order:
+        raise InvalidInput(
+            f"The file's z is in {batch.options['order']!s:.20} order. Leave the option order out."
+        )
+    plan = Plan(
         chunks=0,
         chunk_rows=0,
-        n=n,
         shape=[],
+        n=n,
         labels=list(batch.labels) if batch.labels else None,
         keys=list(batch.keys),
         key_types=dict(batch.key_types),
         notes=[],
         options=dataclasses.asdict(request.options),
         fields=list(request.fields),
+        inputs=[name] if batch.x0 is None else [name, "x0"],
+        in_place=in_place,
     )
+    plan["chunk_rows"] = datasets.rows_per_part(transform_for(operation, plan), n)
+    return plan
 
 
 def _check_expansion(nbytes: int, record: Record, settings: Settings) -> None:

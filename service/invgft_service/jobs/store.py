@@ -45,10 +45,11 @@ class Store:
     def __init__(
         self, data_dir: Path, database_url: str | None = None, job_storage: str | None = None
     ) -> None:
+        self.data_dir = data_dir.absolute()
         self.database = database = open_database(data_dir, database_url)
         with ExitStack() as stack, database.opening():
             stack.callback(database.close)
-            self.storage = Storage(job_storage or data_dir.absolute() / "jobs")
+            self.storage = Storage(job_storage or self.data_dir / "jobs")
             pair(database, self.storage, marked=bool(database_url or job_storage))
             self._disposal = Disposal(database, self.storage)
             self._disposal.sweep()
@@ -213,10 +214,6 @@ class Store:
                 failures += connection.execute(sql.select(jobs.c.failures).where(job)).scalar_one()
                 listed = sorted(failures, key=lambda row: row["index"])[:LISTED_FAILURES]
                 connection.execute(jobs.update().where(job).values(failures=listed))
-        folder = self.folder(job_id)
-        for tally in tallies.values():
-            for name in tally.spent:
-                folder.remove(name)
 
     def end(self, job_id: str, state: State, error: str | None = None) -> bool:
         """Give a job its final state. False unless this front end owned it. Then `tidy` it."""

@@ -1,6 +1,8 @@
 """What the tests of jobs ask of a service, in plain HTTP."""
 
 import io
+import os
+from pathlib import Path
 
 import numpy as np
 
@@ -67,7 +69,8 @@ def counts(summary):
 
 def files_of(service, job_id):
     folder = service.data_dir / "jobs" / job_id
-    return sorted(str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file())
+    paths = (Path(below, name) for below, _, names in os.walk(folder) for name in names)
+    return sorted(str(path.relative_to(folder)) for path in paths)
 
 
 def refusal(reply, status):

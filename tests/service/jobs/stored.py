@@ -70,9 +70,11 @@ def _write(folder, storage):
         service.kill()
     with Store(folder) as store:  # the service leaves only a large upload unread
         unread = jobs["unread"] = "0123456789abcdef" * 2
+        store.folder(unread).make()
         store.folder(unread).write(UPLOAD, upload := npy(Z))
         store.add(Record(id=unread, kind="inverse", parameters={}, upload_bytes=len(upload)))
         store.announce(abandoned := "f" * 32)
+        store.folder(abandoned).make()
         store.folder(abandoned).write(UPLOAD, b"0.5")
         assert 0 < store.get(jobs["half done"]).done < len(Z)
         assert store.get(jobs["staged"]).done < len(Z)

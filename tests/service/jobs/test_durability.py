@@ -42,7 +42,7 @@ def chunk_times(data_dir, job_id):
     """When each chunk that counts as finished was written."""
     with closing(sqlite3.connect(data_dir / "jobs.sqlite")) as database:
         rows = database.execute("SELECT chunk FROM finished_chunks WHERE job = ?", [job_id])
-        paths = [data_dir / "jobs" / job_id / "output" / f"{chunk:08d}.npz" for (chunk,) in rows]
+        paths = [data_dir / "jobs" / job_id / "output" / f"{chunk:08d}.arrow" for (chunk,) in rows]
     return {path.name: path.stat().st_mtime_ns for path in paths}
 
 
@@ -116,7 +116,6 @@ def test_the_finished_jobs_of_a_stored_folder_still_give_their_results(successor
     assert result(service, ids["benchmark"]).json()["rows"][0]["draws"] == 3
     assert "Wishart" in service.http.get(f"/jobs/{ids['benchmark']}/report").text
     assert look(service, ids["cancelled"])["state"] == "cancelled"
-    assert submit(service, stored.TABLE, key="stored") == ids["inverse"]
     assert "Use a new key" in refusal(post(service, stored.TABLE[:-1] + b"1", key="stored"), 422)
 
 
@@ -130,6 +129,7 @@ def test_the_unfinished_jobs_of_a_stored_folder_finish(successor):
 
 def test_a_folder_in_format_2_keeps_its_key_types_and_its_dataset_job(distant):
     ids = stored.ids(distant)
+    assert submit(distant, stored.TABLE, key="stored") == ids["inverse"]
     table = pq.read_table(io.BytesIO(result(distant, ids["dated"], format="parquet").content))
     assert table["date"][0].as_py() == datetime.date(2024, 1, 2)
     assert result(distant, ids["dataset"]).json()["rows"] == 2

@@ -9,6 +9,7 @@ from sklearn.datasets import load_wine
 import invgft
 from invgft_service.formats import codec
 from invgft_service.job_models import LISTED_FAILURES
+from loadtest.harness import wait_for
 from tests.service.jobs.calls import (
     SLOW,
     arrays,
@@ -39,9 +40,8 @@ def test_a_job_gives_what_the_library_gives(service):
     assert (job["done"], job["total"], job["failed"]) == (120, 120, 0)
     assert job["parameters"] == {"order": "row", **SLOW}
     assert job["created_at"] <= job["started_at"] <= job["finished_at"] < job["expires_at"]
-    kept = files_of(service, job_id)
-    assert len(kept) > 1
-    assert all(name.startswith("output/") for name in kept)
+    wait_for(lambda: all(name.startswith("output/") for name in files_of(service, job_id)))
+    assert len(files_of(service, job_id)) > 1
 
 
 @pytest.mark.parametrize("shape", [(), (0,), (1,), (2, 3)])
@@ -65,6 +65,36 @@ def test_a_bad_row_is_reported_by_its_index_and_the_job_goes_on(service):
     assert np.flatnonzero(fields["reason"] != "").tolist() == bad
     assert np.isfinite(np.delete(fields["C"], bad, axis=0)).all()
     assert result(service, job_id).headers["Invgft-Failed"] == str(len(bad))
+
+
+def test_a_row_that_did_not_converge_is_nan_in_every_format(service):
+    job_id = submit(service, np.array([[0.0, 0.0, 0.0], [2.0, -1.0, 1.5]]), max_iter=1, **SLOW)
+    assert [failure["status"] for failure in finish(service, job_id)["failures"]] == [
+        "max_iterations"
+    ]
+    table = pd.read_csv(io.BytesIO(result(service, job_id, format="csv").content))
+    for C in (
+        arrays(service, job_id)["C"],
+        np.load(io.BytesIO(result(service, job_id, format="npy").content)),
+        np.array(result(service, job_id, format="json").json()["C"], float),
+        table[["V1", "V2", "V3"]].to_numpy().reshape(2, 3, 3),
+    ):
+        np.testing.assert_allclose(C, [np.eye(3), np.full((3, 3), np.nan)])
+
+
+def test_the_order_of_z_survives_a_download_and_an_upload(service):
+    C = invgft.inverse(vectors(2, n=5)).C
+    z = result(service, submit(service, C, kind="forward", order="row"), format="npy").content
+    np.testing.assert_allclose(arrays(service, submit(service, z))["C"], C, atol=1e-12)
+    assert "in row order" in refusal(post(service, z, order="column"), 422)
+
+
+def test_starts_and_keys_that_are_named_as_fields_come_through(service):
+    z = vectors(3, n=4)
+    given = {"z": z, "x0": invgft.inverse(z).x, "keys/status": ["a", "b", "c"]}
+    fields = arrays(service, submit(service, codec.dump_npz(given), **SLOW))
+    assert fields["iterations"].max() <= 1
+    assert (fields["keys/status"].tolist(), set(fields["status"])) == ([*"abc"], {"converged"})
 
 
 def test_a_row_that_cannot_be_read_is_named_by_its_key(service):

@@ -35,7 +35,7 @@ def test_a_benchmark_gives_the_counts_of_one_process_as_json_csv_and_a_page(serv
     expected = summarize(study, [record for cell in study.cells() for record in run_unit(cell)])
     assert counts(result(service, job_id).json()) == counts(expected)
     assert look(service, job_id)["done"] == look(service, job_id)["total"] == 160
-    assert files_of(service, job_id) == ["result.json"]
+    wait_for(lambda: files_of(service, job_id) == ["result.json.gz"])
 
     table = list(csv.DictReader(io.StringIO(result(service, job_id, format="csv").text)))
     assert [row["method"] for row in table] == ["newton", "default"] * 2

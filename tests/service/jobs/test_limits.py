@@ -102,7 +102,7 @@ def test_uploads_take_no_room_for_what_they_have_not_sent(tight):
     with ExitStack() as stack:
         for _ in range(4):
             stack.enter_context(connect(tight, head))
-        wait_for(lambda: tight.metric("invgft_requests_in_progress") == 4, seconds=15)
+        wait_for(lambda: tight.metric("invgft_buffered_bytes") == 4, seconds=15)
         finish(tight, submit(tight, vectors(1000, n=3)))
 
 
@@ -118,7 +118,7 @@ def test_downloads_leave_the_disk_to_the_jobs(tight, disk):
             )
             assert client.recv(12) == b"HTTP/1.1 200"
         assert "NPZ and NPY need" in refusal(tight.http.get(f"{path}?format=csv"), 507)
-        assert [each for each in disk.glob("jobs/*/downloads/**/*") if each.is_file()] == []
+        assert [each for each in disk.glob("downloads/*/**/*") if each.is_file()] == []
         finish(tight, submit(tight, z))
 
 
@@ -145,7 +145,7 @@ def test_a_job_whose_result_cannot_fit_fails_before_it_fills_the_disk(tight, dis
     job = finish(tight, submit(tight, np.zeros((DISK_BYTES // 100, 3))), "failed")
     assert "is full: the job needs" in job["error"]
     assert job["done"] == 0
-    assert not (disk / "jobs" / job["id"]).exists()
+    wait_for(lambda: not (disk / "jobs" / job["id"]).exists())
 
 
 def test_a_disk_that_others_fill_fails_the_job_and_harms_nothing_else(tight, disk, endless):

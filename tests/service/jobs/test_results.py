@@ -1,5 +1,6 @@
 """Fetching a file job's result: its formats, ranges, and damage to what is stored."""
 
+import gzip
 import io
 from concurrent.futures import ThreadPoolExecutor
 
@@ -99,15 +100,20 @@ def test_a_large_result_comes_whole_in_ranges_and_on_a_connection_that_is_used_a
 
 
 def test_a_large_conversion_is_shared_and_goes_with_its_job(service):
-    job_id = submit(service, vectors(2000, n=10))
+    def conversions():
+        return set(service.data_dir.glob("downloads/*/*/*"))
+
+    job_id, before = submit(service, vectors(2000, n=10)), conversions()
     finish(service, job_id)
-    folder = service.data_dir / "jobs" / job_id
+    get(service, job_id, "npz")
+    assert conversions() <= before  # its numbers lie in the parts
     with ThreadPoolExecutor(3) as threads:
         texts = set(threads.map(lambda _: get(service, job_id, "json").content, range(3)))
     service.http.post(f"/jobs/{job_id}/cancel")
-    assert [each.read_bytes() for each in folder.glob("downloads/*/*")] == [*texts]
+    assert len(texts) == 1
+    [kept] = conversions() - before
     service.http.delete(f"/jobs/{job_id}")
-    assert not folder.exists()
+    assert not (kept.exists() or (service.data_dir / "jobs" / job_id).exists())
 
 
 @pytest.mark.parametrize(
@@ -117,7 +123,7 @@ def test_a_large_conversion_is_shared_and_goes_with_its_job(service):
         lambda path, good: path.write_bytes(b""),
         lambda path, good: path.write_bytes(good[:-50]),
         lambda path, good: path.write_bytes(good[:999] + bytes([good[999] ^ 1]) + good[1000:]),
-        lambda path, good: path.write_bytes(good.replace(b"logdet.npy", b"logdex.npy")),
+        lambda path, good: path.write_bytes(good.replace(b"logdet", b"logdex")),
     ],
     ids=["missing", "empty", "cut short", "one bit", "a name"],
 )
@@ -138,7 +144,9 @@ def test_a_damaged_benchmark_is_named(service):
     job_id = submit(service, {"designs": ["wishart:n=3"], "methods": ["fp+n"], "replications": 1})
     content = result(service, job_id).content
     assert get(service, job_id, "json", Range="bytes=5-").content == content[5:]
-    (service.data_dir / "jobs" / job_id / "result.json").write_bytes(content[:-1])
+    [path] = (service.data_dir / "jobs" / job_id).iterdir()
+    trailer = path.read_bytes()[-8:]
+    path.write_bytes(gzip.compress(content.replace(b'"draws":1', b'"draws":7'))[:-8] + trailer)
     for route in ("result", "report"):
         assert "result.json" in refusal(service.http.get(f"/jobs/{job_id}/{route}"), 500)
     service.http.delete(f"/jobs/{job_id}")  # other tests share the service

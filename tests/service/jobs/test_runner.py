@@ -1,11 +1,13 @@
 """The runner and file jobs, over pools that play what a real one does only by chance."""
 
 import asyncio
+import dataclasses
 
 import numpy as np
 import pytest
 
 import invgft
+from invgft_service.datasets import Location
 from invgft_service.formats import codec
 from invgft_service.jobs.folder import UPLOAD
 from invgft_service.jobs.intake import Intake
@@ -13,8 +15,11 @@ from invgft_service.jobs.runner import Runner
 from invgft_service.jobs.store import Store
 from invgft_service.metrics import Metrics
 from invgft_service.settings import Settings
-from invgft_workers import WorkerLost, join, rows_of
+from invgft_workers import WorkerLost, rows_of
 from tests.service.jobs.calls import SLOW, vectors
+
+pytestmark = pytest.mark.slow
+HALF, QUARTER = np.float64(0.5).tobytes(), np.float64(0.25).tobytes()
 
 
 class HeldPool:
@@ -39,7 +44,7 @@ class DeadlyPool:
 
     async def map(self, function, columns, *args, lost, **_):
         first, fatal, rest = (rows_of(columns, *rows) for rows in ((0, 1), (1, 2), (2, None)))
-        return [function(first, *args), join([lost(fatal), function(rest, *args)])]
+        return [function(first, *args), lost(fatal), function(rest, *args)]
 
 
 def run(tmp_path, pool, upload, scenario, **options):
@@ -88,22 +93,39 @@ def test_a_row_that_kills_its_worker_fails_alone(tmp_path):
     z = vectors(4, n=3)
     record, fields = run(tmp_path, DeadlyPool(), codec.dump_npy(z), lambda _: asyncio.sleep(0))
     [failure] = record.failures
-    assert (failure["index"], "A worker died" in failure["reason"]) == (1, True)
+    assert (failure["index"], "worker that took it died" in failure["reason"]) == (1, True)
     np.testing.assert_allclose(fields["C"][[0, 2, 3]], invgft.inverse(z[[0, 2, 3]]).C, atol=1e-12)
 
 
 @pytest.mark.parametrize(
     ("upload", "name"),
-    [(codec.dump_npy([0.5]), UPLOAD), (codec.dump_npz({"z": [0.5]}), "scratch/00000000.npz")],
+    [
+        (codec.dump_npy([0.5]), UPLOAD),
+        (codec.dump_npz({"z": [0.5]}), "scratch/000000000000-1.arrow"),
+    ],
     ids=["upload", "staged chunk"],
 )
-def test_damage_to_an_unfinished_job_is_named(tmp_path, upload, name):
+@pytest.mark.parametrize(
+    "change", [lambda good: good[:-1], lambda good: good.replace(HALF, QUARTER)], ids=["end", "bit"]
+)
+def test_damage_to_an_unfinished_job_is_named(tmp_path, upload, name, change):
     pool = HeldPool()
 
     async def harm(folder):
-        folder.write(name, folder.read(name).data[:-1])
+        folder.write(name, change((folder / name).read()))
         pool.released.set()
 
     record, _ = run(tmp_path, pool, upload, harm)
     assert record.state == "failed"
-    assert f"{name} in the service's data folder is damaged" in record.error
+    assert f"{name} in the service's job storage is damaged" in record.error
+
+
+def test_workers_that_cannot_reach_the_storage_are_sent_the_rows(tmp_path):
+    class DistantPool(HeldPool):
+        async def call(self, function, run, *args, **_):
+            nowhere = Location.parse(str(tmp_path / "not mounted"))
+            return function(dataclasses.replace(run, source=nowhere, destination=nowhere), *args)
+
+    z = vectors(4, n=3)
+    _, fields = run(tmp_path, DistantPool(), codec.dump_npy(z), lambda _: asyncio.sleep(0))
+    np.testing.assert_allclose(fields["C"], invgft.inverse(z).C, atol=1e-12)

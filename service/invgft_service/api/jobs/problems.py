@@ -35,6 +35,8 @@ class JobRoute(APIRoute):
                 raise Problem(403, str(error), "forbidden-path") from None
             except errors.DiskFull as error:
                 raise Problem(507, str(error), "disk-full") from None
+            except datasets.StorageError as error:
+                raise Problem(503, str(error), "storage-unavailable", _RETRY_SECONDS) from None
             except errors.Damaged as error:
                 raise Problem(500, str(error), "damaged-result") from None
 

@@ -12,7 +12,6 @@ from invgft_service.api.budget import Claim
 from invgft_service.api.sendfile import SEND_FILE, SendFile
 from invgft_service.api.watch import while_connected
 from invgft_service.jobs.content import Content, Extent
-from invgft_service.jobs.errors import Damaged
 from invgft_service.jobs.threads import in_thread
 from invgft_service.problems import Problem
 
@@ -67,12 +66,10 @@ class ResultResponse(Response):
             await send(_more(await in_thread(self._content.read, piece)))
 
     async def _send_extent(self, extent: Extent, send_file: SendFile) -> None:
-        folder = self._content.folder
-        with await in_thread(folder.open, extent.name) as file:
-            if not await send_file(
-                file.fileno(), range(extent.offset, extent.offset + extent.size)
-            ):
-                raise Damaged.file(folder.id, extent.name, "it is cut short")
+        with await in_thread(extent.open) as file:
+            part = range(extent.offset, extent.offset + extent.size)
+            if not await send_file(file.fileno(), part):
+                raise extent.cut_short()
 
 
 def _more(body: bytes) -> Message:

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 from fastapi import Depends, Query, Request, Response
 from fastapi.responses import HTMLResponse
+from zlib_ng.zlib_ng import crc32
 
 from invgft._operations import check_choice
 from invgft_service import formats, wire
@@ -17,9 +18,9 @@ from invgft_service.api.watch import while_connected
 from invgft_service.formats import codec
 from invgft_service.job_models import FILE_KINDS
 from invgft_service.jobs.content import Content
-from invgft_service.jobs.folder import RESULT, Folder
+from invgft_service.jobs.folder import Folder
+from invgft_service.jobs.records import Record
 from invgft_service.jobs.runner import Runner
-from invgft_service.jobs.store import Record
 from invgft_service.jobs.threads import in_thread
 from invgft_service.problems import Problem
 from invgft_service.study import Summary, report_html, to_csv
@@ -95,9 +96,9 @@ async def _result(
 
 
 def _summary(folder: Folder, file_format: str) -> Content:
-    summary = folder.read_json(RESULT)
+    summary = folder.read_result()
     data = to_csv(summary).encode() if file_format == "csv" else codec.dump_json(summary)
-    return Content.in_memory(folder, data)
+    return Content([data], crc32(data))
 
 
 @asynccontextmanager
@@ -120,7 +121,7 @@ async def _report(record: Succeeded, jobs: Jobs) -> Response:
     if record.kind != "benchmark":
         raise Problem(404, "Only a benchmark job has a report. Ask for this job's result.")
     async with _unless_deleted(record, jobs):
-        summary = await in_thread(jobs.store.folder(record.id).read_json, RESULT)
+        summary = await in_thread(jobs.store.folder(record.id).read_result)
     # Plotting holds the interpreter's lock, so a worker does it.
     page = await jobs.pool.call(report_html, summary, cost=_REPORT_COST)
     return HTMLResponse(page, headers={"Content-Security-Policy": _REPORT_POLICY})

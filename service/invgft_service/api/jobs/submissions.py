@@ -7,14 +7,14 @@ from fastapi import Depends, Header, Request, Response
 
 from invgft_service import formats, wire
 from invgft_service.api import bodies, dataset_schema, media, schema
-from invgft_service.api.budget import Claim
+from invgft_service.api.budget import Claim, arriving
 from invgft_service.api.direct import query_of
 from invgft_service.api.jobs.common import Jobs, new_router
 from invgft_service.job_models import Job, Kind
 from invgft_service.jobs import benchmark
 from invgft_service.jobs.intake import WRITE_BYTES, Intake
+from invgft_service.jobs.records import Record
 from invgft_service.jobs.runner import Runner
-from invgft_service.jobs.store import Record
 from invgft_service.operations import OPERATIONS
 from invgft_service.problems import Problem
 from invgft_service.study import Study
@@ -88,7 +88,7 @@ def _add_file_route(kind: Kind, summary: str) -> None:
         if content_type.startswith("multipart/"):
             raise Problem(415, "Send the file itself as the body, as curl -T does, not a form.")
         query, length = query_of(request.scope), bodies.declared_length(request)
-        with Claim(request.app.state.front.budget) as claim:
+        with arriving(request.app.state.front.budget) as claim:
             rest = bodies.stream(request)
             # A byte order mark overrules a charset. Otherwise no byte is needed for a refusal.
             first = await anext(rest, b"") if media.charset(content_type) else b""
