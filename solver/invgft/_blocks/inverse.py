@@ -113,11 +113,12 @@ def inverse_blocks(
             a bad item gets its status and NaN results, and a ConvergenceWarning is issued.
     """
     values, sizes, names = read_blocks(values, sizes)
-    x0, _ = unlabel(x0, "x0", "n", names)
+    x0 = None if x0 is None else unlabel(x0, "x0", "n", names)[0]
     settings = BlockOptions.parse(options | {"sizes": _hashable(sizes)}, also=("x0", "threads"))
     check_count("threads", threads, least=1)
     solution = solve_blocks(as_tables(values, settings.sizes), x0, settings, threads)
-    label_fields(solution, names, values="nn", x="n")
+    if names:
+        label_fields(solution, names, values="nn", x="n")
     warn_failed(solution)
     return solution
 

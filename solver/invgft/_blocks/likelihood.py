@@ -79,7 +79,8 @@ def loglik_blocks(
     values, y = as_floats(values, "values"), as_vectors(y, "y")
     _check_shapes(values, y, groups)
     result = score_blocks(values, y, groups, settings, threads)
-    label_fields(result, names, value="", grad="nn")
+    if names:
+        label_fields(result, names, value="", grad="nn")
     warn_failed(result)
     return result
 

@@ -62,7 +62,7 @@ def _sorted_groups(groups: ArrayLike) -> tuple[NDArray[Any], Groups]:
         array = np.atleast_1d(groups)
         if array.ndim != 1 or not array.size:
             raise InvalidInput(f"groups has shape {array.shape}. Pass one label for each variable.")
-        if (missing := array != array).any():
+        if array.dtype.kind not in "iuU" and (missing := array != array).any():
             raise InvalidInput(f"groups[{missing.argmax()}] is missing. Give it a label.")
         distinct, places = np.unique(array, return_inverse=True)
     except InvalidInput:
@@ -71,19 +71,20 @@ def _sorted_groups(groups: ArrayLike) -> tuple[NDArray[Any], Groups]:
         raise InvalidInput(
             "The labels in groups cannot be sorted. Pass numbers or texts, with none missing."
         ) from None
-    return distinct, places.astype(np.int64)
+    return distinct, places.astype(np.int64, copy=False)
 
 
 def read_blocks(values: Any, sizes: Any) -> tuple[Any, Any, Names | None]:
     """A table of blocks, the sizes of its groups in the order of its columns, and their labels."""
     values, names = unlabel(values, "values", "nn")
-    return values, *unlabel(sizes, "sizes", "n", names)
+    sizes, names = unlabel(sizes, "sizes", "n", names)
+    return values, sizes, names
 
 
 def read_groups(values: Any, y: Any, groups: Any) -> tuple[Any, Any, Groups, Names | None]:
     """A table of blocks, `y`, the place in that table of each column of `y`, and the labels."""
     values, of_groups = unlabel(values, "values", "nn")
-    labels, rows = of_groups or Names(None)
+    labels, rows = of_groups or (None, None)
     y, of_y = unlabel(y, "y", "n", None if rows is None else Names(None, rows))
     if is_pandas(groups) and groups.ndim == 1:
         as_groups(groups, labels)  # whose own order may be the one that is meant

@@ -48,7 +48,9 @@ def unlabel(
     """
     if type(values) in _UNLABELLED:
         return values, names
-    if isinstance(values, list | tuple):
+    if isinstance(values, (list, tuple)):
+        if not values or type(values[0]) in (float, int) or not _holds_labels(values):
+            return values, names
         return _each_item(values, name, axes, names, order, move)
     if isinstance(values, LabelledArray):
         values, own = np.asarray(values), names_in(values, axes.lstrip("L"), order, name)
@@ -128,8 +130,6 @@ def _each_item(
     items: Sequence[Any], name: str, axes: str, names: Names | None, order: Order, move: bool
 ) -> tuple[Any, Names | None]:
     """A list whose items may each have labels. Those of the first one decide."""
-    if not items or type(items[0]) in (float, int) or not _holds_labels(items):
-        return items, names
     plain, first = [], names
     for place, item in enumerate(items):
         item, first = unlabel(item, f"{name}[{place}]", axes, first, order, move)
