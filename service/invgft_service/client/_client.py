@@ -1,11 +1,13 @@
 """The asynchronous client. The blocking one runs these same methods."""
 
-import functools
+import inspect
 from collections.abc import Callable, Collection, Mapping
+from inspect import Parameter, Signature
 from typing import Any, ClassVar, Self
 
 from numpy.typing import ArrayLike
 
+import invgft
 from invgft._operations import (
     OPERATIONS,
     Fields,
@@ -113,12 +115,24 @@ class AsyncClient(AsyncOperations, JobMethods):
 
 
 def _method(operation: Operation) -> Callable[..., Any]:
-    @functools.wraps(operation.call)
-    async def method(self: AsyncClient, /, *inputs: Any, **keywords: Any) -> Any:
-        return await operation.call(self._remote(operation), *inputs, **keywords)
+    """The method for an operation. It takes the arguments of the library's function, if any."""
+    function = getattr(invgft, operation.name, None)
+    required = [name for name, spec in operation.inputs.items() if spec.required]
+    names = inspect.getfullargspec(function).args if function else required
+    signature = Signature(
+        [Parameter(name, Parameter.POSITIONAL_OR_KEYWORD) for name in ("self", *names)]
+        + [Parameter("options", Parameter.VAR_KEYWORD)]
+    )
 
+    async def method(*args: Any, **keywords: Any) -> Any:
+        given = signature.bind(*args, **keywords).arguments
+        client, options = given.pop("self"), given.pop("options", {})
+        return await operation.call(client._remote(operation), **given, **options)
+
+    parts = inspect.getdoc(function) if function else operation.summary, operation.call.__doc__
+    method.__doc__ = "\n\n".join(filter(None, parts))
     method.__name__ = method.__qualname__ = operation.name
-    method.__doc__ = f"{operation.summary}.\n\n    {method.__doc__ or ''}"
+    method.__dict__["__signature__"] = signature
     return method
 
 

@@ -4,7 +4,7 @@ import dataclasses
 from dataclasses import dataclass, field
 from typing import ClassVar
 
-from invgft._operations import OPERATIONS, Operation, check_count
+from invgft._operations import OPERATIONS, check_count
 
 INVERSE = OPERATIONS["inverse"]
 
@@ -23,14 +23,8 @@ class StepOptions:
         check_count("step", self.step, least=0)
 
 
-class _Step(Operation):
-    def __reduce__(self) -> str:
-        """It is not among the operations, so a worker finds it in this module."""
-        return "STEP"
-
-
 STEP = dataclasses.replace(
-    _Step(**{each.name: getattr(INVERSE, each.name) for each in dataclasses.fields(INVERSE)}),
+    INVERSE,
     name="step",
     path="/sessions/{id}/inverse",
     summary="Invert the next z, or several consecutive ones",

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, SupportsIndex, TypeAlias
 
 import numpy as np
 
@@ -114,9 +114,11 @@ class Compute(Protocol):
     def __call__(self, arrays: Fields, options: Any, threads: int | None = 1) -> Fields: ...
 
 
-async def _plain_call(remote: "Remote", /, *inputs: Any, **keywords: Any) -> Result:
-    given = dict(zip(remote.operation.inputs, inputs, strict=False))
-    return remote.result(Result, await remote.fields(**given, **keywords))
+async def _plain_call(remote: "Remote", /, **given: Any) -> Any:
+    returns, fields = remote.operation.returns, await remote.fields(**given)
+    if isinstance(returns, str):
+        return getattr(remote.result(Result, fields), returns)
+    return remote.result(returns, fields)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -128,8 +130,9 @@ class Operation:
         path: Where it is served over HTTP.
         inputs: The first one sets n.
         options: A subclass of BaseOptions.
-        call: The client's method, which has a `Remote` in place of self. By default it takes the
-            inputs in their order, and gives a result with an attribute for each field.
+        returns: The class of the client's result, or the one field that it returns.
+        call: The client's method, if that has more to do. It gets a `Remote`, and the arguments
+            of the library's function by name.
         seconds: From n and the options, an estimate for one item.
         seconds_per_length: What each place along an axis L adds to that.
         operand_seconds: From n, that for an item whose first input is that of the item before.
@@ -144,6 +147,7 @@ class Operation:
     options: type[Any]
     fields: Mapping[str, Field]
     compute: Compute
+    returns: type[Result] | str = Result
     call: Callable[..., Awaitable[Any]] = _plain_call
     seconds: Callable[[int, Any], float]
     seconds_per_length: Callable[[int, Any], float] | None = None
@@ -151,9 +155,10 @@ class Operation:
     check: Callable[[int, Any], None] | None = None
     example: Mapping[str, Any]
 
-    def __reduce__(self) -> str | tuple[Any, ...]:
-        """It travels to a worker by its name."""
-        return _named, (self.name,)
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        """One of the definitions travels to a worker by its name."""
+        defined = _definitions().get(self.name) is self
+        return (_named, (self.name,)) if defined else super().__reduce_ex__(protocol)
 
     @lazy
     def outputs(self) -> tuple[str, ...]:
@@ -200,10 +205,14 @@ class Operation:
         }
 
 
-def _named(name: str) -> Operation:
-    from invgft._operations.definitions import OPERATIONS
+def _definitions() -> Mapping[str, Operation]:
+    from invgft._operations.definitions import OPERATIONS  # which imports this module
 
-    return OPERATIONS[name]
+    return OPERATIONS
+
+
+def _named(name: str) -> Operation:
+    return _definitions()[name]
 
 
 def same_rows(arrays: Fields, name: str) -> tuple[Floats, Floats | None]:

@@ -1,6 +1,7 @@
 """The clients give what the library gives, from a live service."""
 
 import asyncio
+import inspect
 import subprocess
 import sys
 
@@ -132,6 +133,15 @@ def test_the_filter_refuses_raw_returns(client, service):
         client.score_filter(y, [0.5], 0.02, 0.9)
     reply = service.http.post("/filter", json={"y": y.tolist(), "mu": [0.5], "a": 0.02, "b": 0.9})
     assert (reply.status_code, "standardized" in reply.json()["detail"]) == (422, True)
+
+
+def test_a_method_is_called_and_described_as_the_librarys_function(client):
+    assert client.jvp(dz=[1], z=[0.5]) == pytest.approx(invgft.jvp([0.5], [1]))
+    for arguments in [[0.5]], [[0.5], [1], [0, 0]]:
+        with pytest.raises(TypeError):
+            client.jvp(*arguments)
+    assert str(inspect.signature(client.score_filter)) == "(y, mu, a, b, **options)"
+    assert "Standardized observations" in client.score_filter.__doc__
 
 
 def test_threads_is_accepted_as_in_the_library(client):

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from invgft._blocks.inverse import BlockOptions, BlockSolution, solve_blocks
 from invgft._blocks.likelihood import (
@@ -35,22 +34,11 @@ def _loglik(arrays: Fields, options: BlockLikelihoodOptions, threads: int | None
     return score_blocks(*given, options, threads)._fields(LOGLIK_BLOCKS.select(options))
 
 
-async def _call_inverse(
-    remote: Remote, /, values: ArrayLike, sizes: ArrayLike, **options: Any
-) -> BlockSolution:
-    """`invgft.inverse_blocks`."""
+async def _call_inverse(remote: Remote, /, values: Any, sizes: Any, **given: Any) -> BlockSolution:
     values, sizes, remote.names = read_blocks(values, sizes)
     sizes = as_sizes(sizes)
-    fields = await remote.fields(values=as_tables(values, sizes), sizes=sizes, **options)
+    fields = await remote.fields(values=as_tables(values, sizes), sizes=sizes, **given)
     return remote.result(BlockSolution, fields | {"sizes": sizes})
-
-
-async def _call_loglik(
-    remote: Remote, /, values: ArrayLike, y: ArrayLike, groups: ArrayLike, **options: Any
-) -> Likelihood:
-    """`invgft.loglik_blocks`."""
-    fields = await remote.fields(values=values, y=y, groups=groups, **options)
-    return remote.result(Likelihood, fields)
 
 
 def _variable_seconds(K: int, options: BlockLikelihoodOptions) -> float:
@@ -108,7 +96,7 @@ LOGLIK_BLOCKS = Operation(
         **OUTCOME,
     },
     compute=_loglik,
-    call=_call_loglik,
+    returns=Likelihood,
     seconds=_seconds,
     seconds_per_length=_variable_seconds,
     example={

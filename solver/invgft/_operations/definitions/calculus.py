@@ -4,15 +4,12 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from invgft._calculus.density import check_df
 from invgft._calculus.derivatives import pull_back, push_forward
 from invgft._calculus.likelihood import Grad, Likelihood, add_up, check_grad, evaluate
 from invgft._calculus.solved import Solved
 from invgft._core.options import Options, check_choice, option
-from invgft._core.result import Result
-from invgft._core.solution import Solution
 from invgft._kernels.eigenbasis import Task, decomposition_seconds, operand_seconds
 from invgft._operations.definitions.maps import DIAGNOSTICS, INVERSE, X0, Z
 from invgft._operations.operation import Field, Fields, Input, Operation, same_rows
@@ -75,37 +72,15 @@ def _vjp(arrays: Fields, options: Options, threads: int | None = 1) -> Fields:
     return {"dz": result.array} | result._fields(OUTCOME)
 
 
-async def _call_loglik(
-    remote: Remote,
-    /,
-    z: ArrayLike | Solution,
-    y: ArrayLike,
-    *,
-    reduce: str | None = None,
-    **options: Any,
-) -> Likelihood:
-    """`invgft.loglik`. No matrix travels. With `reduce`, the terms are added up by the client."""
+async def _call_loglik(remote: Remote, /, reduce: str | None = None, **given: Any) -> Likelihood:
+    """No matrix travels. With `reduce`, the terms are added up by the client."""
     if reduce is not None:
         check_choice("reduce", reduce, ("sum",))
-    fields = await remote.fields(z=z, y=y, **options)
+    fields = await remote.fields(**given)
     if reduce:
         z_shape, y_shape = (np.shape(remote.arrays[name]) or (1,) for name in ("z", "y"))
         fields = add_up(Likelihood._from_fields(fields), z_shape, y_shape)._fields(fields)
     return remote.result(Likelihood, fields)
-
-
-async def _call_jvp(
-    remote: Remote, /, z: ArrayLike | Solution, dz: ArrayLike, **options: Any
-) -> Any:
-    """`invgft.jvp`."""
-    return vars(remote.result(Result, await remote.fields(z=z, dz=dz, **options)))["dC"]
-
-
-async def _call_vjp(
-    remote: Remote, /, z: ArrayLike | Solution, dC: ArrayLike, **options: Any
-) -> Any:
-    """`invgft.vjp`."""
-    return vars(remote.result(Result, await remote.fields(z=z, dC=dC, **options)))["dz"]
 
 
 def _derivative_seconds(n: int, options: Options) -> float:
@@ -144,7 +119,7 @@ JVP = Operation(
     options=DerivativeOptions,
     fields={"dC": Field("The derivative: symmetric, with a zero diagonal.", "nn"), **OUTCOME},
     compute=_jvp,
-    call=_call_jvp,
+    returns="dC",
     seconds=_derivative_seconds,
     operand_seconds=_operand_seconds,
     example={**INVERSE.example, "dz": [1, 0, 0]},
@@ -158,7 +133,7 @@ VJP = Operation(
     options=DerivativeOptions,
     fields={"dz": Field("The gradient in z.", "d"), **OUTCOME},
     compute=_vjp,
-    call=_call_vjp,
+    returns="dz",
     seconds=_derivative_seconds,
     operand_seconds=_operand_seconds,
     example={**INVERSE.example, "dC": [[0, 0, 0], [1, 0, 0], [0, 0, 0]]},

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any, get_args
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from invgft._core.options import BaseOptions, Options, check_choice, check_flag, option, same_option
 from invgft._core.result import warn_failed
@@ -39,26 +38,12 @@ def _filter(arrays: Fields, options: FilterOptions, threads: int | None = 1) -> 
     return fields
 
 
-async def _call(
-    remote: Remote,
-    /,
-    y: ArrayLike,
-    mu: ArrayLike,
-    a: ArrayLike,
-    b: ArrayLike,
-    *,
-    df: ArrayLike | None = None,
-    z0: ArrayLike | None = None,
-    **options: Any,
-) -> FilterResult:
-    """`invgft.score_filter`, with the series spread over the workers.
-
-    `outputs`, such as ["grad_mu", "grad_a", "grad_b"], picks the large fields, and so can leave
-    the paths behind. The rest are None.
-    """
-    arguments = check_arguments(y, mu, a, b, df, z0, options.get("order", Options.order))
+async def _call(remote: Remote, /, **given: Any) -> FilterResult:
+    """`outputs`, such as ["grad_a", "grad_b"], can leave the paths behind. The rest are None."""
+    y, mu, a, b, df, z0 = (given.pop(name, None) for name in ("y", "mu", "a", "b", "df", "z0"))
+    arguments = check_arguments(y, mu, a, b, df, z0, given.get("order", Options.order))
     rows: dict[str, Any] = arguments.inputs._asdict() | {"df": arguments.inputs.df[:, 0]}
-    result = assemble(await remote.compute(**rows, **options), arguments)
+    result = assemble(await remote.compute(**rows, **given), arguments)
     warn_failed(result, remote.stacklevel + 1)
     return result
 

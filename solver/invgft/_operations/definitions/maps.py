@@ -4,10 +4,8 @@ from enum import IntEnum
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from invgft._core import cost
-from invgft._core.arrays import Floats
 from invgft._core.options import LONG_RUN, Options
 from invgft._core.report import COUNTS, KernelUsed, Start, Status
 from invgft._core.solution import FIELDS, Solution
@@ -48,11 +46,9 @@ def _inverse(arrays: Fields, options: Options, threads: int | None = 1) -> Field
     return solve(*same_rows(arrays, "z"), options, threads)._fields(FIELDS)
 
 
-async def _call_inverse(
-    remote: Remote, /, z: ArrayLike, *, x0: ArrayLike | None = None, **options: Any
-) -> Solution:
-    """`invgft.inverse`. `outputs`, such as ["x"], picks the large fields; the rest are None."""
-    fields = await remote.fields(z=z, x0=x0, **options)
+async def _call_inverse(remote: Remote, /, z: Any, **given: Any) -> Solution:
+    """`outputs`, such as ["x"], picks the large fields. The rest are None."""
+    fields = await remote.fields(z=z, **given)
     solution, solved = remote.result(Solution, fields), remote.arrays["z"]
     solved = np.broadcast_to(solved, fields["status"].shape + solved.shape[-1:])
     solution._tie(np.ascontiguousarray(solved), remote.order)
@@ -68,10 +64,7 @@ def _forward(arrays: Fields, options: ForwardOptions, threads: int | None = 1) -
     return transform(arrays["C"], options, arrays.get("labels"), threads)._fields(FORWARD.fields)
 
 
-async def _call_forward(
-    remote: Remote, /, C: ArrayLike, *, errors: Errors = "raise", **options: Any
-) -> Floats:
-    """`invgft.forward`."""
+async def _call_forward(remote: Remote, /, C: Any, errors: Errors = "raise", **options: Any) -> Any:
     check_errors(errors)
     C, names = read_matrices(C)
     fields = await remote.compute(C=C, outputs=["z"], **options)
