@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -104,7 +104,9 @@ def run(
     raise typer.Exit(summary.exit_code)
 
 
-def _read(name: str, file: Path | None, reading: Reading, typed: Mapping[str, Any]) -> Batch:
+@contextmanager
+def opened(name: str, file: Path | None) -> Iterator[tuple[Path | bytes, int]]:
+    """The input of the command `name`, and the memory that reading it in this block may take."""
     if file is None and sys.stdin.isatty():
         raise InvalidInput(f"Name a file, or pipe one in. See invgft {name} --help.")
     source: Path | bytes
@@ -114,14 +116,18 @@ def _read(name: str, file: Path | None, reading: Reading, typed: Mapping[str, An
         else:
             source = file if file.is_file() else file.read_bytes()  # a pipe cannot seek
         size = source.stat().st_size if isinstance(source, Path) else len(source)
-        limit = max(_MEMORY, _EXPANSION * size)
-        with codec.memory_limited(limit):
-            if name == "forward":
-                return formats.read_matrices(source, reading, max_bytes=limit)
-            order = typed.get("order", "column")
-            batch = formats.read_vectors(source, reading, order=order, max_bytes=limit)
+        with codec.memory_limited(limit := max(_MEMORY, _EXPANSION * size)):
+            yield source, limit
     except OSError as error:
         raise InvalidInput(f"Cannot read {file or 'the input'}: {error.strerror}.") from None
+
+
+def _read(name: str, file: Path | None, reading: Reading, typed: Mapping[str, Any]) -> Batch:
+    order = typed.get("order", "column")
+    with opened(name, file) as (source, limit):
+        if name == "forward":
+            return formats.read_matrices(source, reading, max_bytes=limit)
+        batch = formats.read_vectors(source, reading, order=order, max_bytes=limit)
     if "order" in typed and batch.options.get("order", order) != order:
         raise InvalidInput(
             f"The file's z is in {batch.options['order']!s:.20} order. Leave --order out."

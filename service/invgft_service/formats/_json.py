@@ -18,7 +18,7 @@ from invgft_service.formats._results import Result
 from invgft_service.formats.codec import Ragged, check_size, json_floats
 
 _START = re.compile(r'\s*(\{\s*["}]|\[\s*([-\d\[\]{"]|null|NaN|Infinity|true|false))')
-_NEXT_LINE = re.compile(r"(?<=[}\]])[ \r]*\n\s*(?=[{\[])")  # within one value, a comma is here
+_NEXT_LINE = re.compile(r"(?<=[}\]]) *[\r\n]\s*(?=[{\[])")  # within one value, a comma is here
 _OPTIONS = {"z": Options.names(), "C": ForwardOptions.names()}
 _NULL_BYTES = 1 << 26
 _CELL_BYTES = 64
