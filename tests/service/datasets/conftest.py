@@ -1,11 +1,16 @@
 """The command in this process, and a real S3 server."""
 
+import os
+import uuid
+from unittest import mock
+
 import pytest
 
 from invgft_service.cli import main
 from invgft_service.datasets import cutting
 from invgft_service.datasets.storage import errors
-from tests.service.datasets import samples
+from loadtest.programs import find_program
+from tests.service.datasets import s3, samples
 
 
 @pytest.fixture
@@ -37,3 +42,20 @@ def no_pauses(monkeypatch):
 def source(tmp_path):
     samples.write(tmp_path / "in")
     return tmp_path / "in"
+
+
+@pytest.fixture(scope="session")
+def s3_variables(tmp_path_factory):
+    if not find_program("weed"):
+        pytest.skip("SeaweedFS is not installed")
+    with s3.on_loopback(tmp_path_factory.mktemp("s3")) as variables:
+        with mock.patch.dict(os.environ, variables):
+            s3.make_bucket()
+        yield variables
+
+
+@pytest.fixture
+def prefix(s3_variables):
+    """An empty folder in S3."""
+    with mock.patch.dict(os.environ, s3_variables):
+        yield f"s3://{s3.BUCKET}/{uuid.uuid4().hex}"

@@ -34,11 +34,24 @@ def write(folder, files=4, rows=50, n=4, **settings):
     return files * rows
 
 
-def check(result, rows, n=4):
+def put(path, ids, n=4):
+    """One file, whose size follows from the number of its rows alone."""
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    plain = {"compression": "none", "use_dictionary": False, "write_statistics": False}
+    pq.write_table(table(ids, n), path, **plain)
+
+
+def ids_in(result, n=4):
+    """The sorted ids of a result, once each of its rows is seen to be right."""
     result = (result if isinstance(result, pa.Table) else pq.read_table(result)).sort_by("id")
-    assert result["id"].to_pylist() == list(range(rows))
-    C = result["C"].combine_chunks().flatten().to_numpy().reshape(rows, n, n)
-    assert_allclose(invgft.forward(C), vectors(range(rows), n), atol=1e-10)
+    ids = result["id"].to_pylist()
+    C = result["C"].combine_chunks().flatten().to_numpy().reshape(len(ids), n, n)
+    assert_allclose(invgft.forward(C), vectors(ids, n), atol=1e-10)
+    return ids
+
+
+def check(result, rows, n=4):
+    assert ids_in(result, n) == list(range(rows))
 
 
 def snapshot(folder):

@@ -1,7 +1,6 @@
 """A dataset in S3, solved on three Ray nodes in network namespaces that have no route out."""
 
 import os
-import shutil
 import sys
 import time
 from contextlib import suppress
@@ -10,6 +9,7 @@ import httpx
 import pytest
 
 from loadtest.harness import wait_for
+from loadtest.programs import find_program
 from tests.service.datasets import s3, samples
 from tests.workers import namespaces
 
@@ -54,7 +54,7 @@ class Cluster:
 
 @pytest.fixture
 def cluster(tmp_path):
-    if not shutil.which("weed"):
+    if not find_program("weed"):
         pytest.skip("SeaweedFS is not installed")
     if obstacle := namespaces.obstacle():
         pytest.skip(f"Network namespaces cannot be made here: {obstacle}")
