@@ -1,6 +1,6 @@
-"""Datasets: what a job costs each process, how many workers it can feed, and the command's memory.
+"""Datasets: what a job and the command cost in time and memory, and how many workers a job feeds.
 
-    python -m loadtest.datasets [shares] [feeding] [memory]
+    python -m loadtest.datasets [shares] [feeding] [memory] [text] [tiny] [nightly]
 
 It needs about 8 GB of temporary disk, and `feeding` 6 GB of memory.
 """
@@ -24,12 +24,14 @@ import pyarrow.parquet as pq
 import invgft
 from invgft import designs
 from invgft._operations import OPERATIONS, Options
+from invgft_service import datasets
 from invgft_service.client import Client
 from invgft_service.datasets.parquet import writer_settings
 from loadtest import sleeping
 from loadtest.harness import SERVE, Service
 
 FILES = 40
+TINY_FILES = 20_000
 ROUNDS = 3
 IDLE_SECONDS = 10
 ACTORS, PARTS_EACH = 32, 80
@@ -48,6 +50,7 @@ class Spent(NamedTuple):
 def main(parts: list[str]) -> None:
     """Run the named parts, or all of them."""
     benchmarks = {"shares": shares, "feeding": feeding, "memory": memory}
+    benchmarks |= {"text": text, "tiny": tiny, "nightly": nightly}
     for part in parts or benchmarks:
         benchmarks[part]()
 
@@ -119,6 +122,54 @@ def memory() -> None:
                 command = [*SERVE[:-1], "inverse", f"{root}/in", "-o", f"{root}/out/"]
                 peaks.append(f"{_peak_bytes(command) / 1e6:,.0f} MB for {items:,} items")
         print(f"The command, on {layout}: {', '.join(peaks)}.")
+
+
+def text() -> None:
+    """The command's peak memory for a small file whose one text, repeated, would fill 1 GB."""
+    rows = 100_000
+    with _folder() as root:
+        texts = pa.DictionaryArray.from_arrays(np.zeros(rows, np.int32), ["0123456789" * 1000])
+        z = _lists(np.random.default_rng(0).normal(0, 0.3, (rows, 3)))
+        pq.write_table(pa.table({"text": texts, "z": z}), root / "in.parquet", store_schema=False)
+        peak = _peak_bytes([*SERVE[:-1], "inverse", f"{root}/in.parquet", "-o", f"{root}/out/"])
+        size = (root / "in.parquet").stat().st_size
+    print(f"A file of {size / 1e6:.1f} MB with a repeated text of 10 KB: {peak / 1e6:,.0f} MB.")
+
+
+def tiny(files: int = TINY_FILES) -> None:
+    """Many files of a few rows, against the plain loop."""
+    with _folder() as root:
+        _write(root / "in", 4, files, 5)
+        _run_here(root / "in/000000.parquet", root / "first")  # which loads the kernels
+        ours, loop = _run_here(root / "in", root / "out"), _plain_loop(root / "in", root / "plain")
+    print(
+        f"{files:,} files of 5 rows: {ours:.1f} s of processor time, which is {ours / loop:.2f} "
+        f"times the {loop:.1f} s of a plain loop."
+    )
+
+
+def nightly(files: int = 1000) -> None:
+    """A run that finds one new file, against the run that has done all the others."""
+    with _folder() as root:
+        _write(root / "in", 10, files + 1, 1000)
+        new = (root / "in/000000.parquet").rename(root / "new.parquet")
+        _run_here(new, root / "first")
+        full = _run_here(root / "in", root / "out")
+        new.rename(root / "in/new.parquet")
+        added = _run_here(root / "in", root / "out")
+    print(
+        f"{files:,} files of 1,000 items of n = 10: {full:.1f} s of processor time. "
+        f"The next run, with one file more: {added:.2f} s, or {added / full:.1%}."
+    )
+
+
+def _run_here(source: Path, out: Path) -> float:
+    """The processor time of the command's work, on all cores."""
+    given = {"operation": "inverse", "source": str(source), "destination": str(out), "outputs": "C"}
+    started = time.process_time()
+    _, found = datasets.run_here(datasets.DatasetRequest.parse(given))
+    assert found.whole
+    return time.process_time() - started
 
 
 @contextmanager

@@ -190,7 +190,7 @@ def _read_file(run: Run, file: SourceFile) -> Entry:
             _, schema = schemas.for_file(transform, reader.schema)
             steps = file.target.split("/")[:-1]
             transform.check_names([step.partition("=")[0] for step in steps if "=" in step])
-            for field in schema:
+            for field in itertools.islice(schema, len(schema) - len(transform.wanted)):
                 parquet.leaves_of(field)  # which refuses what Parquet cannot hold
             groups = reader.groups()
         parts = cutting.cut(

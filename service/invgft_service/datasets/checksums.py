@@ -26,6 +26,12 @@ class Checksummed:
         self._file.write(data)
         self.size, self.checksum = self.size + len(data), crc32(data, self.checksum)
 
+    def flush(self) -> None:
+        """The file is its owner's to flush."""
+
+    def close(self) -> None:
+        """And to close."""
+
 
 def checksum_of(location: Location, start: int, end: int) -> int:
     """That of a range of a file."""

@@ -1,7 +1,7 @@
 """Parquet in and out, so that a column which only passes through stays as it was."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -153,9 +153,14 @@ def as_stored(schema: pa.Schema) -> pa.Schema:
     return _empty_file(schema).schema_arrow
 
 
-def writer_settings(schema: pa.Schema, results: Sequence[str]) -> dict[str, Any]:
+def writer_settings(schema: pa.Schema, results: tuple[str, ...]) -> Mapping[str, Any]:
     """Results and lists of floats are nearly random bits, so only other columns are packed."""
-    packed, flat = [], []
+    return _writer_settings(schema.serialize().to_pybytes(), results)
+
+
+@lru_cache(maxsize=16)
+def _writer_settings(serialized: bytes, results: tuple[str, ...]) -> Mapping[str, Any]:
+    schema, packed, flat = pa.ipc.read_schema(pa.py_buffer(serialized)), [], []
     for field in schema:
         nested = pa.types.is_nested(field.type)
         for leaf in leaves_of(field):

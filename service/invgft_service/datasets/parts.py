@@ -26,6 +26,8 @@ from invgft_service.job_models import LISTED_FAILURES
 
 Bytes = NDArray[np.uint8]  # which Ray passes without a copy
 
+_WRITE_BYTES = 1 << 16  # Parquet writes in scraps, each of which would be a call of Python
+
 
 def make_part(run: Run, part: Part, threads: int = 1) -> RowCounts:
     """Make a part in a folder that exists. It is safe to repeat, also while a call still runs."""
@@ -103,10 +105,14 @@ def write_results(
         return counts
     first, sink = next(batches), Checksummed(file)
     settings = parquet.writer_settings(first.schema, run.transform.wanted)
-    with pq.ParquetWriter(sink, first.schema, **settings) as writer:
+    with (
+        pa.BufferedOutputStream(pa.PythonFile(sink, mode="w"), _WRITE_BYTES) as stream,
+        pq.ParquetWriter(stream, first.schema, **settings) as writer,
+    ):
         for batch in itertools.chain([first], batches):
             if len(batch):
                 writer.write_batch(batch)
+        stream.flush()
         summary = {"rows": counts.rows, "failed": counts.failed, "failures": counts.failures}
         content = {"part": part.name, **summary, "checksum": [sink.size, sink.checksum]}
         parquet.write_footer(writer, content | dict(footer or {}))

@@ -15,7 +15,7 @@ from invgft_service.datasets.tasks import Task
 _PROPOSALS = 5
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)  # asyncio.run would take the repr, of every footer
 class Plan:
     """What a run, or a shard of one, has to do."""
 

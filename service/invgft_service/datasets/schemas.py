@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import lru_cache
 
 import pyarrow as pa
 
@@ -18,6 +19,12 @@ def for_file(transform: TableTransform, given: pa.Schema) -> tuple[TableTransfor
     If the file is an earlier operation's result, new results take the place of those with the same
     name, and a row that failed there fails again with its reason.
     """
+    return _for_file(transform, given.serialize().to_pybytes())
+
+
+@lru_cache(maxsize=16)  # a tiny file takes less time than this, and most have the same schema
+def _for_file(transform: TableTransform, serialized: bytes) -> tuple[TableTransform, pa.Schema]:
+    given = pa.ipc.read_schema(pa.py_buffer(serialized))
     notes = dict(given.metadata or {})
     earlier = notes.get(_RESULTS, b"").decode(errors="replace").split(",")
     if notes.pop(FOOTER_KEY, None) and _RESULTS not in notes:  # a part of format 1 does not say

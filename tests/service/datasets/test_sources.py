@@ -37,17 +37,17 @@ def test_a_delta_table_is_read_as_its_current_version(command):
     write_delta(range(10), "overwrite")
     write_delta(range(10, 12))
     assert command("inverse in -o out/")[0] == 0
-    for read in samples.READERS.values():
-        samples.check(read("out"), 12)
-    assert pq.read_table("out").sort_by("id")["desk"].to_pylist() == [None, "a/b c"] * 6
+    for reader in ("polars", "DuckDB"):  # pyarrow cannot sort a partition that is null
+        samples.check(result := samples.READERS[reader]("out"), 12)
+        assert result.sort_by("id")["desk"].to_pylist() == [None, "a/b c"] * 6
     for number, some in enumerate(["in/**/*.parquet", "in/desk=__HIVE_DEFAULT_PARTITION__"]):
         assert command(f"inverse {some} -o {number}/")[0] == 0
-        assert samples.ids_in(str(number)) == list(range(0, 12, number + 1))
+        assert samples.ids_in(samples.READERS["polars"](number)) == list(range(0, 12, number + 1))
 
     deltalake.DeltaTable("in").delete("id >= 9")
     assert "is gone" in command("inverse in -o out/")[1]
     assert command("inverse in -o out/ --sync")[0] == 0
-    samples.check("out", 9)
+    samples.check(samples.READERS["polars"]("out"), 9)
 
 
 def commit(*actions):

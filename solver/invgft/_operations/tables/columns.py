@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from invgft._operations.operation import Fields, Operation
 from invgft._operations.tables.lists import LISTS, item_length
 
+_FEW_ROWS = 64
 _HISTORY = pa.list_(pa.struct([("residual", pa.float64()), ("step", pa.string())]))
 
 
@@ -32,15 +33,15 @@ def result_column(fields: Fields, column: pa.Field) -> pa.Array:
 
     Whoever reads a table's C seldom reads its status, and the last iterate looks like an answer.
     """
-    values, converged = fields[column.name], fields.get("converged")
-    if converged is not None and _holds_numbers(column.type) and not np.all(converged):
+    values, kind = fields[column.name], column.type
+    if _holds_numbers(kind) and not np.all(converged := fields.get("converged", True)):
         if isinstance(values, np.ndarray):
             values = np.where(converged[:, None], values.reshape(len(values), -1), np.nan)
         else:
             values = [
                 each if ok else each * np.nan for each, ok in zip(values, converged, strict=True)
             ]
-    return to_arrow(values, column.type)
+    return to_arrow(values, kind)
 
 
 def to_arrow(values: Any, kind: pa.DataType | None = None) -> pa.Array:
@@ -58,7 +59,7 @@ def to_arrow(values: Any, kind: pa.DataType | None = None) -> pa.Array:
             return pa.Array.from_buffers(kind, len(values), [None], children=[numbers])
         lists = pa.LargeListArray if pa.types.is_large_list(kind) else pa.ListArray
         return lists.from_arrays(length * np.arange(len(values) + 1), numbers, kind)
-    if values.dtype.kind == "U" and len(values) > 1:
+    if values.dtype.kind == "U" and len(values) > _FEW_ROWS:
         # Recoding NumPy's strings one by one would cost as much as a small inversion.
         words = np.ascontiguousarray(values).view(np.uint32).reshape(len(values), -1)
         if np.array_equal(words[1:], words[:-1]):

@@ -37,7 +37,7 @@ def column_options(operation: Operation) -> dict[str, str]:
     return {name: name if place else "column" for place, name in enumerate(operation.inputs)}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class TableTransform:
     """An operation with its options, and the columns that hold its inputs. It can be pickled."""
 
@@ -114,7 +114,9 @@ class TableTransform:
         sizes[list(reasons)] = 0
         groups = [(rows, self._compute(items, rows, n, threads)) for n, rows in _by_size(sizes)]
         kept = [c for c, name in zip(batch, batch.schema.names, strict=True) if self.keeps(name)]
-        added = [self._column(schema.field(name), groups, reasons) for name in self.wanted]
+        added = [
+            self._column(schema.field(i), groups, reasons) for i in range(len(kept), len(schema))
+        ]
         return [pa.RecordBatch.from_arrays(kept + added, schema=schema)]
 
     def failed_rows(self, result: pa.RecordBatch | pa.Table) -> Indices:
