@@ -150,7 +150,7 @@ def run_dataset(
     earlier = f", {counts.reused:,} of them from an earlier run" if counts.reused else ""
     note(f"{counts.rows:,} rows are in {destination}{earlier}.")
     if left:
-        note(f"It cannot be read until other shards have made {left:,} more parts.")
+        note(f"It cannot be read until other shards have made the parts that are left: {left:,}.")
     if counts.failed:
         note(
             f"Error: {counts.failed:,} rows have no reliable answer. The column `reason` says why."

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
@@ -20,6 +21,8 @@ _READ_BYTES = 1 << 20  # without a buffer, pyarrow loads the whole of a row grou
 _TEXT_BYTES = 16 << 20  # that the text of one batch may expand to
 _SAMPLE_ROWS = 32
 _UTC_TIMES = b"invgft.utc_times"  # Parquet's times of day may have a zone, and Arrow's have none
+_SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
+_SPARK_ALONE = re.compile(r'[tT]ype":"(interval[a-z ]*|udt)"')
 _VARIANT = re.compile(r"group field_id=\S+ (.+) \(Variant")
 
 
@@ -57,6 +60,9 @@ class SourceFile:
                 raise unsupported(self._owners[leaf], "TIME WITH TIME ZONE, beside plain times")
             if kind.type not in ("NONE", "INT", now.type) and now.type != "STRING":
                 raise unsupported(self._owners[leaf], str(kind))
+        for name, kind in _types_of_spark_alone(self.schema.metadata or {}):
+            if self._transform.keeps(name):
+                raise unsupported(name, f"{kind} of Spark")
         if any(pa.types.is_nested(field.type) for field in kept):
             for name in _VARIANT.findall(str(self._metadata.schema)):
                 for leaf in self._kept:
@@ -206,6 +212,14 @@ def _read(
     file: pq.ParquetFile, group: int, leaves: list[int], rows: int
 ) -> Iterator[pa.RecordBatch]:
     yield from file.reader.iter_batches(rows, [group], leaves, use_threads=False)
+
+
+def _types_of_spark_alone(notes: Mapping[bytes, bytes]) -> Iterator[tuple[str, str]]:
+    """The columns whose type only Spark's own schema tells, which does not pass through."""
+    with suppress(LookupError, TypeError, ValueError):  # there is none, or Spark did not write it
+        for field in orjson.loads(notes[_SPARK_SCHEMA])["fields"]:
+            if found := _SPARK_ALONE.search(orjson.dumps({"type": field["type"]}).decode()):
+                yield field["name"], found[1]
 
 
 def _in_utc(column: pq.ColumnSchema) -> bool:

@@ -130,7 +130,7 @@ def test_until_the_last_shard_every_reader_fails(command, source):
     assert command("status out/")[0] == 2
     for shard in range(3):
         code, said = command(f"inverse in -o out/ --shard {shard}/4")
-        assert code == 0 and f"made {3 - shard} more parts" in said
+        assert code == 0 and f"that are left: {3 - shard}" in said
     code, said = command("status out/")
     assert code == 1 and "3 done, 1 missing" in said and "year=2021/f3-00000.parquet" in said
     assert not Path("out/_SUCCESS").exists()

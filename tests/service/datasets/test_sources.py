@@ -139,6 +139,14 @@ def test_sparks_dates_stay_and_its_schema_does_not(command):
     assert not any(b"spark" in key for key in pq.read_metadata(parts_of("out")[0]).metadata)
 
 
+def test_a_type_that_only_sparks_schema_tells_is_refused(command):
+    spark = '{"fields":[{"name":"z","type":"array"},{"name":"wait","type":"interval day"}]}'
+    notes = {"org.apache.spark.sql.parquet.row.metadata": spark}
+    pq.write_table(pa.table({"z": Z, "wait": [3]}, metadata=notes), "in.parquet")
+    code, said = command("inverse in.parquet -o out/")
+    assert code == 2 and "interval day" in said and "--drop wait" in said
+
+
 def test_int96_does_not_lose_its_nanoseconds_silently(command):
     write("in.parquet", {"flavor": "spark"}, at=pa.array([1234], pa.timestamp("ns")))
     code, said = command("inverse in.parquet -o out/")
