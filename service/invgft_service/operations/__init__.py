@@ -7,8 +7,6 @@ from invgft._operations import OPERATIONS, Field, Fields, Input, Operation, item
 from invgft_service.operations._step import INVERSE, STEP
 from invgft_service.operations._worker import Shared, run
 
-Route = Operation
-
 __all__ = [
     "INVERSE",
     "OPERATIONS",
@@ -17,7 +15,6 @@ __all__ = [
     "Fields",
     "Input",
     "Operation",
-    "Route",
     "Shared",
     "item_shape",
     "run",

@@ -2,7 +2,6 @@
 
 from invgft._core.options import option
 from invgft._tables import cells, words
-from invgft._tables.arguments import Names, check_same, read_z
 from invgft._tables.elements import unfold
 from invgft._tables.families import pair_names, size_for
 from invgft._tables.frames import ArrowFileTable, text_of
@@ -25,7 +24,6 @@ __all__ = [
     "GridTable",
     "Hints",
     "Labels",
-    "Names",
     "Observations",
     "Row",
     "Selection",
@@ -35,7 +33,6 @@ __all__ = [
     "cells",
     "check_length",
     "check_order",
-    "check_same",
     "groups_in",
     "layout_remedy",
     "matrices_in",
@@ -43,7 +40,6 @@ __all__ = [
     "one_column_note",
     "option",
     "pair_names",
-    "read_z",
     "refusing_matrices",
     "size_for",
     "text_of",

@@ -14,7 +14,7 @@ from invgft._core.errors import InvalidInput
 from invgft._core.vecl import Order
 from invgft._tables import days, words
 from invgft._tables.frames import FrameTable, is_frame, is_pandas, last_axis, text_of
-from invgft._tables.labelled import LabelledArray, Names, names_in, with_labels
+from invgft._tables.labelled import LabelledArray, Names, names_in
 from invgft._tables.long import Long
 from invgft._tables.matrices import matrix_roles
 from invgft._tables.observations import read_observations
@@ -232,14 +232,3 @@ def _as_held(rows: Any) -> Any:
     """Keys whose text is that of a file, which NumPy's own dates do not give."""
     is_numpy = isinstance(rows, np.ndarray) and rows.dtype.kind == "M"
     return rows.astype("M8[us]").tolist() if is_numpy else rows
-
-
-# Until their last callers have moved to `unlabel`.
-def over_variables(values: Any, names: Names | None, name: str, move: bool = True) -> Any:
-    return unlabel(values, name, "n", names, move=move)[0]
-
-
-def check_same(names: Names | None, other: Names | None, name: str) -> None:
-    if other and other.variables:
-        d = len(other.variables) * (len(other.variables) - 1) // 2
-        unlabel(with_labels(np.zeros(d), "d", other), name, "d", names)

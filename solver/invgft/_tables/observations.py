@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from invgft._core.arrays import Floats, as_floats
 from invgft._core.errors import InvalidInput
 from invgft._tables import cells, days, words
-from invgft._tables.frames import is_frame, is_pandas, text_of
+from invgft._tables.frames import is_frame, is_pandas, last_axis, text_of
 from invgft._tables.table import TEXT, Labels, Table, others
 
 _TOO_LONG_FOR_CHANCE = 8  # random rows are in order once in 20,000 times, and longer runs rarely
@@ -112,9 +112,8 @@ def read_observations(y: Any, name: str = "y", variables: Collection[str] = ()) 
         columns = [_column(level.name, level)._replace(in_index=True) for level in levels]
         columns += [_column(label, values) for label, values in y.items()]
         return _observations(columns, name, variables, y.index)
-    if is_frame(y) or hasattr(y, "column_names"):
-        labels = getattr(y, "column_names", None) or y.columns
-        return _observations([_column(label, y[label]) for label in labels], name, variables)
+    if is_frame(y):
+        return _observations([_column(label, y[label]) for label in last_axis(y)], name, variables)
     return Observations(as_floats(y, name), name=name)
 
 

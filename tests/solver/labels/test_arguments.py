@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -40,6 +41,7 @@ def test_z_is_read_in_place_or_refused(function):
         Z.convert_dtypes(dtype_backend="pyarrow"),
         Z.reset_index().assign(a=0.1, b=0.2, c=0.3, d=0.4),
         pl.read_csv(TABLES / "z.csv", try_parse_dates=True),
+        pa.Table.from_pandas(Z.reset_index()),
     ):
         assert_array_equal(compute(z), expected, strict=True)
     assert_array_equal(compute(Z.iloc[0]), compute(Z.to_numpy()[0]), strict=True)
@@ -77,6 +79,7 @@ def test_a_matrix_is_aligned_or_refused(function):
         MATRIX.convert_dtypes(),
         MATRIX.reset_index(drop=True),
         pl.read_csv(TABLES / "matrix.csv")[::-1],
+        pa.Table.from_pandas(MATRIX[::-1].reset_index()),
     ):
         assert_array_equal(function(C), function(MATRIX.to_numpy()), strict=True)
     for C in MATRIX.set_axis([*"abcd"]), MATRIX.rename(index={"gold": "gas"}):
@@ -176,5 +179,5 @@ def test_a_correlation_matrix_is_no_batch_of_z(n):
             with pytest.raises(InvalidInput, match="forward"):
                 compute(given)
     assert_allclose(invgft.inverse(C[..., None, :]).C[1, 0], invgft.inverse(C[1]).C, atol=1e-12)
-    for batch in np.eye(n), np.full((n, n), 0.5):
+    for batch in np.eye(n), np.ones((n, n)):
         assert invgft.inverse(batch).C.shape == (n, size, size)

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import invgft
 from invgft import InvalidInput
-from invgft._tables.observations import observations_in, read_observations
+from invgft._tables.observations import read_observations
 from invgft_service import formats
 
 FILES = Path(__file__).with_name("returns")
@@ -138,8 +138,7 @@ def test_dates_in_no_order_or_twice_are_refused():
 def test_partly_missing_days_are_kept_from_any_source():
     y = CLEAN.copy().rename(columns={"tin": "T"})
     y.iloc[:5, 1] = y.iloc[7] = np.nan
-    with formats.open_table(y.to_csv(sep=";", decimal=",").encode(), formats.Reading()) as table:
-        from_file = observations_in(table)
+    from_file = formats.read_observations(y.to_csv(sep=";", decimal=",").encode())
     sources = y, y.convert_dtypes(), pl.from_pandas(y.reset_index()), pa.Table.from_pandas(y)
     for found in from_file, *map(read_observations, sources):
         assert_array_equal(found.values, y)
