@@ -35,10 +35,13 @@ def scale_fault(y: Floats, labels: Sequence[str] | None = None) -> str:
     """
     if len(y) < _LONG_SERIES:
         return ""
-    observed = np.isfinite(y)
-    days, values = observed.sum(axis=0), np.where(observed, y, 0)
+    days: Any = len(y)
     with np.errstate(all="ignore"):
-        scale = np.sqrt(np.einsum("ti,ti->i", values, values) / days)
+        squares = np.einsum("ti,ti->i", y, y)
+        if not math.isfinite(squares.sum()):
+            observed = np.isfinite(y)
+            days, squares = observed.sum(axis=0), np.sum(y * y, axis=0, where=observed)
+        scale = np.sqrt(squares / days)
     wrong = (days >= _LONG_SERIES) & ((scale > _SCALE_FACTOR) | (scale < 1 / _SCALE_FACTOR))
     if not wrong.any():
         return ""
@@ -49,3 +52,12 @@ def scale_fault(y: Floats, labels: Sequence[str] | None = None) -> str:
         f"{scale[i]:.3g}, not about 1. Pass (y - y.mean(axis=0)) / y.std(axis=0), or divide each "
         "day by its forecast volatility. invgft.models.fit takes raw returns."
     )
+
+
+def check_scale(y: Floats, labels: Sequence[str] | None) -> None:
+    """Refuse observations of shape (..., n) whose summed likelihood would mislead a fit."""
+    if y.size >= _LONG_SERIES * y.shape[-1] > 0:
+        rows = y.reshape(-1, y.shape[-1])
+        sample = rows[:: len(rows) // _LONG_SERIES]  # a wrong unit shows in any part of them
+        if scale_fault(sample) and (fault := scale_fault(rows, labels)):
+            raise InvalidInput(fault)

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from invgft._calculus import products
-from invgft._calculus.density import check_df
+from invgft._calculus.density import check_df, check_scale
 from invgft._calculus.derivatives import Derivative, along_each_axis, array_of
 from invgft._calculus.pairing import Shape, shared_last, summed_to
 from invgft._calculus.solved import Operand, Solved, SolveKeywords
-from invgft._core.arrays import Floats
+from invgft._core.arrays import Floats, as_vectors
 from invgft._core.errors import InvalidInput
 from invgft._core.options import check_choice, check_flag
 from invgft._core.report import REPORT, Status
@@ -83,6 +83,7 @@ def loglik(
 
     Raises:
         InvalidInput: For a wrong shape or option, or for a bad value in a single item or in a sum.
+            A sum also refuses 100 y or more that are far from standardized, as `score_filter` does.
             Any other item without a reliable answer gets its status, and a ConvergenceWarning.
     """
     degrees = check_df(df)
@@ -91,6 +92,8 @@ def loglik(
         check_choice("reduce", reduce, ("sum",))
     solved = Solved.parse(z, options, also=("df", "grad", "reduce"))
     y, names = unlabel(y, "y", "n", solved.names, move=grad != "all")  # grad_y must lie as y does
+    if reduce:
+        check_scale(y := as_vectors(y, "y"), names and names.variables)
     result = (_summed if reduce else evaluate)(solved, y, degrees, grad)
     if names:
         label_fields(result, names, solved.order, value="", grad="d", grad_y="n", grad_df="")

@@ -1,9 +1,9 @@
 """The one way into the solver for the service, the adapters and the benchmarks. Not for users.
 
-Work goes through `OPERATIONS`. Each entry describes its inputs, options, fields and cost, and has
-a `compute` with one signature, in which a bad item only gets a status. Most other names here check
-arguments in the library's own words. The modules `labels`, `tables` and `remote` serve the readers
-of files, Arrow and the client.
+Work goes through `OPERATIONS`, which `definitions/` fills. Each entry describes its path, inputs,
+options, fields and cost, and has a `compute` with one signature, in which a bad item only gets a
+status. A client calls one through a `Remote`. Most other names here check arguments in the
+library's own words. The modules `labels` and `tables` serve the readers of files and of Arrow.
 """
 
 from invgft._core.arrays import Floats, as_floats, as_real

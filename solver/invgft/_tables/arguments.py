@@ -187,7 +187,7 @@ def _frame_of_matrices(C: Any, name: str) -> tuple[Any, Names | None]:
     if not isinstance(roles, Stack):
         raise InvalidInput(f"{name} is no square table of numbers. {_way_out('forward', name)}")
     [batch] = stacked_in(table, roles)
-    if len(C) <= C.shape[1]:
+    if batch.shape == () or len(C) <= C.shape[1]:
         return batch.values[0], Names(batch.labels)
     stacked = is_pandas(C) and C.index.nlevels > 1
     rows = C.index.droplevel(-1)[:: batch.values.shape[-1]] if stacked else None

@@ -127,10 +127,14 @@ def test_a_correlation_matrix_is_no_batch_of_z(client, service):
     assert_allclose(client.inverse(rows).C, invgft.inverse(rows).C, atol=1e-12)
 
 
-def test_the_filter_refuses_raw_returns(client, service):
+def test_the_filter_and_a_sum_refuse_raw_returns(client, service):
     y = RNG.normal(0, 0.01, (100, 2))
     with pytest.raises(invgft.InvalidInput, match="standardized"):
         client.score_filter(y, [0.5], 0.02, 0.9)
+    for on in client, invgft:
+        with pytest.raises(invgft.InvalidInput, match="standardized"):
+            on.loglik([0.5], y, reduce="sum")
+        assert on.loglik([0.5], y[:99], reduce="sum").converged
     reply = service.http.post("/filter", json={"y": y.tolist(), "mu": [0.5], "a": 0.02, "b": 0.9})
     assert (reply.status_code, "standardized" in reply.json()["detail"]) == (422, True)
 

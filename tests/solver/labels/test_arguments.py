@@ -77,6 +77,7 @@ def test_a_matrix_is_aligned_or_refused(function):
     for C in (
         MATRIX[::-1],
         MATRIX.convert_dtypes(),
+        pd.concat([MATRIX, pd.DataFrame(50, ["N"], MATRIX.columns)]),
         MATRIX.reset_index(drop=True),
         pl.read_csv(TABLES / "matrix.csv")[::-1],
         pa.Table.from_pandas(MATRIX[::-1].reset_index()),

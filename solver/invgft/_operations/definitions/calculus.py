@@ -3,12 +3,11 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import numpy as np
-
-from invgft._calculus.density import check_df
+from invgft._calculus.density import check_df, check_scale
 from invgft._calculus.derivatives import pull_back, push_forward
 from invgft._calculus.likelihood import Grad, Likelihood, add_up, check_grad, evaluate
 from invgft._calculus.solved import Solved
+from invgft._core.arrays import as_vectors
 from invgft._core.options import Options, check_choice, option
 from invgft._kernels.eigenbasis import Task, decomposition_seconds, operand_seconds
 from invgft._operations.definitions.maps import DIAGNOSTICS, INVERSE, X0, Z
@@ -78,8 +77,9 @@ async def _call_loglik(remote: Remote, /, reduce: str | None = None, **given: An
         check_choice("reduce", reduce, ("sum",))
     fields = await remote.fields(**given)
     if reduce:
-        z_shape, y_shape = (np.shape(remote.arrays[name]) or (1,) for name in ("z", "y"))
-        fields = add_up(Likelihood._from_fields(fields), z_shape, y_shape)._fields(fields)
+        z, y = (as_vectors(remote.arrays[name], name) for name in ("z", "y"))
+        check_scale(y, remote.names and remote.names.variables)
+        fields = add_up(Likelihood._from_fields(fields), z.shape, y.shape)._fields(fields)
     return remote.result(Likelihood, fields)
 
 
