@@ -15,6 +15,7 @@ BENCHMARKS = (
     "sessions",
     "jobs",
     "datasets",
+    "database",
     "refusals",
     "crowd",
     "mixed",

@@ -55,7 +55,7 @@ class Connection:
             try:
                 response = await self.transport.send(request)
             except httpx.RequestError as error:
-                if not self._may_retry(request, error, attempt):
+                if not self._may_retry(error, attempt):
                     raise self._unreachable(error) from error
             else:
                 self._has_answered = True
@@ -73,14 +73,12 @@ class Connection:
             await self.transport.sleep(pause * random.uniform(1, 1.25))
         return response
 
-    def _may_retry(self, request: Request, error: httpx.RequestError, attempt: int) -> bool:
+    def _may_retry(self, error: httpx.RequestError, attempt: int) -> bool:
         if attempt >= self.retries or (
             attempt >= RETRIES_BEFORE_CONTACT and not self._has_answered
         ):
             return False
-        return isinstance(error, _NOTHING_SENT) or (
-            request.repeatable and isinstance(error, _BROKEN)
-        )
+        return isinstance(error, _NOTHING_SENT + _BROKEN)
 
     def _unreachable(self, error: httpx.RequestError) -> Unreachable:
         url = self.address.shown
@@ -95,9 +93,7 @@ class Connection:
 def _safe_to_repeat(request: Request, response: httpx.Response) -> bool:
     if response.status_code == httpx.codes.GATEWAY_TIMEOUT:  # a solve may still be running
         return request.method == "GET" or "Idempotency-Key" in request.headers
-    return response.status_code in _NOTHING_DONE or (
-        request.repeatable and response.status_code == httpx.codes.BAD_GATEWAY
-    )
+    return response.status_code in _NOTHING_DONE or response.status_code == httpx.codes.BAD_GATEWAY
 
 
 def _retry_after(response: httpx.Response, default: float) -> float:

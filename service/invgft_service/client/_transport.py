@@ -24,7 +24,6 @@ class Request:
     headers: Mapping[str, str] = field(default_factory=dict)
     body: bytes | Callable[[], Iterable[bytes]] = b""
     download: Download | None = None  # takes the body of a successful reply, which is then not kept
-    repeatable: bool = True  # False if doing it twice differs from doing it once
 
     def next_headers(self) -> Mapping[str, str]:
         """The headers of the next attempt, which may ask for the rest of a download."""
