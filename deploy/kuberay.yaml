@@ -1,4 +1,5 @@
-# The API and a Ray cluster that grows from no workers to 16 pods of 4. See docs/deployment.md.
+# Two front ends, their database, and a Ray cluster that grows from no workers to 16 pods of 4.
+# See docs/deployment.md.
 apiVersion: ray.io/v1
 kind: RayCluster
 metadata:
@@ -50,14 +51,14 @@ spec:
       template:
         spec:
           restartPolicy: Never
-          securityContext: { fsGroup: 10001 }
+          securityContext: { fsGroup: 10001, fsGroupChangePolicy: OnRootMismatch }
           containers:
             - name: worker
               image: invgft
               env:
                 # Keeps the memory of a finished chunk for the next, as `invgft node` does.
                 - { name: RAY_free_objects_batch_size, value: "1" }
-              envFrom: [{ secretRef: { name: invgft-storage, optional: true } }]
+              envFrom: [{ secretRef: { name: invgft-storage } }]
               readinessProbe: { tcpSocket: { port: 6380 } }
               livenessProbe: { tcpSocket: { port: 6380 }, initialDelaySeconds: 60 }
               resources: { limits: { cpu: "4", memory: 8Gi } }
@@ -79,15 +80,15 @@ kind: Deployment
 metadata:
   name: invgft-api
 spec:
-  replicas: 1 # a data folder has one front end
-  strategy: { type: Recreate }
+  replicas: 2
+  strategy: { type: RollingUpdate, rollingUpdate: { maxUnavailable: 0 } }
   selector: { matchLabels: { app: invgft-api } }
   template:
     metadata: { labels: { app: invgft-api } }
     spec:
-      terminationGracePeriodSeconds: 45 # longer than INVGFT_DRAIN_SECONDS
+      terminationGracePeriodSeconds: 45 # longer than the unready and the drain seconds together
       automountServiceAccountToken: false
-      securityContext: { fsGroup: 10001 }
+      securityContext: { fsGroup: 10001, fsGroupChangePolicy: OnRootMismatch }
       containers:
         - name: api
           image: invgft
@@ -98,13 +99,17 @@ spec:
             - { name: INVGFT_RAY_RESOURCE, value: invgft }
             - name: INVGFT_TOKEN
               valueFrom: { secretKeyRef: { name: invgft-api, key: token } }
+            - { name: INVGFT_DATABASE_URL, value: "postgresql://invgft@invgft-postgres/invgft" }
+            - name: PGPASSWORD
+              valueFrom: { secretKeyRef: { name: invgft-api, key: database-password } }
             - name: RAY_AUTH_TOKEN
               valueFrom: { secretKeyRef: { name: invgft, key: auth_token } }
-          envFrom: [{ secretRef: { name: invgft-storage, optional: true } }]
+          envFrom: [{ secretRef: { name: invgft-storage } }]
           ports: [{ name: http, containerPort: 8000 }]
           startupProbe: { httpGet: { path: /healthz, port: http }, failureThreshold: 18 }
           livenessProbe: { httpGet: { path: /healthz, port: http }, timeoutSeconds: 5 }
-          readinessProbe: { httpGet: { path: /readyz, port: http }, timeoutSeconds: 5 }
+          # Not /readyz, or no job could be followed while the autoscaler is still finding nodes.
+          readinessProbe: { httpGet: { path: /healthz, port: http }, timeoutSeconds: 5 }
           resources: { limits: { cpu: "2", memory: 5Gi } }
           securityContext:
             runAsNonRoot: true
@@ -114,23 +119,56 @@ spec:
             - { name: data, mountPath: /var/lib/invgft }
             - { name: shm, mountPath: /dev/shm }
       volumes:
-        - { name: data, persistentVolumeClaim: { claimName: invgft-data } }
+        - { name: data, emptyDir: {} }
         - { name: shm, emptyDir: { medium: Memory, sizeLimit: 3Gi } }
----
-apiVersion: v1
-kind: PersistentVolumeClaim
-metadata:
-  name: invgft-data
-spec:
-  accessModes: [ReadWriteOnce]
-  resources: { requests: { storage: 100Gi } }
 ---
 apiVersion: v1
 kind: Service
 metadata:
   name: invgft-api
 spec:
-  # Or the state of a job could not be read while the autoscaler is still finding nodes for it.
-  publishNotReadyAddresses: true
   selector: { app: invgft-api }
   ports: [{ name: http, port: 8000, targetPort: http }]
+---
+# One PostgreSQL, with no standby and no backup. A managed one can take its place.
+apiVersion: apps/v1
+kind: StatefulSet
+metadata:
+  name: invgft-postgres
+spec:
+  serviceName: invgft-postgres
+  selector: { matchLabels: { app: invgft-postgres } }
+  template:
+    metadata: { labels: { app: invgft-postgres } }
+    spec:
+      automountServiceAccountToken: false
+      securityContext: { runAsUser: 999, fsGroup: 999, fsGroupChangePolicy: OnRootMismatch }
+      containers:
+        - name: postgres
+          image: postgres:17
+          env:
+            - { name: PGDATA, value: /var/lib/postgresql/data/tables }
+            - { name: POSTGRES_USER, value: invgft }
+            - name: POSTGRES_PASSWORD
+              valueFrom: { secretKeyRef: { name: invgft-api, key: database-password } }
+          ports: [{ name: postgres, containerPort: 5432 }]
+          readinessProbe: { exec: { command: [pg_isready, --host=127.0.0.1, --username=invgft] } }
+          resources: { limits: { cpu: "2", memory: 2Gi } }
+          securityContext:
+            runAsNonRoot: true
+            allowPrivilegeEscalation: false
+            capabilities: { drop: [ALL] }
+          volumeMounts: [{ name: data, mountPath: /var/lib/postgresql/data }]
+  volumeClaimTemplates:
+    - metadata: { name: data }
+      spec:
+        accessModes: [ReadWriteOnce]
+        resources: { requests: { storage: 10Gi } }
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: invgft-postgres
+spec:
+  selector: { app: invgft-postgres }
+  ports: [{ name: postgres, port: 5432, targetPort: postgres }]

@@ -1,4 +1,4 @@
-# A Ray head, workers and the API. See docs/deployment.md.
+# A Ray head, workers, and two front ends with their database and balancer. See docs/deployment.md.
 name: invgft
 
 x-node: &node
@@ -12,6 +12,8 @@ x-node: &node
   networks: [ray]
   healthcheck:
     disable: true # a node exits when one of its processes dies; the image's check is the API's
+
+x-database-password: &database-password ${DATABASE_PASSWORD:?Set it to a long random secret}
 
 x-ray-token: &ray-token
   RAY_AUTH_TOKEN: ${RAY_AUTH_TOKEN:?Set it to a long random secret, which the nodes share}
@@ -39,19 +41,48 @@ services:
     environment:
       <<: *ray-token
       INVGFT_TOKEN: ${INVGFT_TOKEN:?Set it to a long random secret, which clients will send}
+      INVGFT_DATABASE_URL: postgresql://invgft@database/invgft
+      PGPASSWORD: *database-password
+      INVGFT_JOB_STORAGE: /var/lib/invgft/jobs # which the front ends share
       INVGFT_STORAGE_ROOTS: /datasets
     healthcheck: {}
-    networks: [ray, default]
-    ports: ["${API_ADDRESS:-127.0.0.1:8000}:8000"]
+    networks: [ray, database, default]
     volumes: ["data:/var/lib/invgft", "kernels:/var/cache/invgft", "${DATASETS:-datasets}:/datasets"]
-    depends_on: [head]
-    stop_grace_period: 45s # longer than INVGFT_DRAIN_SECONDS
+    depends_on:
+      head: { condition: service_started }
+      database: { condition: service_healthy }
+    stop_grace_period: 45s # longer than INVGFT_UNREADY_SECONDS and INVGFT_DRAIN_SECONDS together
+    scale: 2
+
+  database:
+    image: postgres:17
+    restart: unless-stopped
+    environment:
+      POSTGRES_USER: invgft
+      POSTGRES_PASSWORD: *database-password
+    healthcheck:
+      test: [CMD, pg_isready, --host=127.0.0.1, --username=invgft]
+      interval: 2s
+      start_period: 1m
+    networks: [database]
+    volumes: ["database:/var/lib/postgresql/data"]
+
+  balancer:
+    image: haproxy:lts
+    restart: unless-stopped
+    cap_drop: [ALL]
+    ports: ["${API_ADDRESS:-127.0.0.1:8000}:8000"]
+    volumes: ["./haproxy.cfg:/usr/local/etc/haproxy/haproxy.cfg:ro"]
+    depends_on: [api]
 
 networks:
   ray:
     internal: true
+  database:
+    internal: true
 
 volumes:
   data:
+  database:
   datasets:
   kernels:

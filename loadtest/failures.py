@@ -43,7 +43,6 @@ class Installation:
         self._ports = [free_port() for _ in range(FRONT_ENDS)]
         self._settings = settings | {
             "workers": 1,
-            "max_running_jobs": 1,  # so that each has one to lose
             "database_url": postgres.new_database(),
             "job_storage": folder / "jobs",
             "storage_roots": folder / "datasets",
@@ -53,8 +52,8 @@ class Installation:
     def __enter__(self) -> Self:
         with ExitStack() as stack:
             stack.push(self._stack)
-            with ThreadPoolExecutor(FRONT_ENDS) as threads:  # all at once, on an empty database
-                list(threads.map(self.start, range(FRONT_ENDS)))
+            for number in range(FRONT_ENDS):
+                self.start(number)
             self.url = self._stack.enter_context(balancer(self._ports))
             stack.pop_all()
         return self

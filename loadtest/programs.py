@@ -45,9 +45,9 @@ class Postgres:
     Without `fsync` it is quicker, and still keeps its data through a crash of its own.
     """
 
-    def __init__(self, *, fsync: bool = False) -> None:
-        self.port = free_port()
-        self._flags = f"-h 127.0.0.1 -p {self.port} --unix_socket_directories= --fsync={fsync}"
+    def __init__(self, *, fsync: bool = False, host: str = "127.0.0.1") -> None:
+        self.port, self._host = free_port(), host
+        self._flags = f"-h {host} -p {self.port} --unix_socket_directories= --fsync={fsync}"
 
     def __enter__(self) -> Self:
         self._folder = Path(tempfile.mkdtemp(prefix="postgres-"))
@@ -58,9 +58,10 @@ class Postgres:
             self._user = {"user": nobody.pw_uid, "group": nobody.pw_gid, "extra_groups": []}
             for path in (self._folder, self._folder / "password"):
                 os.chown(path, nobody.pw_uid, nobody.pw_gid)
-        flags = "--username=invgft --pwfile=password --auth=scram-sha-256 --no-locale --no-sync"
+        flags = "--username=invgft --pwfile=password --no-locale --no-sync"
         if self._run("initdb", *flags.split(), "--encoding=UTF8").wait():
             raise RuntimeError(self._log())
+        (self._folder / "data" / "pg_hba.conf").write_text("host all all samenet scram-sha-256")
         self.start()
         return self
 
@@ -104,7 +105,7 @@ class Postgres:
         return self._url(name)
 
     def _url(self, name: str) -> str:
-        return f"postgresql://invgft:{PASSWORD}@127.0.0.1:{self.port}/{name}"
+        return f"postgresql://invgft:{PASSWORD}@{self._host}:{self.port}/{name}"
 
     def _execute(self, statement: Any) -> None:
         import psycopg

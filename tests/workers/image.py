@@ -13,10 +13,11 @@ from pathlib import Path
 import yaml
 
 from invgft._operations import cache_dir
+from loadtest.programs import PASSWORD
 
 ROOT = Path(__file__).parents[2]
 COMPOSE_FILE = ROOT / "docker" / "compose.yaml"
-SECRETS = {"RAY_AUTH_TOKEN": "token-of-the-nodes", "INVGFT_TOKEN": "token-of-the-clients"}
+SECRETS = {"RAY_AUTH_TOKEN": "token-of-the-nodes", "INVGFT_TOKEN": "token-of-the-clients", "DATABASE_PASSWORD": PASSWORD,}
 
 
 def stages():

@@ -11,6 +11,7 @@ import psutil
 from loadtest.harness import wait_for
 
 CLONE_NEWNET = 0x40000000
+SWITCH = "10.77.0.1"  # at which the hosts reach the tests
 UNSHARE = ["unshare", "--net", "--pid", "--uts", "--mount-proc", "--fork", "--kill-child"]
 
 
@@ -75,7 +76,7 @@ class Network(ExitStack):
         self._switch = Host()
         self.callback(self._switch.kill)
         self.enter_context(_network_of(self._switch))
-        _ip("link add name switch up type bridge", "address add 10.77.0.1/24 dev switch")
+        _ip("link add name switch up type bridge", f"address add {SWITCH}/24 dev switch")
         return self
 
     def add(self, name):

@@ -10,6 +10,7 @@ import pytest
 
 from loadtest.connections import Connections
 from loadtest.harness import wait_for
+from loadtest.programs import PASSWORD, Postgres, find_program
 from loadtest.traffic import KINDS, Traffic
 from tests.workers import image, namespaces
 
@@ -19,16 +20,20 @@ WORKERS = ("killed", "isolated", "late")
 class Cluster:
     """Starts each host with the image's command for its service."""
 
-    def __init__(self, network, folder):
+    def __init__(self, network, folder, database_url):
         self.network, self._folder = network, folder
+        self._database_url = database_url.replace(f":{PASSWORD}", "")  # which PGPASSWORD has
         self.image = image.Image(folder / "image")
         self.hosts = {}
         self.url = f"http://{network.addresses['api']}:8000"
         self.token = image.SECRETS["INVGFT_TOKEN"]
 
     def start(self, name):
-        service = "worker" if name in WORKERS else name
+        service = "worker" if name in WORKERS else name.removeprefix("other-")
         variables = self.image.variables(service) | {
+            "INVGFT_DATABASE_URL": self._database_url,
+            "INVGFT_JOB_STORAGE": str(self._folder / "jobs"),
+            "INVGFT_WAIT_FOR_KERNELS": "1",
             "INVGFT_WORKER_SILENCE_SECONDS": "5",
             "INVGFT_RAY_RESOURCE": "solver",
             "TMPDIR": "/dev/shm",  # which ends with the host
@@ -40,10 +45,11 @@ class Cluster:
             command = ["taskset", "-c", core, *command[: command.index("--cores")]]
         host.start(command, self._folder / f"{name}.log", env=variables)
 
-    def get(self, path):
+    def get(self, path, host="api"):
+        url = f"http://{self.network.addresses[host]}:8000{path}"
         headers = {"Authorization": f"Bearer {self.token}"}
         try:
-            return httpx.get(self.url + path, headers=headers, timeout=60, trust_env=False)
+            return httpx.get(url, headers=headers, timeout=60, trust_env=False)
         except httpx.ConnectError:
             return None
 
@@ -68,16 +74,28 @@ def _nodes(reply):
 def cluster(tmp_path):
     if obstacle := namespaces.obstacle():
         pytest.skip(f"Network namespaces cannot be made here: {obstacle}")
-    with namespaces.Network(["head", "api", *WORKERS], tmp_path) as network:
-        yield Cluster(network, tmp_path)
+    if not find_program("initdb"):
+        pytest.skip("PostgreSQL is not installed.")
+    with (
+        namespaces.Network(["head", "api", "other-api", *WORKERS], tmp_path) as network,
+        Postgres(host=namespaces.SWITCH) as postgres,
+    ):
+        yield Cluster(network, tmp_path, postgres.new_database())
     for log in sorted(tmp_path.glob("*.log")):  # pytest shows them if the test has failed
         lines = [line for line in log.read_text().splitlines() if "invgft.requests" not in line]
         print(log.name, *lines[-30:], sep="\n")
 
 
+@pytest.mark.slow
 def test_nothing_is_lost_as_nodes_join_die_and_fall_silent(cluster):
     for name in ("head", "api", "killed", "isolated"):
         cluster.start(name)
+    cluster.wait_for_workers("killed", "isolated")
+
+    cluster.start("other-api")  # which gets its share, until it dies
+    wait_for(lambda: len(cluster.get("/workers").json()) == 1)
+    wait_for(lambda: (reply := cluster.get("/workers", "other-api")) and reply.json())
+    cluster.hosts["other-api"].kill()
     cluster.wait_for_workers("killed", "isolated")
 
     def misfortunes(outcomes):

@@ -17,6 +17,7 @@ import yaml
 
 import invgft
 from invgft_service.settings import Settings
+from loadtest.programs import find_program
 from tests.workers import image
 
 DEPLOY = image.ROOT / "deploy"
@@ -39,23 +40,29 @@ def compose():
 def test_the_compose_client_reads_the_file_as_these_tests_do(compose):
     services = json.loads(compose(image.SECRETS).stdout)["services"]
     for name, ours in image.services().items():
-        assert services[name]["command"] == ours["command"]
-        assert services[name]["environment"] == ours["environment"]
+        for part in ours.keys() & {"command", "environment"}:
+            assert services[name][part] == ours[part]
     assert "Set it to a long random secret" in compose({}).stderr
 
 
-def test_only_the_api_is_published_and_nothing_runs_as_root():
+def test_only_the_balancer_is_published_and_nothing_runs_as_root():
     published = {name: s["ports"] for name, s in image.services().items() if "ports" in s}
-    assert published == {"api": ["127.0.0.1:8000:8000"]}
+    assert published == {"balancer": ["127.0.0.1:8000:8000"]}
     assert dict(image.stages()[-1])["USER"] not in ("0", "root")
 
 
 def test_the_services_share_one_image_and_one_volume_for_datasets():
     services = image.services()
-    assert len({service["image"] for service in services.values()}) == 1
+    assert len({services[name]["image"] for name in ("head", "worker", "api")}) == 1
     assert sum("build" in service for service in services.values()) == 1
     root = services["api"]["environment"]["INVGFT_STORAGE_ROOTS"]
     assert all(f"datasets:{root}" in services[name]["volumes"] for name in ("api", "worker"))
+
+
+def test_haproxy_accepts_its_file():
+    if not (haproxy := find_program("haproxy")):
+        pytest.skip("HAProxy is not installed.")
+    subprocess.run([haproxy, "-c", "-f", image.ROOT / "docker" / "haproxy.cfg"], check=True)
 
 
 def pins():

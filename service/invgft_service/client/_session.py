@@ -208,7 +208,7 @@ class AsyncSession:
             self._next_step = message.number + len(message.rows["z"])
             options = {"step": np.array(message.number), "outputs": np.array(message.asked)}
             with suppress(Broken):
-                await self._socket.send(codec.dump_npz(message.rows | options))
+                await self._socket.send(codec.dump_npz({**message.rows, **options}))
                 return
         await self._settle()
 

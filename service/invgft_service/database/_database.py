@@ -74,8 +74,8 @@ class Database(ABC):
         """Call `function` on a thread that waits for nothing but this database."""
         return await asyncio.wrap_future(self._threads.submit(function, *args, **more))
 
-    def rows(self, query: sql.Executable, **values: Any) -> Sequence[sql.Row[Any]]:
-        """The answer to one query."""
+    def rows(self, query: sql.Executable, **values: Any) -> Sequence[Any]:
+        """The answer to one query, as SQLAlchemy's rows."""
         with self._connection() as connection:
             return connection.execute(query, values).all()
 

@@ -1,7 +1,7 @@
 """The tables. Their format is public (docs/jobs.md), and every later release must open it.
 
-A change to them, or to what a job's folder holds, raises FORMAT. So far each format has only added
-tables and columns, and `Database.upgrade` adds those that are missing.
+A change to them, or to what a job's folder holds, raises FORMAT. So far an upgrade only has to add
+the tables and columns that are missing, which `Database.upgrade` does.
 """
 
 import json
@@ -84,7 +84,6 @@ finished_chunks = Table(
     metadata,
     Column("job", sql.ForeignKey(jobs.c.id, ondelete="CASCADE"), primary_key=True),
     Column("chunk", BigInteger, primary_key=True),
-    Column("detail", _Json, nullable=False, server_default="null"),
     sqlite_with_rowid=False,
 )
 

@@ -16,6 +16,7 @@ from invgft_service.jobs.progress import TimeLeft, wait_for_event
 from invgft_service.jobs.records import Record
 from invgft_service.jobs.store import Standing, Store
 from invgft_service.settings import Settings
+from invgft_workers import Pool
 
 log = logging.getLogger(__name__)
 
@@ -49,12 +50,16 @@ class Leases:
     """
 
     def __init__(
-        self, store: Store, settings: Settings, run: Callable[[Held], Coroutine[Any, Any, None]]
+        self,
+        store: Store,
+        pool: Pool,
+        settings: Settings,
+        run: Callable[[Held], Coroutine[Any, Any, None]],
     ) -> None:
         self.held: dict[str, Held] = {}
         self.queue: dict[str, Standing] = {}
         """The unfinished jobs of all front ends, at the latest look."""
-        self._store, self._settings, self._run = store, settings, run
+        self._store, self._pool, self._settings, self._run = store, pool, settings, run
         self._call = store.database.call
         self._period = min(_POLL_SECONDS, settings.lease_seconds / _RENEWALS_PER_LEASE)
         self._renewed = 0.0
@@ -94,8 +99,10 @@ class Leases:
             self._woken.clear()
             try:
                 await self._look()
-                await self._renew()
-                await self._claim()
+                # Without workers, it leaves the jobs to any front end that has some.
+                if not self._store.database.shared or self._pool.ready:
+                    await self._renew()
+                    await self._claim()
             except DatabaseAway:
                 pass  # the database logs that once
             except Exception:

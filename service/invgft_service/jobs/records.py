@@ -38,4 +38,3 @@ class Tally:
     done: int
     failed: int = 0
     failures: Sequence[dict[str, Any]] = ()  # the first few, each with the fields of a Failure
-    detail: Any = None  # JSON that `Store.chunk_details` gives back

@@ -53,7 +53,7 @@ class Runner:
         metrics.gauges("jobs", "Jobs of all front ends that have not finished.", "state", **counts)
 
     async def __aenter__(self) -> Self:
-        self._leases = Leases(self.store, self.settings, self._run)
+        self._leases = Leases(self.store, self.pool, self.settings, self._run)
         self._sweeper = asyncio.create_task(self._sweep())
         return self
 

@@ -107,11 +107,6 @@ class Store:
         query = sql.select(finished_chunks.c.chunk).where(finished_chunks.c.job == job_id)
         return {row.chunk for row in self.database.rows(query)}
 
-    def chunk_details(self, job_id: str) -> dict[int, Any]:
-        """The `detail` of each finished chunk, in the order of their numbers."""
-        query = finished_chunks.select().where(finished_chunks.c.job == job_id).order_by("chunk")
-        return {row.chunk: row.detail for row in self.database.rows(query)}
-
     # What any front end may change.
 
     def announce(self, job_id: str) -> None:
@@ -176,13 +171,13 @@ class Store:
         self, job_id: str, lease_seconds: float, total: int, seconds_left: float | None
     ) -> None:
         """Extend a lease, and show the other front ends how the job is getting on."""
-        unplanned = jobs.c.plan == {}  # after that, the total is the plan's
+        growing = (jobs.c.plan == {}) & (jobs.c.total < total)  # later, the total is the plan's
         self.database.change(
             jobs.update()
             .where(self._held(job_id))
             .values(
                 lease_until=NOW + lease_seconds,
-                total=sql.case((unplanned, total), else_=jobs.c.total),
+                total=sql.case((growing, total), else_=jobs.c.total),
                 seconds_left=seconds_left,
             )
         )
@@ -206,9 +201,9 @@ class Store:
         done = jobs.c.done + sum(tally.done for tally in tallies.values())
         failed = jobs.c.failed + sum(tally.failed for tally in tallies.values())
         failures = [failure for tally in tallies.values() for failure in tally.failures]
-        rows = [{"chunk": chunk, "detail": tally.detail} for chunk, tally in tallies.items()]
+        rows = [{"job": job_id, "chunk": chunk} for chunk in tallies]
         with self._owning(job_id, done=done, failed=failed) as connection:
-            connection.execute(finished_chunks.insert().values(job=job_id), rows)
+            connection.execute(finished_chunks.insert(), rows)
             if failures:
                 job = jobs.c.id == job_id
                 failures += connection.execute(sql.select(jobs.c.failures).where(job)).scalar_one()
@@ -222,9 +217,8 @@ class Store:
         return self._end(job_id, self._held(job_id), state=state, error=error)
 
     def _first(self, condition: sql.ColumnElement[bool]) -> Record | None:
-        return next(
-            (Record(**row._mapping) for row in self.database.rows(_RECORDS.where(condition))), None
-        )
+        rows = self.database.rows(_RECORDS.where(condition))
+        return Record(**rows[0]._mapping) if rows else None
 
     def _held(self, job_id: str) -> sql.ColumnElement[bool]:
         return (jobs.c.id == job_id) & self._mine & _UNFINISHED

@@ -5,7 +5,6 @@ to its disk would cost more than the step that it records.
 """
 
 import json
-import re
 import time
 from collections import OrderedDict
 from collections.abc import Collection
@@ -135,8 +134,8 @@ class InDatabase:
         await self._database.call(add)
 
     async def get(self, session_id: str) -> tuple[State, float]:
-        storable = re.fullmatch(r"\w+", session_id, re.ASCII)
-        rows = storable and await self._database.call(self._database.rows, _GET, key=session_id)
+        key = session_id if session_id.isalnum() else ""  # PostgreSQL refuses some characters
+        rows = await self._database.call(self._database.rows, _GET, key=key)
         if not rows:
             raise UnknownSession.explained()
         if rows[0].expired:
@@ -186,7 +185,7 @@ def _to_row(state: State) -> dict[str, Any]:
     return {"version": state.version, "state": json.dumps(described), "x": packed}
 
 
-def _from_row(row: sql.Row[Any]) -> State:
+def _from_row(row: Any) -> State:
     given = json.loads(row.state)
     x = None if row.x is None else np.frombuffer(row.x, "<f8").astype(float)
     checkpoint = Checkpoint(Options.parse(given["options"]), given["predictor"], x, given["solved"])

@@ -106,13 +106,13 @@ def test_submissions_at_one_moment_keep_to_a_key_and_a_quota(store):
 def test_a_group_of_chunks_is_recorded_whole_or_not_at_all(store):
     store.add(job())
     store.claim(ID, LONG)
-    store.finish_chunks(ID, {2: Tally(5, 1, [{"index": 9}], "c")})
+    store.finish_chunks(ID, {2: Tally(5, 1, [{"index": 9}])})
     store.finish_chunks(ID, {0: Tally(4, 1, [{"index": 1}])})
     with pytest.raises(sqlalchemy.exc.IntegrityError):
         store.finish_chunks(ID, {1: Tally(7), 2: Tally(5)})
     record = store.get(ID)
     assert (record.done, record.failed, record.failures) == (9, 2, [{"index": 1}, {"index": 9}])
-    assert list(store.chunk_details(ID).items()) == [(0, None), (2, "c")]
+    assert store.finished_chunks(ID) == {0, 2}
 
 
 def test_a_job_is_free_once_its_lease_has_lapsed_or_was_given_up(store, front_end):
