@@ -116,7 +116,7 @@ class Installation:
         return time.monotonic() - started
 
 
-class Load:
+class Clients:
     """Clients that call without a break, and check each answer against the C that made its z."""
 
     def __init__(self, url: str, datasets: Path, rows: int) -> None:
@@ -164,7 +164,7 @@ class Load:
             work(client)
 
     def _turns(self, kind: str) -> Iterator[int]:
-        """The row for each turn, until the load stops."""
+        """The row for each turn, until the clients stop."""
         while not self._stopping.wait(_PAUSE_SECONDS):
             yield self.done[kind] % len(self._z)
             self.done[kind] += 1
@@ -227,25 +227,25 @@ def main() -> None:
         Postgres() as postgres,
         Installation(postgres, Path(folder)) as service,
     ):
-        load = Load(service.url, Path(folder, "datasets"), rows=1000)
-        with load.running():
+        clients = Clients(service.url, Path(folder, "datasets"), rows=1000)
+        with clients.running():
             for number in range(FRONT_ENDS):
                 seconds = service.kill(number)
                 print(f"Front end {number} killed: its job went on elsewhere in {seconds:.1f} s")
                 service.start(number)
-                load.wait_for_answers()
+                clients.wait_for_answers()
             print(f"Front end 0 frozen: its job went on elsewhere in {service.freeze(0):.1f} s")
-            load.wait_for_answers()
+            clients.wait_for_answers()
             service.restart_database()
             print("PostgreSQL crashed and restarted")
             for number in range(FRONT_ENDS):
-                load.wait_for_answers()
+                clients.wait_for_answers()
                 service.stop(number)
                 service.start(number)
             print("All front ends restarted in turn")
         with Client(service.url, token="") as client:
             _expect(client.jobs() == [], "A submission made two jobs.")
-    counts = ", ".join(f"{count:,} {kind}" for kind, count in load.done.items())
+    counts = ", ".join(f"{count:,} {kind}" for kind, count in clients.done.items())
     print(f"No call failed, and every answer and count was right: {counts}")
 
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import invgft
 from invgft_service.client import Client
-from loadtest.failures import Installation, Load
+from loadtest.failures import Clients, Installation
 from loadtest.harness import wait_for
 from loadtest.programs import PASSWORD, find_program
 from tests.service.jobs.calls import ENDLESS, arrays, look, post, submit, until, vectors
@@ -21,7 +21,7 @@ Z = vectors(6, n=5)
 def installation(postgres, tmp_path_factory):
     if not find_program("haproxy"):
         pytest.skip("HAProxy is not installed.")
-    settings = {"lease_seconds": 3, "unready_seconds": 1.5, "max_queued_jobs": 6, "max_sessions": 4}
+    settings = {"lease_seconds": 3, "unready_seconds": 1.5, "max_queued_jobs": 4, "max_sessions": 4}
     with Installation(postgres, tmp_path_factory.mktemp("shared"), **settings) as running:
         yield running
 
@@ -40,7 +40,7 @@ def test_any_front_end_takes_shows_serves_cancels_and_deletes_any_job(front_ends
     c.http.delete(f"/jobs/{job_id}")
     assert a.http.get(f"/jobs/{job_id}").status_code == 404
 
-    endless = [submit(front_ends[number % 3], ENDLESS) for number in range(6)]
+    endless = [submit(front_ends[number % 3], ENDLESS) for number in range(4)]
     assert post(b, ENDLESS).status_code == 429
     for each in front_ends:
         until(each, endless[0], lambda job: job["seconds_left"])
@@ -91,16 +91,16 @@ def test_no_other_process_gets_the_password(front_ends):
 
 
 def test_nothing_is_lost_as_one_part_after_another_fails(installation, front_ends):
-    load = Load(installation.url, installation.folder / "datasets", rows=200)
-    with load.running():
-        load.wait_for_answers()
+    clients = Clients(installation.url, installation.folder / "datasets", rows=200)
+    with clients.running():
+        clients.wait_for_answers()
         installation.freeze(0)
         installation.kill(1)
         installation.restart_database()
-        load.wait_for_answers()
+        clients.wait_for_answers()
         installation.stop(2)
-        load.wait_for_answers()
-    assert min(load.done["uploads"], load.done["dataset jobs"]) >= 2
+        clients.wait_for_answers()
+    assert min(clients.done["uploads"], clients.done["dataset jobs"]) >= 2
     with Client(installation.url) as client:
         assert client.jobs() == []
     for service in front_ends:

@@ -22,7 +22,7 @@ from invgft_service.api.stream import Stream
 from invgft_service.dispatch import Answer
 from invgft_service.operations import INVERSE, STEP
 from invgft_service.sessions.registry import Registry
-from invgft_service.sessions.store import State
+from invgft_service.sessions.store import SessionRecord
 from invgft_service.sessions.worker import Checkpoint
 from invgft_service.settings import Settings
 
@@ -118,7 +118,7 @@ async def _open(request: Request, response: Response, registry: Sessions) -> Ses
     checkpoint = Checkpoint(options, predictor, _start(given.get("x0"), request.app.state.settings))
     wanted = INVERSE.select(options, given.get("outputs"))
     outputs = ",".join(name for name in wanted if name in INVERSE.outputs)
-    state = State.first(checkpoint, outputs)
+    state = SessionRecord.first(checkpoint, outputs)
     session_id = await registry.open(state)
     response.headers["Location"] = f"/sessions/{session_id}"
     return _described(session_id, state, request.app.state.settings.session_idle_seconds)
@@ -139,7 +139,7 @@ async def _describe(session_id: SessionId, registry: Sessions) -> SessionState:
     return _described(session_id, *await registry.read(session_id))
 
 
-def _described(session_id: str, state: State, seconds_left: float) -> SessionState:
+def _described(session_id: str, state: SessionRecord, seconds_left: float) -> SessionState:
     return SessionState(
         id=session_id,
         options=asdict(state.checkpoint.options) | {"predictor": state.checkpoint.predictor},

@@ -17,7 +17,7 @@ from invgft_service.sessions.errors import (
     UnknownSession,
 )
 from invgft_service.sessions.session import OpenSession, RecentAnswers
-from invgft_service.sessions.store import InDatabase, InMemory, SessionStore, State
+from invgft_service.sessions.store import InDatabase, InMemory, SessionRecord, SessionStore
 from invgft_service.settings import Settings
 from invgft_workers import Pool
 
@@ -50,7 +50,7 @@ class Registry:
             workers=lambda: sum(worker.state_bytes for worker in pool.workers()),
         )
 
-    async def open(self, state: State) -> str:
+    async def open(self, state: SessionRecord) -> str:
         """The id of a new session. Raises TooManySessions."""
         session_id = secrets.token_hex(16)
         await self._store.add(session_id, state)
@@ -76,7 +76,7 @@ class Registry:
         state, _ = await self.read(session_id)
         return self._served.get(session_id) or self._serve(session_id, state)
 
-    async def read(self, session_id: str) -> tuple[State, float]:
+    async def read(self, session_id: str) -> tuple[SessionRecord, float]:
         """The state of a session, and the seconds until it expires if it takes no step."""
         state, idle = await self._store.get(session_id)
         session, limit = self._served.get(session_id), self._settings.session_idle_seconds
@@ -115,7 +115,7 @@ class Registry:
             except SessionGone as reason:
                 self._drop(session_id, reason)
 
-    def _serve(self, session_id: str, state: State) -> OpenSession:
+    def _serve(self, session_id: str, state: SessionRecord) -> OpenSession:
         parts = self._store, self._pool, self._answers, self._metrics
         session = self._served[session_id] = OpenSession(session_id, state, *parts)
         return session

@@ -18,7 +18,7 @@ from invgft_service.operations import INVERSE, Fields
 from invgft_service.operations.calls import Call
 from invgft_service.sessions.errors import SessionGone
 from invgft_service.sessions.ledger import Ledger, Step
-from invgft_service.sessions.store import SessionStore, State
+from invgft_service.sessions.store import SessionRecord, SessionStore
 from invgft_service.sessions.worker import Checkpoint, advance
 from invgft_workers import CHUNK_BYTES, CHUNK_SECONDS, Cost, Pool, join, rows_of
 
@@ -61,7 +61,7 @@ class OpenSession:
     def __init__(
         self,
         session_id: str,
-        state: State,
+        state: SessionRecord,
         store: SessionStore,
         pool: Pool,
         answers: RecentAnswers,
@@ -145,7 +145,7 @@ class OpenSession:
             numbers = {"step": number, "next_step": number + len(step.z)}
             call = step.call
             replies.append(Answer(call.wanted, call.shape, parts, failed, call.extras | numbers))
-        after = State(checkpoint, before.outputs, ledger, work, before.version + 1)
+        after = SessionRecord(checkpoint, before.outputs, ledger, work, before.version + 1)
         if not await self._store.replace(self._id, after):
             return None
         self.state, self.used = after, time.monotonic()

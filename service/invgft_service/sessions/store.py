@@ -25,7 +25,7 @@ from invgft_service.settings import DAY, Settings
 _REMEMBERED_IDS, _REMEMBERED_SECONDS = 100_000, DAY
 
 
-class State(NamedTuple):
+class SessionRecord(NamedTuple):
     """All that a front end needs to take a session's next step. It is never changed in place."""
 
     checkpoint: Checkpoint
@@ -44,13 +44,13 @@ class State(NamedTuple):
 class SessionStore(Protocol):
     """The states of sessions, by id. Any call may raise DatabaseAway."""
 
-    async def add(self, session_id: str, state: State) -> None:
+    async def add(self, session_id: str, state: SessionRecord) -> None:
         """Keep a new session. Raises TooManySessions."""
 
-    async def get(self, session_id: str) -> tuple[State, float]:
+    async def get(self, session_id: str) -> tuple[SessionRecord, float]:
         """A state, and the seconds since it was stored. Raises SessionGone."""
 
-    async def replace(self, session_id: str, state: State) -> bool:
+    async def replace(self, session_id: str, state: SessionRecord) -> bool:
         """Store a state. False unless the session is open and has the version before it."""
 
     async def remove(self, session_id: str) -> None:
@@ -68,15 +68,15 @@ class InMemory:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._open: dict[str, tuple[State, float]] = {}
+        self._open: dict[str, tuple[SessionRecord, float]] = {}
         self._expired: OrderedDict[str, None] = OrderedDict()
 
-    async def add(self, session_id: str, state: State) -> None:
+    async def add(self, session_id: str, state: SessionRecord) -> None:
         if len(self._open) >= self._settings.max_sessions:
             raise TooManySessions.at(self._settings.max_sessions, "sessions")
         self._open[session_id] = state, time.monotonic()
 
-    async def get(self, session_id: str) -> tuple[State, float]:
+    async def get(self, session_id: str) -> tuple[SessionRecord, float]:
         if session_id in self._expired:
             raise SessionExpired.after(self._settings.session_idle_seconds)
         if session_id not in self._open:
@@ -84,7 +84,7 @@ class InMemory:
         state, used = self._open[session_id]
         return state, time.monotonic() - used
 
-    async def replace(self, session_id: str, state: State) -> bool:
+    async def replace(self, session_id: str, state: SessionRecord) -> bool:
         stored = self._open.get(session_id)
         if follows := stored is not None and stored[0].version == state.version - 1:
             self._open[session_id] = state, time.monotonic()
@@ -122,7 +122,7 @@ class InDatabase:
     def __init__(self, settings: Settings, database: Database) -> None:
         self._settings, self._database = settings, database
 
-    async def add(self, session_id: str, state: State) -> None:
+    async def add(self, session_id: str, state: SessionRecord) -> None:
         def add() -> None:
             with self._database.transaction(exclusive=True) as connection:
                 count = connection.execute(sql.select(sql.func.count()).where(_OPEN)).scalar_one()
@@ -133,7 +133,7 @@ class InDatabase:
 
         await self._database.call(add)
 
-    async def get(self, session_id: str) -> tuple[State, float]:
+    async def get(self, session_id: str) -> tuple[SessionRecord, float]:
         key = session_id if session_id.isalnum() else ""  # PostgreSQL refuses some characters
         rows = await self._database.call(self._database.rows, _GET, key=key)
         if not rows:
@@ -142,7 +142,7 @@ class InDatabase:
             raise SessionExpired.after(self._settings.session_idle_seconds)
         return _from_row(rows[0]), rows[0].idle
 
-    async def replace(self, session_id: str, state: State) -> bool:
+    async def replace(self, session_id: str, state: SessionRecord) -> bool:
         row = _to_row(state)
         return bool(await self._change(_REPLACE, key=session_id, before=state.version - 1, **row))
 
@@ -171,7 +171,7 @@ class InDatabase:
         return await self._database.call(self._database.change, statement, **values)
 
 
-def _to_row(state: State) -> dict[str, Any]:
+def _to_row(state: SessionRecord) -> dict[str, Any]:
     options, predictor, x, solved = state.checkpoint
     described = {
         "options": {name: getattr(options, name) for name in options.names()},
@@ -185,10 +185,10 @@ def _to_row(state: State) -> dict[str, Any]:
     return {"version": state.version, "state": json.dumps(described), "x": packed}
 
 
-def _from_row(row: Any) -> State:
+def _from_row(row: Any) -> SessionRecord:
     given = json.loads(row.state)
     x = None if row.x is None else np.frombuffer(row.x, "<f8").astype(float)
     checkpoint = Checkpoint(Options.parse(given["options"]), given["predictor"], x, given["solved"])
     ledger = Ledger(**given["ledger"])
     ledger.last = ledger.last and (ledger.last[0], ledger.last[1])  # JSON has no tuples
-    return State(checkpoint, given["outputs"], ledger, given["work"], row.version)
+    return SessionRecord(checkpoint, given["outputs"], ledger, given["work"], row.version)

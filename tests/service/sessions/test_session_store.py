@@ -9,13 +9,13 @@ from invgft._operations import Options
 from invgft_service.database import open_database
 from invgft_service.sessions.errors import SessionExpired, TooManySessions, UnknownSession
 from invgft_service.sessions.ledger import Ledger
-from invgft_service.sessions.store import InDatabase, InMemory, State
+from invgft_service.sessions.store import InDatabase, InMemory, SessionRecord
 from invgft_service.sessions.worker import Checkpoint
 from invgft_service.settings import Settings
 
 pytestmark = pytest.mark.anyio
 
-FIRST = State.first(Checkpoint(Options(tol=1e-9, order="row"), False, None), "C,x")
+FIRST = SessionRecord.first(Checkpoint(Options(tol=1e-9, order="row"), False, None), "C,x")
 
 
 @pytest.fixture
@@ -39,7 +39,7 @@ async def test_a_state_replaces_only_the_version_before_it(store):
     await store.add("a", FIRST)
     assert (await store.get("a"))[0] == FIRST
     checkpoint = FIRST.checkpoint._replace(x=np.array([0.1, -1 / 3]), solved=True)
-    second = State(checkpoint, "C,x", Ledger(2, 1, 1, 1, (0, "digest")), {"failed": 1}, 1)
+    second = SessionRecord(checkpoint, "C,x", Ledger(2, 1, 1, 1, (0, "digest")), {"failed": 1}, 1)
     assert await store.replace("a", second)
     assert not await store.replace("a", FIRST._replace(version=1))
     np.testing.assert_equal(stored := (await store.get("a"))[0], second)
