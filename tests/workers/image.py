@@ -17,7 +17,11 @@ from loadtest.programs import PASSWORD
 
 ROOT = Path(__file__).parents[2]
 COMPOSE_FILE = ROOT / "docker" / "compose.yaml"
-SECRETS = {"RAY_AUTH_TOKEN": "token-of-the-nodes", "INVGFT_TOKEN": "token-of-the-clients", "DATABASE_PASSWORD": PASSWORD,}
+SECRETS = {
+    "RAY_AUTH_TOKEN": "token-of-the-nodes",
+    "INVGFT_TOKEN": "token-of-the-clients",
+    "DATABASE_PASSWORD": PASSWORD,
+}
 
 
 def stages():
