@@ -4,6 +4,8 @@ The correlations of four variables depend on a feature. The network sees only th
 observation for each, and learns the whole dependence by maximum likelihood.
 """
 
+from typing import Any
+
 import torch
 
 import invgft.torch
@@ -28,7 +30,7 @@ def true_correlations(stress: torch.Tensor) -> torch.Tensor:
     return common + torch.diag_embed(1 - loadings**2)
 
 
-def gaussian(C: torch.Tensor) -> torch.distributions.MultivariateNormal:
+def gaussian(C: torch.Tensor) -> Any:
     return torch.distributions.MultivariateNormal(C.new_zeros(N), C)
 
 

@@ -24,6 +24,9 @@ class TorchArrays(Arrays):
     def take(self, rows: Tensor, columns: Tensor) -> Tensor:
         return rows.gather(1, columns.long().expand(len(rows), -1))
 
+    def diagonal_matrix(self, v: Tensor) -> Tensor:
+        return torch.diag_embed(v)
+
     def dots(self, a: Tensor, b: Tensor) -> Tensor:
         return (a * b).sum(-1)
 
@@ -34,9 +37,9 @@ class TorchArrays(Arrays):
         return values.clamp(min=least)
 
     def solve(self, H: Tensor, b: Tensor) -> Any:
-        L = torch.linalg.cholesky_ex(H).L
-        half = torch.linalg.solve_triangular(L, b[..., None], upper=False)
-        return torch.linalg.solve_triangular(L.mT, half, upper=True)[..., 0]
+        U = torch.linalg.cholesky_ex(H, upper=True).L
+        half = torch.linalg.solve_triangular(U.mT, b[..., None], upper=False)
+        return torch.linalg.solve_triangular(U, half, upper=True)[..., 0]
 
     @property
     def reads_cheaply(self) -> bool:
@@ -50,8 +53,13 @@ def compute(primitive: Primitive, options: Options, operands: Sequence[Tensor]) 
     """The results of `primitive`, in the type and on the device of the `operands`."""
     first = operands[0]
     arrays = _arrays(matrix_size(first.shape[-1]), options.order, first.dtype, first.device)
-    with torch.no_grad(), torch.autocast(first.device.type, enabled=False), _exact_products():
-        return [each.contiguous() for each in device.compute(arrays, primitive, options, operands)]
+    with (
+        torch.inference_mode(),
+        torch.autocast(first.device.type, enabled=False),
+        _exact_products(),
+    ):
+        results = device.compute(arrays, primitive, options, operands)
+    return [each.clone(memory_format=torch.contiguous_format) for each in results]
 
 
 @contextmanager

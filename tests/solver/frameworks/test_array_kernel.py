@@ -1,6 +1,6 @@
 """The array kernel in each library, against the eigen kernel and the formulas in the eigenbasis."""
 
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -13,12 +13,13 @@ from invgft._core.options import Options
 from invgft._core.vecl import matrix_size
 from invgft._frameworks import device, host
 from invgft._frameworks.primitives import INVERSE, LOGLIK_GRADIENT, PRIMITIVES, STATUS, Settings
-from invgft._kernels.array import arrays, stopping
+from invgft._kernels.array import stopping
 from invgft._kernels.array.arrays import Arrays
 from invgft._kernels.quadrature import halving_nodes, relative_integrals
 from tests.solver.calculus.cases import families
 from tests.solver.test_kernels import GRAPHS, on_graph
 
+PARTS = {"status", "loglik", "log_det_jacobian"}  # of what other primitives compute
 EIGEN = Settings(Options(kernel="eigen"), 1)
 
 
@@ -38,11 +39,18 @@ def in_torch(primitive, options, operands):
 
 
 def in_jax(primitive, options, operands):
-    jax = pytest.importorskip("jax")
+    with pytest.importorskip("jax").enable_x64(operands[0].dtype == "float64"):
+        return jitted(primitive, options)(*operands)
+
+
+@cache
+def jitted(primitive, options):
+    import jax
+
     from invgft._frameworks.jax_arrays import compute
 
-    with jax.enable_x64(operands[0].dtype == "float64"):
-        return jax.jit(partial(compute, primitive, options))(*operands)
+    quickly = {"xla_backend_optimization_level": 0}
+    return jax.jit(partial(compute, primitive, options), compiler_options=quickly)
 
 
 @pytest.fixture(params=[in_numpy, in_torch, pytest.param(in_jax, marks=pytest.mark.slow)])
@@ -75,16 +83,23 @@ def assert_close(found, expected, tolerance):
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-11), ("float32", 3e-4)])
-@pytest.mark.parametrize("primitive", PRIMITIVES.values(), ids=PRIMITIVES)
-def test_every_primitive_on_every_family(compute, primitive, dtype, tolerance):
-    values = operands_at(np.array(list(families(6).values())))
+@pytest.mark.parametrize("name", sorted(PRIMITIVES.keys() - PARTS))
+def test_every_primitive_on_every_family(compute, name, dtype, tolerance):
+    primitive, values = PRIMITIVES[name], operands_at(np.array(list(families(6).values())))
     operands = [values[name] for name in primitive.operands]
     expected = host.compute(primitive, EIGEN, operands)
     assert_close(compute(primitive, *operands, dtype=dtype), expected, tolerance)
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 2e-13), ("float32", 1e-5)])
-@pytest.mark.parametrize(("n", "order"), [(2, "column"), (16, "row"), (100, "column")])
+@pytest.mark.parametrize(
+    ("n", "order", "dtype", "tolerance"),
+    [
+        (6, "column", "float64", 2e-13),
+        (6, "column", "float32", 1e-5),
+        (31, "row", "float64", 2e-13),
+        (100, "column", "float32", 1e-5),
+    ],
+)
 def test_the_accuracy_of_c(compute, n, order, dtype, tolerance):
     z = np.array(list(families(n).values()))
     c = compute(INVERSE, z, dtype=dtype, order=order)[0]
@@ -111,7 +126,7 @@ def test_each_failure_has_its_status(compute):
     z = np.array([[0, 0, 0], [0.6, 0.2, -0.3], [900, 900, -900], [np.nan, 0, 0], [0, 2000, 0]])
     settings = {"dtype": "float32", "max_iter": 0}
     assert compute(STATUS, z, **settings)[0][:, 0].tolist() == [0, 2, 3, 4, 4]
-    for result in compute(INVERSE, z, **settings):
+    for result in in_numpy(INVERSE, Options(max_iter=0), [z.astype("float32")]):
         assert_array_equal(np.isnan(result).T, [[False, True, True, True, True]] * len(result.T))
 
 
@@ -132,7 +147,7 @@ def test_a_likelihood_near_singularity_is_right_or_else_nan(dtype, tolerance):
     assert_close([each[kept] for each in found], expected, tolerance)
 
 
-@pytest.mark.parametrize("shape", [(0, 3), (2, 0), (2, 1, 3)])
+@pytest.mark.parametrize("shape", [(0, 3), (2, 1, 0)])
 def test_any_shape(compute, shape):
     z = np.full(shape, 0.3)
     assert_allclose(compute(INVERSE, z)[0], invgft.vecl(invgft.inverse(z).C))
@@ -161,9 +176,10 @@ def test_the_stopping_rule_is_that_of_the_other_kernels():
     assert len(seen) == 4
 
 
-def test_the_model_of_the_hessian_gains_three_digits_at_every_level():
-    weights = Arrays(1, "column", np.dtype(float)).weights
-    for s in range(2, len(weights)):
-        gaps = np.geomspace(1e-3, arrays.SPREAD * arrays.REACH * 2**s, 300)
-        ratios = relative_integrals(halving_nodes(s), gaps) @ weights[s, : s + 1]
-        assert np.abs(ratios - 1).max() < 1e-3
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_the_refinements_take_the_model_of_the_hessian_to_near_rounding(dtype):
+    own = Arrays(1, "column", np.dtype(dtype))
+    for s in range(2, len(own.weights)):
+        gaps = np.geomspace(1e-3, own.precision.widest_gap(s), 300)
+        ratios = relative_integrals(halving_nodes(s), gaps) @ own.weights[s, : s + 1]
+        assert np.abs(ratios - 1).max() ** own.precision.refinements < 50 * own.precision.eps

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import cache
-from math import factorial
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -12,14 +11,11 @@ from invgft._core.options import Options
 from invgft._core.rules import SAFE_EIGENVALUE
 from invgft._core.threads import check_interrupt
 from invgft._core.vecl import Order, pairs
+from invgft._kernels.polynomials import EXACT, F32_REACH, P8, V8, W8
 from invgft._kernels.quadrature import fit, halving_nodes
 
 Array: TypeAlias = Any
 State = TypeVar("State")
-
-POWERS = 4  # a polynomial is one in B^4, whose coefficients are sums of I, B, ..., B^4
-REACH = 0.8  # the norm of B up to which the polynomials are good to a few units of rounding
-SPREAD = 2 ** (7 / 8)  # two eigenvalues differ by at most this many times the 8-norm of all
 
 
 class Precision(NamedTuple):
@@ -27,16 +23,28 @@ class Precision(NamedTuple):
 
     eps: float
     tiny: float  # far below anything that matters, and safe to divide by
-    degree: int  # of the Taylor polynomial
-    most_levels: int  # of squaring, each of which doubles the rounding error
     tol: float  # the default
-    refinements: int  # each gains three digits, from the model of the Hessian towards the true one
+    powers: tuple[int, ...]  # of B, of which the terms of the polynomial are sums
+    reach: float  # the largest norm of B / 2^s that the polynomial and the Hessian's model allow
+    most_levels: int  # of squaring, each of which doubles the rounding error
+    refinements: int  # each gains about three digits, from that model towards the true Hessian
     safe_eigenvalue: float  # of log C: with none below it, a likelihood needs no check
     trusted_error: float  # the largest estimate of its relative error with which it is returned
 
+    @property
+    def norm(self) -> int:
+        """The p of the p-norm of B's eigenvalues, which the highest power gives for free."""
+        return 2 * self.powers[-1]
 
-DOUBLE = Precision(2.0**-52, 1e-280, 16, 18, Options.tol, 5, SAFE_EIGENVALUE, 1e-6)
-SINGLE = Precision(2.0**-23, 1e-30, 8, 10, 5e-6, 2, SAFE_EIGENVALUE / 2, 1e-2)
+    def widest_gap(self, levels: int) -> float:
+        """Between two eigenvalues of a matrix that needs no more than so many levels."""
+        return float(2 ** (levels + 1 - 1 / self.norm) * self.reach)
+
+
+DOUBLE = Precision(
+    2.0**-52, 1e-280, Options.tol, (0, 1, 2, 3, 6), 0.8, 18, 5, SAFE_EIGENVALUE, 1e-6
+)
+SINGLE = Precision(2.0**-23, 1e-30, 1e-5, (0, 1, 2), F32_REACH, 10, 2, SAFE_EIGENVALUE / 2, 1e-2)
 
 
 class Arrays:
@@ -50,6 +58,9 @@ class Arrays:
     def __init__(self, n: int, order: Order, dtype: Any, device: Any = None) -> None:
         self.n, self.dtype, self.device = n, dtype, device
         self.precision = DOUBLE if dtype.itemsize == 8 else SINGLE
+        # glibc gives freed memory back to the system until it has seen a block this large, and up
+        # to a third of the kernel's time would go to page faults.
+        np.empty(30 << 20, np.uint8)
         i, j = pairs(n, order)
         places = np.zeros((n, n), np.int32)
         places[i, j] = places[j, i] = np.arange(1, len(i) + 1)
@@ -174,14 +185,12 @@ def _each(function: Callable[..., Array], *states: Any) -> Any:
 
 @cache
 def _coefficients(precision: Precision) -> Floats:
-    """[s, j, k] multiplies B^(4j + k) in the Taylor polynomial of exp(B / 2^s)."""
-    degree = precision.degree
-    table = np.zeros((precision.most_levels + 1, degree // POWERS, POWERS + 1))
-    for power in range(degree + 1):
-        block = min(power, degree - 1) // POWERS
-        scales = 0.5 ** np.arange(len(table))
-        table[:, block, power - POWERS * block] = scales**power / factorial(power)
-    return table
+    """[s, j, k] multiplies power k of B in term j of the polynomial for exp(B / 2^s)."""
+    scales = 0.5 ** np.arange(precision.most_levels + 1)[:, None, None]
+    if precision is DOUBLE:
+        return np.array([EXACT.V, EXACT.W, EXACT.P, EXACT.Q, EXACT.R]) * scales**precision.powers
+    # P takes the scale of the B^2 that it multiplies.
+    return np.array([V8, W8, P8]) * scales ** (np.array([[0], [0], [2]]) + precision.powers)
 
 
 @cache
@@ -189,5 +198,5 @@ def _weights(precision: Precision) -> Floats:
     """[s, j] is the weight of the node 1 / 2^j after s squarings, or for j = 0 of the node 0."""
     table = np.zeros((precision.most_levels + 1,) * 2)
     for s in range(1, len(table)):
-        table[s, : s + 1] = fit(halving_nodes(s), np.array([SPREAD * REACH * 2**s]))
+        table[s, : s + 1] = fit(halving_nodes(s), np.array([precision.widest_gap(s)]))
     return table

@@ -5,13 +5,13 @@ import operator
 from functools import reduce
 from typing import Any, TypeAlias
 
-from invgft._kernels.array.arrays import POWERS, REACH, Array, Arrays
+from invgft._kernels.array.arrays import DOUBLE, Array, Arrays
 
 # A matrix and its derivatives: (M,), or (M, dM) along one direction, or (M, dM1, dM2, d2M) along
 # two. The bits of an index tell the directions.
 Jet: TypeAlias = tuple[Array, ...]
 
-LEAST_LEVELS, SHARPNESS = 2, 1.5  # what the model of the Hessian needs beyond the polynomial
+LEAST_LEVELS = 2  # with fewer the model of the Hessian is too coarse
 SAFE_RADIUS = 20.0  # up to this norm of B, float32 holds exp B with room to spare
 
 
@@ -32,26 +32,22 @@ class Exponential:
         self._arrays, xp, precision = arrays, arrays.xp, arrays.precision
         self.centre = x.sum(-1) / arrays.n
         self._B = Z + arrays.diagonal_matrix(x - self.centre[:, None])
-        powers = _powers((self._B,))
-        self.radius = arrays.inner(powers[-1][0], powers[-1][0]) ** 0.125
-        needed = xp.ceil(xp.log2(self.radius / REACH + SHARPNESS))
+        powers = self._powers((self._B,))
+        self.radius = arrays.inner(powers[-1][0], powers[-1][0]) ** (1 / precision.norm)
+        needed = xp.ceil(xp.log2(self.radius / precision.reach))
         fits = needed <= precision.most_levels
         self.levels = xp.where(fits & (needed > LEAST_LEVELS), needed, LEAST_LEVELS)
         self._most, self._rows = arrays.most(self.levels), arrays.integers(self.levels)
         divisor = xp.exp2(self.levels)
         self.noise = 2 * precision.eps * divisor
 
-        self._coefficients = arrays.coefficients[self._rows]
         (bottom,), wide = self._polynomial(powers), fits & (self.radius > SAFE_RADIUS)
 
-        def shrink() -> tuple[Array, Array, Array]:
+        def shrink() -> tuple[Array, Array]:
             excess = xp.where(wide, self._log_trace(bottom), 0.0)
-            factor = xp.exp(-excess / divisor)[:, None, None]
-            return self.centre + excess, bottom * factor, self._coefficients * factor
+            return self.centre + excess, bottom * xp.exp(-excess / divisor)[:, None, None]
 
-        self.log_unit, bottom, self._coefficients = arrays.if_any(
-            wide, shrink, (self.centre, bottom, self._coefficients)
-        )
+        self.log_unit, bottom = arrays.if_any(wide, shrink, (self.centre, bottom))
         self._rungs = arrays.iterates(self._most - 1, lambda k, E: self._square(k, (E,))[0], bottom)
         self.half = self._rungs[self._most - 1]
         sums = arrays.at_least(arrays.dots(self.half, self.half), precision.tiny)
@@ -77,21 +73,29 @@ class Exponential:
     def derivative(self, U: Array, V: Array | None = None) -> Array:
         """That of exp along the symmetric U, or the second along U and V, in the same units."""
         B = (self._B, U) if V is None else (self._B, U, V, 0 * U)
-        return self._arrays.repeat(self._most, self._square, self._polynomial(_powers(B)))[-1]
+        xp = self._arrays.xp
+        factor = xp.exp((self.centre - self.log_unit) / xp.exp2(self.levels))[:, None, None]
+        bottom = tuple(part * factor for part in self._polynomial(self._powers(B)))
+        return self._arrays.repeat(self._most, self._square, bottom)[-1]
+
+    def _powers(self, B: Jet) -> list[Jet]:
+        B2 = _times(B, B)
+        if self._arrays.precision is not DOUBLE:
+            return [B, B2]
+        B3 = _times(B2, B)
+        return [B, B2, B3, _times(B3, B3)]
 
     def _polynomial(self, powers: list[Jet]) -> Jet:
-        """By Paterson and Stockmeyer's scheme: Horner's rule in the highest of the `powers`."""
-        arrays, xp, blocks = self._arrays, self._arrays.xp, []
-        m, n = len(self._B), arrays.n
-        for part, terms in enumerate(zip(*powers, strict=True)):
-            constant = xp.zeros_like(self._B) if part else xp.zeros_like(self._B) + arrays.eye
-            stacked = xp.concatenate([constant, *terms], axis=1).reshape(m, POWERS + 1, n * n)
-            blocks.append((self._coefficients @ stacked).reshape(m, -1, n, n))
-        result = tuple(each[:, -1] for each in blocks)
-        for j in reversed(range(blocks[0].shape[1] - 1)):
-            higher = _times(result, powers[-1])
-            result = tuple(a + each[:, j] for a, each in zip(higher, blocks, strict=True))
-        return result
+        """(Y + V) Y + W, as in `_kernels.polynomials`. One product forms all sums of the powers."""
+        arrays, xp, terms = self._arrays, self._arrays.xp, []
+        (m, n, _), coefficients = self._B.shape, arrays.coefficients[self._rows]
+        for part, own in enumerate(zip(*powers, strict=True)):
+            constant = xp.broadcast_to(0 * arrays.eye if part else arrays.eye, (m, n, n))
+            stacked = xp.concatenate([constant, *own], axis=1).reshape(m, -1, n * n)
+            terms.append((coefficients @ stacked).reshape(m, -1, n, n).swapaxes(0, 1))
+        V, W, P, *more = zip(*terms, strict=True)
+        Y = _plus(_times(P, more[0]), more[1]) if more else _times(P, powers[-1])
+        return _plus(_times(_plus(Y, V), Y), W)
 
     def _square(self, k: Any, E: Jet) -> Jet:
         """Squaring number k, from 0. Number `_most` - 1 gives the whole exponential."""
@@ -110,9 +114,8 @@ class Exponential:
         return arrays.repeat(self._most, climb, (bottom, 0 * self.levels))[1]
 
 
-def _powers(B: Jet) -> list[Jet]:
-    B2 = _times(B, B)
-    return [B, B2, _times(B2, B), _times(B2, B2)]
+def _plus(X: Jet, Y: Jet) -> Jet:
+    return tuple(map(operator.add, X, Y))
 
 
 def _times(X: Jet, Y: Jet) -> Jet:

@@ -3,15 +3,15 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from invgft._core import rules
 from invgft._core.report import Move, Status
 from invgft._kernels.array import stopping
-from invgft._kernels.array.arrays import POWERS, Array, Arrays
+from invgft._kernels.array.arrays import Array, Arrays
 from invgft._kernels.array.exponential import Exponential
 
-START_SWEEPS = 2
+START_SWEEPS = 3  # in float32 the third often saves an evaluation
 PATIENCE = 60  # evaluations in which the error must halve, or the item is given up
 BLEND_RADIUS = 75.0  # H can be as small as D / radius, so beyond this the blend shrinks with it
 
@@ -120,7 +120,7 @@ def _step(arrays: Arrays, tol: float, cap: int, watcher: Watcher | None, run: Ru
         watcher(run.item, moved, residual, move)
 
     # The norm of A is at least either of these.
-    norm = xp.maximum(abs(point.centre), point.radius / (2 * n**0.125))
+    norm = xp.maximum(abs(point.centre), point.radius / (2 * n ** (1 / arrays.precision.norm)))
     floor = rules.rounding_floor(n, norm) * (arrays.precision.eps / rules.EPS)
     iterations = xp.where(moved, run.iterations + 1, run.iterations)
     progress = choose(moved, stopping.record(arrays, run.progress, residual, floor), run.progress)
@@ -143,9 +143,9 @@ def _step(arrays: Arrays, tol: float, cap: int, watcher: Watcher | None, run: Ru
         # In the noise the sign of the slope means nothing, and a step can do no harm.
         usable = xp.isfinite(slope) & ((slope < 0) | (error < point.noise)) & ~progress.terminal
         t = xp.where(usable, xp.where(untested | (line.t > 0.5), 1.0, 2 * line.t), 0.0)
-        return choose(turns, Search(normalized, ell, delta, slope, t), shorter)
+        return cast(Search, choose(turns, Search(normalized, ell, delta, slope, t), shorter))
 
-    products = POWERS + arrays.precision.degree // POWERS - 3 + point.levels
+    products = len(arrays.precision.powers) - 1 + point.levels
     better = moved & (progress.is_best | (iterations == 0))
     return Run(
         item=run.item,

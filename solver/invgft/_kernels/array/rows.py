@@ -27,10 +27,6 @@ def solve(rows: Rows, options: Options) -> bool:
     """Solve what it can of the unsolved items, and tell whether all of those converged."""
     items, n = rows.unsolved(), rows.x.shape[1]
     size = max(1, GROUP_ENTRIES // n**2)
-    if len(items) > size:
-        # glibc hands freed memory back to the system, and a third of the time would go to page
-        # faults, until it has seen a block this large.
-        np.empty(64 * GROUP_ENTRIES)
     with repeatable(n), np.errstate(all="ignore"):  # a breakdown shows in the status
         for first in range(0, len(items), size):
             _solve_group(rows, items[first : first + size], options)
