@@ -1,10 +1,7 @@
-"""The rest of the library, beside an inversion: the forward map, blocks, memory and start-up."""
+"""The rest of the library, beside an inversion: the forward map, paths, memory and convergence."""
 
 import os
-import subprocess
 import sys
-import tempfile
-import time
 import tracemalloc
 from functools import partial
 from typing import Any
@@ -54,27 +51,6 @@ def growth() -> None:
         )
 
 
-def start_up() -> None:
-    def seconds(*arguments: str) -> float:
-        started = time.perf_counter()
-        subprocess.run([sys.executable, *arguments], env=variables, check=True, capture_output=True)
-        return time.perf_counter() - started
-
-    with tempfile.TemporaryDirectory() as cache:
-        variables = os.environ | {"INVGFT_CACHE_DIR": cache}
-        for call in (
-            "inverse([0.5])",
-            "inverse([[0.5]])",
-            "forward([[1, 0], [0, 1]])",
-            "loglik([0.5], [1, 1])",
-            "score_filter([[1, 1]], [0.5], 0.1, 0.9)",
-            "inverse_blocks([[0.1]], [3])",
-        ):
-            first, later = (seconds("-c", f"import invgft; invgft.{call}") for _ in range(2))
-            print(f"A new process, {call}: {first:.1f} s the first time, then {later:.2f} s")
-        print(f"invgft --help: {seconds('-m', 'invgft_service', '--help'):.2f} s")
-
-
 def convergence() -> None:
     for name, draw in {
         "Wishart, n = 100": partial(designs.wishart, 100),
@@ -91,7 +67,7 @@ def convergence() -> None:
 
 
 def main(names: list[str]) -> None:
-    for part in (forward, paths, growth, start_up, convergence):
+    for part in (forward, paths, growth, convergence):
         if not names or part.__name__ in names:
             part()
 

@@ -5,7 +5,7 @@ from invgft_service.cli._terminal import note
 
 
 def compile_all() -> None:
-    """Compile every kernel now, so that no later run waits for the compiler.
+    """Compile every kernel now, so that every later run has its full speed from the start.
 
     Kernels fit the processor that compiles them, and are kept in INVGFT_CACHE_DIR or else in your
     cache folder. Those that are there already are only checked.

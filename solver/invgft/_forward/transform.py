@@ -50,7 +50,7 @@ class Transformed(Result):
         return explain(C[np.unravel_index(index, self._report.shape)], options, labels)
 
 
-class _Room(NamedTuple):
+class _Results(NamedTuple):
     """Where the results of m matrices go."""
 
     z: Floats
@@ -66,20 +66,20 @@ def transform(
     batch, n = C.shape[:-2], C.shape[-1]
     m, d = math.prod(batch), n * (n - 1) // 2
     matrices, step = C.reshape(m, n, n), max(1, _CHUNK_ENTRIES // n**2)
-    room = _Room(np.empty((m, d)), np.empty((m, n)), np.zeros(m), np.zeros(m, REPORT))
+    out = _Results(np.empty((m, d)), np.empty((m, n)), np.zeros(m), np.zeros(m, REPORT))
 
     def work(rows: slice) -> None:
         for start in range(rows.start, rows.stop, step):
             chunk = slice(start, min(start + step, rows.stop))
-            _fill(matrices[chunk], options, _Room._make(each[chunk] for each in room))
+            _fill(matrices[chunk], options, _Results._make(each[chunk] for each in out))
 
     with one_blas_thread() if options.repair else nullcontext():
         over_rows(work, m, _logarithm_seconds(n), threads)
     return Transformed._of(
-        room.report.reshape(batch),
-        z=room.z.reshape(*batch, d),
-        x=room.x.reshape(*batch, n),
-        distance=room.distance.reshape(batch),
+        out.report.reshape(batch),
+        z=out.z.reshape(*batch, d),
+        x=out.x.reshape(*batch, n),
+        distance=out.distance.reshape(batch),
         _input=(C, options, labels),
     )
 
@@ -93,28 +93,28 @@ def _logarithm_seconds(n: int) -> float:
     return 5e-7 + 6e-8 * n**2 + 2e-10 * n**3
 
 
-def _fill(C: Floats, options: ForwardOptions, room: _Room) -> None:
+def _fill(C: Floats, options: ForwardOptions, out: _Results) -> None:
     """Write the results and the statuses of a chunk of matrices."""
     if options.standardize or options.shrinkage or options.repair:
         C = checks.completed(C)
-        log = _checked_logarithm(C, options, room.distance)
+        log = _checked_logarithm(C, options, out.distance)
     else:  # most matrices need no more than the kernel's own check
         log = logarithm(C, options.order)
         if not log.fit.all():
             C, doubtful = checks.completed(C), ~log.fit
-            log.replace(doubtful, _checked_logarithm(C[doubtful], options, room.distance))
-    room.z[:], room.x[:], smallest, largest, fit = log
-    status = room.report["status"]
+            log.replace(doubtful, _checked_logarithm(C[doubtful], options, out.distance))
+    out.z[:], out.x[:], smallest, largest, fit = log
+    status = out.report["status"]
     status[:] = Status.OK
     if options.repair:  # the caller has chosen the smallest eigenvalue
-        status[room.distance > 0] = Status.REPAIRED
+        status[out.distance > 0] = Status.REPAIRED
         noise = checks.float64_noise(C.shape[-1], largest)
     else:
         status[smallest < checks.FLOAT32_DATA_NOISE] = Status.ILL_CONDITIONED
         noise = checks.noise(C, smallest, largest)
     if (refused := ~(fit & (smallest > noise))).any():
         status[refused] = Status.INVALID_INPUT
-        room.z[refused] = room.x[refused] = room.distance[refused] = np.nan
+        out.z[refused] = out.x[refused] = out.distance[refused] = np.nan
 
 
 def _checked_logarithm(C: Floats, options: ForwardOptions, distance: Floats) -> Logarithm:

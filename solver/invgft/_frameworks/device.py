@@ -34,10 +34,10 @@ def compute(
 def _results(arrays: Arrays, name: str, options: Options, at: Values) -> Sequence[Array]:
     match name:
         case "inverse":
-            run = _solve(arrays, at["z"], options)
-            solved = run.status <= Status.ROUNDING_FLOOR.value
-            residual = arrays.xp.where(solved, run.progress.best, math.nan)
-            return iteration.correlations(arrays, run), run.x, residual[:, None]
+            ended = _solve(arrays, at["z"], options)
+            solved = ended.status <= Status.ROUNDING_FLOOR.value
+            residual = arrays.xp.where(solved, ended.progress.best, math.nan)
+            return iteration.correlations(arrays, ended), ended.x, residual[:, None]
         case "status":
             return [_solve(arrays, at["z"], options).status[:, None]]
         case "forward":
@@ -56,7 +56,7 @@ def _results(arrays: Arrays, name: str, options: Options, at: Values) -> Sequenc
     return density.value(), *(density.gradients() if name == "loglik_gradient" else ())
 
 
-def _solve(arrays: Arrays, z: Array, options: Options) -> iteration.Run:
+def _solve(arrays: Arrays, z: Array, options: Options) -> iteration.Iteration:
     tol = arrays.precision.tol if options.tol == Options.tol else float(options.tol)
     return iteration.solve(arrays, z, None, tol, options.iteration_cap)
 
@@ -65,7 +65,7 @@ def _transform(arrays: Arrays, C: Array) -> Sequence[Array]:
     """z, x and a residual, which is 0, or NaN for what is no correlation matrix."""
     xp, variances = arrays.xp, arrays.diagonal(C)
     R = C / xp.sqrt(variances[:, :, None] * variances[:, None])
-    found = spectrum.Spectrum(arrays, (R + R.mT) / 2)
+    found = spectrum.Eigenbasis(arrays, (R + R.mT) / 2)
     smallest, largest = found.lam[:, 0], found.lam[:, -1]
     noise = (4 + math.sqrt(arrays.n)) * arrays.precision.eps * largest
     fit = (

@@ -87,8 +87,10 @@ def child_variables() -> dict[str, str]:
 
 
 def _failure_note(folder: Path) -> Path:
-    installation = hashlib.sha256(os.fsencode(sys.prefix + __file__)).hexdigest()
-    return folder / f"{installation[: cache.BUILD_DIGITS]}.failed"
+    """A failure holds only for one installation, with Numba set up in one way."""
+    settings = sorted(each for each in os.environ.items() if each[0].startswith("NUMBA_"))
+    name = hashlib.sha256(ascii((sys.prefix, __file__, settings)).encode()).hexdigest()
+    return folder / f"{name[: cache.BUILD_DIGITS]}.failed"
 
 
 def main() -> None:

@@ -26,7 +26,7 @@ class Search(NamedTuple):
     t: Array  # the share of it to try, or 0 for a fixed-point step, which needs no test
 
 
-class Run(NamedTuple):
+class Iteration(NamedTuple):
     """The state of each item. Counts and codes are floats."""
 
     item: Array  # its place in the batch
@@ -49,14 +49,14 @@ Watcher = Callable[[Array, Array, Array, Array], None]
 
 def solve(
     arrays: Arrays, z: Array, x0: Array | None, tol: float, cap: int, watcher: Watcher | None = None
-) -> Run:
+) -> Iteration:
     """Iterate until every item has a status. One that is given up has DIVERGED."""
     xp = arrays.xp
     valid = (abs(z) <= rules.MAX_Z).all(-1)
     Z = arrays.symmetric(xp.where(valid[:, None], z, 0.0))
     x = _cold_start(arrays, Z) if x0 is None else x0
     zeros = xp.zeros_like(x[:, 0])
-    run = Run(
+    state = Iteration(
         item=xp.cumsum(arrays.integers(zeros) + 1, 0) - 1,
         Z=Z,
         search=Search(x, xp.zeros_like(x), xp.zeros_like(x), zeros, zeros),
@@ -71,12 +71,12 @@ def solve(
         idle=zeros,
     )
     step = partial(_step, arrays, tol, cap, watcher)
-    return arrays.iterate(lambda run: run.status == Status.UNSOLVED.value, step, run)
+    return arrays.iterate(lambda state: state.status == Status.UNSOLVED.value, step, state)
 
 
-def correlations(arrays: Arrays, run: Run) -> Array:
+def correlations(arrays: Arrays, state: Iteration) -> Array:
     """vecl C, from exp A scaled to a unit diagonal."""
-    xp, half = arrays.xp, run.half
+    xp, half = arrays.xp, state.half
     root = (
         half / xp.sqrt(arrays.at_least(arrays.dots(half, half), arrays.precision.tiny))[..., None]
     )
@@ -99,12 +99,14 @@ def _cold_start(arrays: Arrays, Z: Array) -> Array:
     return x
 
 
-def _step(arrays: Arrays, tol: float, cap: int, watcher: Watcher | None, run: Run) -> Run:
+def _step(
+    arrays: Arrays, tol: float, cap: int, watcher: Watcher | None, state: Iteration
+) -> Iteration:
     """Evaluate one point. Make it the next iterate if it passes, and else shorten the step."""
-    xp, n, line, choose = arrays.xp, arrays.n, run.search, arrays.choose
+    xp, n, line, choose = arrays.xp, arrays.n, state.search, arrays.choose
     untested = line.t == 0
     x = line.x + choose(untested, -line.ell, line.t[:, None] * line.delta)
-    point = Exponential(arrays, run.Z, x)
+    point = Exponential(arrays, state.Z, x)
     residual = arrays.largest(xp.expm1(xp.log(point.sums) + point.log_unit[:, None]))
     mean = point.sums.sum(-1)[:, None] / n
     normalized, ell = x - (point.log_unit[:, None] + xp.log(mean)), xp.log(point.sums / mean)
@@ -116,21 +118,25 @@ def _step(arrays: Arrays, tol: float, cap: int, watcher: Watcher | None, run: Ru
     moved = (untested | passes) & xp.isfinite(error)
     if watcher:
         move = xp.where(line.t < 1, Move.DAMPED_NEWTON, Move.NEWTON)
-        move = xp.where(run.iterations < 0, Move.START, xp.where(untested, Move.FIXED_POINT, move))
-        watcher(run.item, moved, residual, move)
+        move = xp.where(
+            state.iterations < 0, Move.START, xp.where(untested, Move.FIXED_POINT, move)
+        )
+        watcher(state.item, moved, residual, move)
 
     # The norm of A is at least either of these.
     norm = xp.maximum(abs(point.centre), point.radius / (2 * n ** (1 / arrays.precision.norm)))
     floor = rules.rounding_floor(n, norm) * (arrays.precision.eps / rules.EPS)
-    iterations = xp.where(moved, run.iterations + 1, run.iterations)
-    progress = choose(moved, stopping.record(arrays, run.progress, residual, floor), run.progress)
+    iterations = xp.where(moved, state.iterations + 1, state.iterations)
+    progress = choose(
+        moved, stopping.record(arrays, state.progress, residual, floor), state.progress
+    )
     status = stopping.verdict(arrays, progress, residual, floor, tol, iterations, cap)
     in_noise = (progress.stalls > 0) & (progress.best < xp.minimum(point.noise, floor))
     status = xp.where(in_noise & ~(residual < tol), Status.ROUNDING_FLOOR.value, status)
-    status = xp.where(moved, status, run.status)
+    status = xp.where(moved, status, state.status)
 
-    halved = moved & (error < run.error / 2)
-    idle = xp.where(halved, 0.0, run.idle + 1)
+    halved = moved & (error < state.error / 2)
+    idle = xp.where(halved, 0.0, state.idle + 1)
     lost = (status == Status.UNSOLVED.value) & ((untested & ~moved) | (idle > PATIENCE))
     status = xp.where(lost, Status.DIVERGED.value, status)
 
@@ -147,18 +153,18 @@ def _step(arrays: Arrays, tol: float, cap: int, watcher: Watcher | None, run: Ru
 
     products = len(arrays.precision.powers) - 1 + point.levels
     better = moved & (progress.is_best | (iterations == 0))
-    return Run(
-        item=run.item,
-        Z=run.Z,
+    return Iteration(
+        item=state.item,
+        Z=state.Z,
         search=arrays.if_any(turns, turn, shorter),
         progress=progress,
-        x=choose(better, x, run.x),
-        half=choose(better, point.half, run.half),
+        x=choose(better, x, state.x),
+        half=choose(better, point.half, state.half),
         status=status,
         iterations=iterations,
-        evaluations=run.evaluations + 1,
-        products=run.products + products + xp.where(turns, point.levels - 1, 0.0),
-        error=xp.where(halved, error, run.error),
+        evaluations=state.evaluations + 1,
+        products=state.products + products + xp.where(turns, point.levels - 1, 0.0),
+        error=xp.where(halved, error, state.error),
         idle=idle,
     )
 

@@ -43,21 +43,21 @@ def _solve_group(rows: Rows, items: NDArray[np.intp], options: Options) -> None:
 
     x0 = None if reports["warm_start"][items[0]] == Start.COLD else rows.x[items]
     settings = options.tol, options.iteration_cap, watch if histories else None
-    run = iteration.solve(arrays, rows.z[items], x0, *settings)
-    reports["evaluations"][items] += run.evaluations.astype(np.int32)
-    reports["matrix_products"][items] += (run.products * (run.evaluations > 0)).astype(np.int32)
+    ended = iteration.solve(arrays, rows.z[items], x0, *settings)
+    reports["evaluations"][items] += ended.evaluations.astype(np.int32)
+    reports["matrix_products"][items] += (ended.products * (ended.evaluations > 0)).astype(np.int32)
 
     # A cap that the caller has set is final. All other failures are left to the next kernel.
     last = Status.ROUNDING_FLOOR if options.max_iter is None else Status.MAX_ITERATIONS
-    done = run.status <= last
-    C = (arrays.symmetric(iteration.correlations(arrays, run)) + arrays.eye)[done]
+    done = ended.status <= last
+    C = (arrays.symmetric(iteration.correlations(arrays, ended)) + arrays.eye)[done]
     solved = items[done]
-    rows.C[solved], rows.x[solved] = C, run.x[done]
+    rows.C[solved], rows.x[solved] = C, ended.x[done]
     for name, column in (
-        ("status", run.status),
-        ("iterations", run.iterations),
-        ("residual", run.progress.best),
-        ("logdet", run.x.sum(axis=1)),
+        ("status", ended.status),
+        ("iterations", ended.iterations),
+        ("residual", ended.progress.best),
+        ("logdet", ended.x.sum(axis=1)),
     ):
         reports[name][solved] = column[done]
     reports["kernel"][solved] = KernelUsed.ARRAY

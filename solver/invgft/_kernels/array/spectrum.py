@@ -12,7 +12,7 @@ from invgft._kernels.array.scalars import scalars
 from invgft._kernels.spectral import nodes
 
 
-class Spectrum:
+class Eigenbasis:
     """M = Q diag(lam) Q'. The `lam` of a matrix that is not finite are NaN."""
 
     def __init__(self, arrays: Arrays, M: Array) -> None:
@@ -56,8 +56,8 @@ class Spectrum:
         return arrays.repeat(arrays.most(count), add_node, xp.zeros_like(self.Q))
 
 
-def _at_solution(arrays: Arrays, z: Array, x: Array) -> Spectrum:
-    return Spectrum(arrays, arrays.symmetric(z) + arrays.diagonal_matrix(x))
+def _at_solution(arrays: Arrays, z: Array, x: Array) -> Eigenbasis:
+    return Eigenbasis(arrays, arrays.symmetric(z) + arrays.diagonal_matrix(x))
 
 
 def jacobian_solve(arrays: Arrays, z: Array, x: Array, u: Array) -> Array:
