@@ -206,7 +206,6 @@ def assemble(fields: Mapping[str, Any], arguments: Arguments) -> FilterResult:
 
 def _and_forecast(days: Any) -> Any:
     """The keys of the days, and a missing one for the day after them, which has no date yet."""
-    if not hasattr(days, "insert"):
-        return None if days is None else np.append(days.astype(object), [None])
-    keys = days if days.dtype.kind == "M" else days.to_flat_index().astype(object)
-    return keys.insert(len(keys), None)
+    if hasattr(days, "tz"):
+        return days.insert(len(days), None)
+    return None if days is None else np.append(np.asarray(days, object), np.array([None]))

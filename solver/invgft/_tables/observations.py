@@ -175,6 +175,8 @@ def _observations(
     labels = [column.label for column in numbers]
     time = _time(keys)
     if time is None:
+        if not all(key.numeric for key in keys) and days.are_dates(np.array(given)):
+            raise InvalidInput(f"{name} has a column for each date. Transpose it.")
         return Observations(values, labels, index, name=name)
     if not time.in_index:
         index = np.asarray(time.source) if index is None else _pandas_index(time)
@@ -182,7 +184,7 @@ def _observations(
 
 
 def _observed_rows(columns: Sequence[_Column]) -> NDArray[np.bool_]:
-    """Which rows are neither a total, nor without both a date and numbers."""
+    """Which rows to keep: all but totals, and empty rows that lack even their key."""
     kept = np.ones(len(columns[0].cells), bool)
     for column in columns:
         if column.cells.dtype.kind == "U":

@@ -1,12 +1,19 @@
 """The routes of whole models, and the limit on histories."""
 
+import json
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import invgft
 from invgft import loglik_blocks
+from invgft_service import dispatch
 from invgft_service.client import Client
+from invgft_service.operations import OPERATIONS
+from invgft_service.operations.decoding import decode
+from invgft_service.problems import Problem
+from invgft_service.settings import Settings
 from loadtest.harness import Service
 
 RNG = np.random.default_rng(7)
@@ -154,6 +161,15 @@ def test_the_cost_of_a_filter_is_limited_and_the_client_splits_it(small_service)
     assert few["type"].endswith("too-much-work")
     long = post_filter(small_service, FILTER | {"y": np.zeros((3000, 4)), "outputs": "value"})
     assert "one item would take" in long.json()["detail"]
+
+
+def test_a_series_that_takes_too_long_is_sent_to_the_library():
+    operation, arrays = OPERATIONS["score_filter"], FILTER | {"y": np.zeros((3000, 4))}
+    body = json.dumps(arrays, default=np.ndarray.tolist).encode()
+    call = decode(operation, body, "application/json", {}, 10**7)
+    with pytest.raises(Problem, match="library") as refusal:
+        dispatch.admit(operation, call, Settings(max_work_seconds=1e-3), True, "max_reply_bytes")
+    assert "client" not in str(refusal.value)
 
 
 def test_a_history_counts_at_its_longest(small_service):

@@ -82,6 +82,7 @@ def test_keys_are_set_aside(y):
         (PLAIN.assign(month=DAYS.month), "'month'.*named as a key"),
         (saved(CLEAN.to_csv(header=False)), "without a header"),
         (saved(CLEAN.to_csv(sep=";", decimal=",")), "separator"),
+        (CLEAN.T, "Transpose"),
         (LONG, "[Pp]ivot"),
         (LONG.set_index(["Date", "ticker"]).assign(volume=LONG.ret.values**2), "[Pp]ivot"),
         (LONG.assign(ticker=[10107, 14593, 11850] * 24), "[Pp]ivot"),

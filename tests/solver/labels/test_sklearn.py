@@ -80,9 +80,9 @@ class OfRows(GFT):
         return tags
 
 
-@estimator_checks.parametrize_with_checks([OfRows()])
-def test_scikit_learns_own_checks(estimator, check):
-    check(estimator)
+def test_scikit_learns_own_checks():
+    outcomes = estimator_checks.check_estimator(OfRows(), on_skip=None)
+    assert sum(outcome["status"] == "passed" for outcome in outcomes) > 40
 
 
 @pytest.mark.parametrize(
