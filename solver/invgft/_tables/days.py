@@ -21,7 +21,10 @@ _FIRST_YEAR, _FIRST_MONTH = 1900, 190001
 _MONTHS = {name.lower(): number for number, name in enumerate(calendar.month_abbr) if name}
 _FIELD = re.compile("|".join([r"\d+", *_MONTHS]))
 # The places of the year, the month and the day: in ISO's order, the European and the American.
-_SPELLINGS = {3: [(0, 1, 2), (2, 1, 0), (2, 0, 1)], 2: [(0, 1), (1, 0)]}
+_SPELLINGS: dict[int, list[tuple[int, ...]]] = {
+    3: [(0, 1, 2), (2, 1, 0), (2, 0, 1)],
+    2: [(0, 1), (1, 0)],
+}
 _FIRST_SHORT_YEAR = 69  # as in POSIX, 68 is 2068 and 69 is 1969
 
 
@@ -74,9 +77,7 @@ def _readings(texts: NDArray[np.str_]) -> Iterator[NDArray[Any]]:
     if all(map(_ISO.fullmatch, texts.tolist())):  # the usual case, which sorts as text
         yield texts
         return
-    rows = [
-        [_MONTHS.get(f) or int(f[:9]) for f in _FIELD.findall(t.lower())] for t in texts.tolist()
-    ]
+    rows = [_fields(text) for text in texts.tolist()]
     width = max(map(len, rows), default=0)
     fields = np.array([row + [0] * (width - len(row)) for row in rows], np.int64)
     for places in _SPELLINGS.get(min([3, *map(len, rows)]), ()):
@@ -85,3 +86,8 @@ def _readings(texts: NDArray[np.str_]) -> Iterator[NDArray[Any]]:
         year += np.where(year < _FIRST_SHORT_YEAR, 2000, np.where(year < 100, 1900, 0))
         if month.max() <= 12 and day.max() <= 31:
             yield np.unique(dates, axis=0, return_inverse=True)[1].ravel()
+
+
+def _fields(text: str) -> list[int]:
+    """The numbers in a date, in their order. A month's name counts as its number."""
+    return [_MONTHS.get(field) or int(field[:9]) for field in _FIELD.findall(text.lower())]

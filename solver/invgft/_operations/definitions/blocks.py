@@ -41,10 +41,6 @@ async def _call_inverse(remote: Remote, /, values: Any, sizes: Any, **given: Any
     return remote.result(BlockSolution, fields | {"sizes": sizes})
 
 
-def _variable_seconds(K: int, options: BlockLikelihoodOptions) -> float:
-    return VARIABLE_SECONDS
-
-
 def _check_groups(K: int, options: BlockOptions) -> None:
     if len(options.sizes) != K:
         raise InvalidInput(
@@ -98,7 +94,7 @@ LOGLIK_BLOCKS = Operation(
     compute=_loglik,
     returns=Likelihood,
     seconds=_seconds,
-    seconds_per_length=_variable_seconds,
+    seconds_per_length=lambda K, options: VARIABLE_SECONDS,
     example={
         "values": [[0.3, 0.1], [0.1, 0.2]],
         "y": [0.4, 1.1, -0.7, 0.2],
