@@ -25,7 +25,7 @@ from invgft_service.client import Client
 from invgft_service.database import open_database
 from invgft_service.database.tables import jobs
 from invgft_service.formats import codec
-from loadtest.harness import Service, wait_for
+from loadtest.harness import PATIENCE, Service, wait_for
 from loadtest.programs import Postgres, balancer, free_port
 from loadtest.traffic import TOLERANCE, one_factor
 
@@ -80,10 +80,13 @@ class Installation:
         finally:
             process.resume()
 
-    def stop(self, number: int) -> None:
-        """Send SIGTERM to a front end in the middle of a job, and wait for its end."""
-        if code := self._busy(number).stop():
-            raise RuntimeError(f"The front end exited with {code}.")
+    def stop(self, number: int) -> float:
+        """Likewise, but send SIGTERM, and wait for the front end's end too."""
+        process = self._busy(number).process
+        process.terminate()
+        seconds = self._wait_for_takeover()
+        _expect(process.wait(PATIENCE) == 0, process)
+        return seconds
 
     def restart_database(self) -> None:
         """Crash PostgreSQL. While it is away, each front end must solve, and refuse the rest."""
@@ -240,9 +243,9 @@ def main() -> None:
             print("PostgreSQL crashed and restarted")
             for number in range(FRONT_ENDS):
                 clients.wait_for_answers()
-                service.stop(number)
+                seconds = service.stop(number)
+                print(f"Front end {number} restarted: its job went on elsewhere in {seconds:.1f} s")
                 service.start(number)
-            print("All front ends restarted in turn")
         with Client(service.url, token="") as client:
             _expect(client.jobs() == [], "A submission made two jobs.")
     counts = ", ".join(f"{count:,} {kind}" for kind, count in clients.done.items())

@@ -7,7 +7,6 @@ import shlex
 import shutil
 import subprocess
 import sys
-import sysconfig
 from pathlib import Path
 
 import yaml
@@ -16,6 +15,7 @@ from invgft._operations import cache_dir
 from loadtest.programs import PASSWORD
 
 ROOT = Path(__file__).parents[2]
+PACKAGES = str(Path(yaml.__file__).parents[1])  # where the dependencies are installed
 COMPOSE_FILE = ROOT / "docker" / "compose.yaml"
 SECRETS = {
     "RAY_AUTH_TOKEN": "token-of-the-nodes",
@@ -56,7 +56,7 @@ class Image:
         self._build(build)
         self._final = dict(final)
         self._variables = self._parse(self._final["ENV"]) | {
-            "PYTHONPATH": sysconfig.get_path("purelib"),
+            "PYTHONPATH": PACKAGES,
             "INVGFT_CACHE_DIR": str(cache_dir()),
         }
         self.health_check = ["sh", "-c", self._final["HEALTHCHECK"].partition("CMD ")[2]]
@@ -71,7 +71,7 @@ class Image:
     def _build(self, instructions):
         variables = os.environ | {
             "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]),
-            "PYTHONPATH": sysconfig.get_path("purelib"),
+            "PYTHONPATH": PACKAGES,
             "PIP_NO_INDEX": "1",
             "PIP_NO_DEPS": "1",
             "PIP_NO_BUILD_ISOLATION": "0",  # which pip reads as "build_isolation = False"

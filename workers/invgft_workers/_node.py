@@ -121,7 +121,7 @@ def _run(host: str, cpus: int | None, resource: str | None, *role: str) -> None:
         ]
         try:
             run_ray_start(host, arguments)
-        except (ConnectionError, RuntimeError) as error:
+        except Exception as error:  # Ray raises a bare Exception when its start times out
             raise PoolError(f"The node could not start: {error}") from error
 
 

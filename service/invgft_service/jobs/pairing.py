@@ -13,8 +13,6 @@ from invgft_service.jobs.folder import Folder, Storage
 
 log = logging.getLogger(__name__)
 
-_MARK = sql.select(service.c.storage_mark)
-
 
 def pair(database: Database, storage: Storage, *, marked: bool) -> None:
     """Upgrade the database for use with `storage`. Raises StoreError if it is not that storage's.
@@ -41,7 +39,7 @@ def pair(database: Database, storage: Storage, *, marked: bool) -> None:
 
 def mark_of(database: Database) -> str | None:
     """The mark of the job storage that the database has been paired with, if any."""
-    rows = database.rows(_MARK) if database.format() >= 3 else []
+    rows = database.rows(service.select()) if database.format() >= 3 else []
     return rows[0].storage_mark if rows else None
 
 
@@ -73,11 +71,9 @@ def _compare_marks(database: Database, storage: Storage, folder_ids: set[str]) -
         have_files = jobs.c.kind.in_(FILE_KINDS) & jobs.c.state.in_([*UNFINISHED, "succeeded"])
         expected = {row.id for row in database.rows(sql.select(jobs.c.id).where(have_files))}
         if not expected or expected & folder_ids:
-            with database.transaction(exclusive=True) as connection:
-                if connection.scalar(_MARK) is None:
-                    if storage.read_mark() is None:
-                        storage.write_mark(secrets.token_hex(16))
-                    connection.execute(service.update().values(storage_mark=storage.read_mark()))
+            storage.write_mark(secrets.token_hex(16))  # unless it has one
+            unpaired = service.update().where(service.c.storage_mark.is_(None))
+            database.change(unpaired.values(storage_mark=storage.read_mark()))
     ours = mark_of(database)
     if ours is None or ours != storage.read_mark():
         raise StoreError(
