@@ -14,6 +14,8 @@ from invgft._kernels.array import calculus, iteration, spectrum
 from invgft._kernels.array.arrays import Arrays
 from invgft._kernels.array.likelihood import Likelihood
 
+RESOLVED = 100  # an eigenvalue of so many rounding errors has a logarithm that is good to 1e-2
+
 
 def compute(
     arrays: Arrays, primitive: Primitive, options: Options, operands: Sequence[Array]
@@ -67,7 +69,7 @@ def _transform(arrays: Arrays, C: Array) -> Sequence[Array]:
     R = C / xp.sqrt(variances[:, :, None] * variances[:, None])
     found = spectrum.Eigenbasis(arrays, (R + R.mT) / 2)
     smallest, largest = found.lam[:, 0], found.lam[:, -1]
-    noise = (4 + math.sqrt(arrays.n)) * arrays.precision.eps * largest
+    noise = RESOLVED * arrays.precision.eps * largest
     fit = (
         (arrays.largest(variances - 1) <= checks.DIAGONAL_TOLERANCE)
         & (arrays.largest(arrays.largest(R - R.mT)) <= checks.SYMMETRY_TOLERANCE)

@@ -41,6 +41,10 @@ class TorchArrays(Arrays):
         half = torch.linalg.solve_triangular(U.mT, b[..., None], upper=False)
         return torch.linalg.solve_triangular(U, half, upper=True)[..., 0]
 
+    def eigh(self, M: Tensor) -> Any:
+        found = torch.linalg.eigh(M.cpu() if M.is_mps else M)  # Apple's GPUs have none
+        return [each.to(M.device) for each in found]
+
     @property
     def reads_cheaply(self) -> bool:
         return bool(self.device.type == "cpu")

@@ -8,7 +8,7 @@ import numpy as np
 
 from invgft._core.arrays import Floats
 from invgft._core.options import Options
-from invgft._core.rules import SAFE_EIGENVALUE
+from invgft._core.rules import EPS, SAFE_EIGENVALUE
 from invgft._core.threads import check_interrupt
 from invgft._core.vecl import Order, pairs
 from invgft._kernels.polynomials import EXACT, F32_REACH, P8, V8, W8
@@ -42,9 +42,27 @@ class Precision(NamedTuple):
 
 
 DOUBLE = Precision(
-    2.0**-52, 1e-280, Options.tol, (0, 1, 2, 3, 6), 0.8, 18, 5, SAFE_EIGENVALUE, 1e-6
+    eps=EPS,
+    tiny=1e-280,
+    tol=Options.tol,
+    powers=(0, 1, 2, 3, 6),
+    reach=0.8,
+    most_levels=18,
+    refinements=5,
+    safe_eigenvalue=SAFE_EIGENVALUE,
+    trusted_error=1e-6,
 )
-SINGLE = Precision(2.0**-23, 1e-30, 1e-5, (0, 1, 2), F32_REACH, 10, 2, SAFE_EIGENVALUE / 2, 1e-2)
+SINGLE = Precision(
+    eps=2.0**-23,
+    tiny=1e-30,
+    tol=1e-5,
+    powers=(0, 1, 2),
+    reach=F32_REACH,
+    most_levels=10,
+    refinements=2,
+    safe_eigenvalue=SAFE_EIGENVALUE / 2,
+    trusted_error=1e-2,
+)
 
 
 class Arrays:
@@ -117,6 +135,9 @@ class Arrays:
             return np.linalg.solve(H / d, b[..., None] / d)[..., 0]
         except np.linalg.LinAlgError:
             return b * np.nan
+
+    def eigh(self, M: Array) -> Any:
+        return self.xp.linalg.eigh(M)
 
     # Control, which in JAX cannot be left to Python
 

@@ -18,7 +18,7 @@ class Eigenbasis:
     def __init__(self, arrays: Arrays, M: Array) -> None:
         self._arrays, xp = arrays, arrays.xp
         finite = xp.isfinite(M).all(-1).all(-1)
-        lam, self.Q = xp.linalg.eigh(xp.where(finite[:, None, None], M, arrays.eye))
+        lam, self.Q = arrays.eigh(xp.where(finite[:, None, None], M, arrays.eye))
         self.lam = xp.where(finite[:, None], lam, math.nan)
         self.gaps = self.lam[:, :, None] - self.lam[:, None]
 
