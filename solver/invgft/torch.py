@@ -181,9 +181,23 @@ def _real(values: Any, name: str) -> Tensor:
     return tensor
 
 
+def _constant(value: Any) -> Any:
+    """`torch.compile` makes a symbol of a number that has changed. This ties it to its value."""
+    if isinstance(value, torch.SymInt):
+        return int(value)
+    return float(value) if isinstance(value, torch.SymFloat) else value
+
+
 def _call(name: str, options: Mapping[str, Any], threads: int | None, **given: Any) -> Tensor:
+    # Listing the options makes `torch.compile` notice when a later call has others.
+    return _apply(name, (*options.items(), ("threads", threads)), **given)
+
+
+def _apply(name: str, options: tuple[tuple[str, Any], ...], **given: Any) -> Tensor:
     """One of `functions`, with its arguments brought to where the work is done."""
-    settings, has_df = Settings.parse(options, threads), "df" in given
+    keywords, has_df = {key: _constant(value) for key, value in options}, "df" in given
+    threads = keywords.pop("threads")
+    settings = Settings.parse(keywords, threads)
     df = given.pop("df", None)
     tensors = [_real(values, key) for key, values in given.items()]
     device, dtype = tensors[0].device, reduce(torch.promote_types, (each.dtype for each in tensors))
@@ -211,4 +225,4 @@ def _call(name: str, options: Mapping[str, Any], threads: int | None, **given: A
 
 # The front end of `torch.compile` cannot follow a rule for forward mode, so this is left to its
 # back end. It cannot be a public function: the one that is compiled must be open to the front end.
-torch.compiler.allow_in_graph(_call)  # type: ignore[no-untyped-call]
+torch.compiler.allow_in_graph(_apply)  # type: ignore[no-untyped-call]

@@ -194,6 +194,18 @@ def test_each_function_compiles_by_itself(options):
             torch.testing.assert_close(*grads)
 
 
+@pytest.mark.slow
+def test_a_compiled_function_follows_options_that_change():
+    torch.compiler.reset()
+    z, y = leaves(Z[0], Y)
+    compiled = torch.compile(invgft.torch.loglik, fullgraph=True, backend="aot_eager")
+    for options in ({}, {"order": "row"}, {"tol": 0.1}, {"tol": 1e-3}, {"df": 5.0}, {"df": 7.0}):
+        found, expected = (
+            f(z, y, kernel="array", **options) for f in (compiled, invgft.torch.loglik)
+        )
+        assert torch.equal(found, expected)
+
+
 @pytest.mark.parametrize(("place", "options"), [("meta", {}), ("cpu", {"kernel": "array"})])
 def test_on_a_device_nothing_leaves_it_or_changes_its_type(place, options, monkeypatch):
     seen = set()
