@@ -20,12 +20,13 @@ from invgft_service.datasets.parts import (
 )
 from invgft_service.datasets.planning import Plan, plan
 from invgft_service.datasets.request import DatasetRequest
-from invgft_service.datasets.status import Status, status
+from invgft_service.datasets.status import DestinationStatus, status
 from invgft_service.datasets.storage import FileInfo, Forbidden, Location, StorageError, retrying
 from invgft_service.datasets.tasks import run_task
 
 __all__ = [
     "DatasetRequest",
+    "DestinationStatus",
     "FileInfo",
     "Forbidden",
     "Location",
@@ -33,7 +34,6 @@ __all__ = [
     "Plan",
     "RowCounts",
     "Run",
-    "Status",
     "StorageError",
     "conclude",
     "fetch_rows",

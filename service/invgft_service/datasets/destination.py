@@ -15,7 +15,7 @@ from invgft_service.datasets import names, schemas
 from invgft_service.datasets.manifest import Manifest
 from invgft_service.datasets.model import Run
 from invgft_service.datasets.readers import open_file
-from invgft_service.datasets.status import Footer, Status, examine, list_destination
+from invgft_service.datasets.status import DestinationStatus, Footer, examine, list_destination
 from invgft_service.datasets.storage import Location, retrying
 
 _MARKER_TEXT = (
@@ -25,7 +25,7 @@ _MARKER_TEXT = (
 _ROUNDS = 5  # of looking and mending, of which other runs can cause more than two
 
 
-def propose(run: Run, manifest: Manifest, found: Status) -> None:
+def propose(run: Run, manifest: Manifest, found: DestinationStatus) -> None:
     """Write a new manifest, against which the destination was `found`. Another may come first."""
     first = run.source / manifest.entries[0].file.info.name
 
@@ -39,7 +39,7 @@ def propose(run: Run, manifest: Manifest, found: Status) -> None:
     retrying(f"write {run.destination / manifest.name}", write)
 
 
-def begin(found: Status) -> None:
+def begin(found: DestinationStatus) -> None:
     """Make ready for the missing parts. Runs of other manifests stop once theirs is gone."""
     assert found.manifest
     if found.missing or found.obsolete:
@@ -48,7 +48,9 @@ def begin(found: Status) -> None:
         _remove(found.listing.location / file.name)
 
 
-def conclude(location: Location, known: Manifest, footers: Mapping[str, Footer]) -> Status:
+def conclude(
+    location: Location, known: Manifest, footers: Mapping[str, Footer]
+) -> DestinationStatus:
     """Make the destination whole if every part is done, and else unreadable.
 
     It goes by whichever manifest counts by now. What is `known`, and `footers`, only save reading.
@@ -62,7 +64,7 @@ def conclude(location: Location, known: Manifest, footers: Mapping[str, Footer])
     return found
 
 
-def _mend(found: Status) -> bool:
+def _mend(found: DestinationStatus) -> bool:
     """Whether there was anything to do. If so, another run may have acted meanwhile."""
     listing, manifest = found.listing, found.manifest
     if manifest is None or found.foreign:
@@ -83,7 +85,7 @@ def _mend(found: Status) -> bool:
     return True
 
 
-def _mark(found: Status, generation: int, *more: str) -> bool:
+def _mark(found: DestinationStatus, generation: int, *more: str) -> bool:
     """Make each folder that is to change unreadable. False if all were."""
     listing = found.listing
     changing = [*(each.part.name for each in found.missing), *found.obsolete]

@@ -12,7 +12,7 @@ from invgft_service.datasets.destination import conclude
 from invgft_service.datasets.model import Part, RowCounts
 from invgft_service.datasets.planning import Plan, plan
 from invgft_service.datasets.request import DatasetRequest
-from invgft_service.datasets.status import Status
+from invgft_service.datasets.status import DestinationStatus
 from invgft_service.datasets.tasks import Superseded, run_task
 
 _TRIES = 3  # a shard that starts after a new file has come takes over from those that are running
@@ -23,7 +23,7 @@ def run_here(
     shard: tuple[int, int] = (0, 1),
     threads: int | None = None,
     update: Callable[[int, int], None] = lambda done, total: None,
-) -> tuple[RowCounts, Status]:
+) -> tuple[RowCounts, DestinationStatus]:
     """Make every Nth part from the Ith on, where `shard` is (I, N). `update` gets the rows.
 
     Returns the counts of those parts, and the state of the whole destination.

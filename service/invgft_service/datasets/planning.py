@@ -9,8 +9,8 @@ from invgft_service.datasets.manifest import Manifest
 from invgft_service.datasets.model import RowCounts, Run
 from invgft_service.datasets.request import DatasetRequest
 from invgft_service.datasets.source import list_source
-from invgft_service.datasets.status import Footer, Status, examine, list_destination
-from invgft_service.datasets.tasks import Task
+from invgft_service.datasets.status import DestinationStatus, Footer, examine, list_destination
+from invgft_service.datasets.tasks import DatasetTask
 
 _PROPOSALS = 5
 
@@ -21,7 +21,7 @@ class Plan:
 
     run: Run
     manifest: Manifest
-    tasks: list[Task]
+    tasks: list[DatasetTask]
     reused: RowCounts  # of its parts that are done already
     footers: dict[str, Footer]  # for `conclude`
 
@@ -64,14 +64,14 @@ async def plan(request: DatasetRequest, call: Caller, shard: tuple[int, int] = (
         left = tuple(each for each in found.missing if each.part.name in own)
         slices = cutting.tasks([each.part for each in left])
         reused = RowCounts.total(counts for each, counts in found.done if each.part.name in own)
-        tasks = [Task(manifest.name, left[some]) for some in slices]
+        tasks = [DatasetTask(manifest.name, left[some]) for some in slices]
         return Plan(run, manifest, tasks, reused, found.footers)
     raise Error(
         f"Other runs keep changing {request.destination}. Run this one when they have ended."
     )
 
 
-def _check_ownership(found: Status, sync: bool) -> None:
+def _check_ownership(found: DestinationStatus, sync: bool) -> None:
     location = found.listing.location
     if found.foreign:
         raise InvalidInput(

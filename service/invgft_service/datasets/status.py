@@ -47,7 +47,7 @@ class Footer(NamedTuple):
 
 
 @dataclass
-class Status:
+class DestinationStatus:
     """A destination, held against a manifest."""
 
     listing: Listing
@@ -82,7 +82,7 @@ class Status:
         return self.manifest is not None and self.manifest.name == manifest.name
 
 
-def status(destination: Location) -> Status:
+def status(destination: Location) -> DestinationStatus:
     """How far the destination is. Raises InvalidInput if no run has begun there."""
     listing = list_destination(destination)
     if not (listing.manifests or listing.markers):
@@ -112,14 +112,14 @@ def examine(
     manifest: Manifest | None,
     known: Mapping[str, Footer],
     in_full: Container[str] = (),
-) -> Status:
+) -> DestinationStatus:
     """Judge each file by its footer. One that is `known` and unchanged is not read again.
 
     Of the files named `in_full`, those that were written since the destination was last whole are
     read to their end, and held against their checksum.
     """
     footers = _footers(listing, known, in_full)
-    found = Status(listing, manifest, footers)
+    found = DestinationStatus(listing, manifest, footers)
     others = {name: footer.content for name, footer in footers.items()}
     before = listing.manifest.entries if listing.manifest else ()
     ours = {part.name for entry in before for part in entry.parts}

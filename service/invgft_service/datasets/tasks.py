@@ -17,7 +17,7 @@ from invgft_service.datasets.storage import retrying
 Progress: TypeAlias = Callable[[Part, int], None]
 
 
-class Task(NamedTuple):
+class DatasetTask(NamedTuple):
     """The parts that one call makes. Small ones share a call."""
 
     manifest: str  # the name of the one that lists them
@@ -34,7 +34,7 @@ class Superseded(Error):
 
 
 def run_task(
-    run: Run, task: Task, threads: int = 1, progress: Progress = lambda part, rows: None
+    run: Run, task: DatasetTask, threads: int = 1, progress: Progress = lambda part, rows: None
 ) -> RowCounts:
     """Make the parts of a task, and count their rows.
 
@@ -54,7 +54,7 @@ def run_task(
 
 
 def _make(
-    run: Run, task: Task, assignment: Assignment, threads: int, progress: Progress
+    run: Run, task: DatasetTask, assignment: Assignment, threads: int, progress: Progress
 ) -> RowCounts:
     part, location = assignment.part, run.destination / assignment.part.name
     source = run.source / part.source

@@ -57,6 +57,23 @@ def test_a_job_writes_every_row_and_deleting_it_leaves_them(server, client, fold
     samples.check(folder / "out", 200)
 
 
+def test_a_job_adds_new_files_and_syncs_only_when_told(client, folder):
+    def run(**options):
+        return client.wait(
+            client.submit_dataset("inverse", folder / "in", folder / "out", **options)
+        )
+
+    run()
+    samples.put(folder / "in/year=2022/new.parquet", range(200, 210))
+    assert run().done == 210
+    (folder / "in/year=2021/f3.parquet").unlink()
+    with pytest.raises(JobFailed, match=r"f3\.parquet is gone"):
+        run()
+    assert len(json.loads(client.result(run(sync=True)))["parts"]) == 4
+    assert samples.ids_in(folder / "out") == [*range(150), *range(200, 210)]
+    assert (folder / "out/_SUCCESS").exists()
+
+
 def test_rows_fail_one_by_one(client, folder):
     rows = [[0.5], [float("nan")], [0.0] * (31 * 15)]
     pq.write_table(pa.table({"v": rows}), folder / "v.parquet")
@@ -133,6 +150,8 @@ def test_a_link_that_leads_out_of_the_roots_is_not_followed(client, folder, tmp_
         ({"source": None}, "needs source"),
         ({"operation": "score_filter"}, "Unknown operation"),
         ({"column": ["z"]}, "name of a column"),
+        ({"sync": "yes"}, "sync must be"),
+        ({"drop": [1]}, "drop must be"),
         ({"tol": -1}, "tol must be"),
     ],
 )

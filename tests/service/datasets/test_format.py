@@ -13,13 +13,13 @@ from tests.service.datasets import samples
 
 
 def unpack(folder, format):
-    """Three files of four rows, in a run that was stopped before its second part."""
+    """Three files of four rows, in a run that lacks one part."""
     with tarfile.open(Path(__file__).with_name(f"format-{format}.tar.xz")) as archive:
         archive.extractall(folder, filter="data")
     return samples.request(folder / "in", folder / "out", outputs="C", tol=1e-12)
 
 
-@pytest.mark.parametrize("format", [1])
+@pytest.mark.parametrize("format", [1, 2])
 def test_an_unfinished_destination_is_finished(tmp_path, format):
     request = unpack(tmp_path, format)
     before = {path: path.stat().st_mtime_ns for path in samples.parts_of(tmp_path / "out")}

@@ -78,7 +78,7 @@ class Disk:
         final = Path(path)
         folder = final.parent
         if folders:
-            _make(folder)
+            disk.make_folder(folder)
         draft = folder / f".{uuid.uuid4().hex}.invgft-tmp"
         try:
             with draft.open("xb") as file:
@@ -119,13 +119,6 @@ def _entries(folder: str) -> list[os.DirEntry[str]]:
     with suppress(FileNotFoundError, NotADirectoryError), os.scandir(folder) as scan:
         return list(scan)
     return []
-
-
-def _make(folder: Path) -> None:
-    if not folder.is_dir():
-        _make(folder.parent)
-        folder.mkdir(exist_ok=True)
-        disk.sync_folder(folder.parent)
 
 
 def _publish(draft: Path, final: Path, replace: bool) -> None:
