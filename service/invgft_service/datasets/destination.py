@@ -34,8 +34,7 @@ def propose(run: Run, manifest: Manifest, found: DestinationStatus) -> None:
             _, schema = schemas.for_file(run.transform, reader.schema)
         manifest.write(run.destination, schema.metadata or {})
 
-    # A manifest alone in a folder reads as a dataset with no rows.
-    _mark(found, manifest.generation, posixpath.dirname(manifest.name))
+    _mark(found, manifest.generation)  # first, since a manifest alone reads as having no rows
     retrying(f"write {run.destination / manifest.name}", write)
 
 
@@ -85,11 +84,11 @@ def _mend(found: DestinationStatus) -> bool:
     return True
 
 
-def _mark(found: DestinationStatus, generation: int, *more: str) -> bool:
+def _mark(found: DestinationStatus, generation: int) -> bool:
     """Make each folder that is to change unreadable. False if all were."""
     listing = found.listing
     changing = [*(each.part.name for each in found.missing), *found.obsolete]
-    folders = {*map(posixpath.dirname, changing), *more}
+    folders = set(map(posixpath.dirname, changing))
     markers = {names.marker_name(folder, generation) for folder in folders} - listing.markers.keys()
     if not (markers or listing.success):
         return False

@@ -83,7 +83,7 @@ def pack(mask: Mask) -> str:
 def unpack(text: str, length: int) -> Mask:
     """The mask that `pack` was given, filled up with False to this `length`."""
     bits = np.frombuffer(zlib.decompress(base64.b64decode(text)), np.uint8)
-    return np.unpackbits(bits, count=length) == 1
+    return np.unpackbits(bits, count=length).astype(bool)
 
 
 @dataclass

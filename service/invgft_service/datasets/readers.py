@@ -106,7 +106,8 @@ class _IpcStream:
 
     def groups(self) -> list[RowGroup]:
         sizes = [_measure(batch, self._column, mapped=False)[:3] for batch in self._stream()]
-        return [RowGroup(*map(sum, zip((0, 0, 0), *sizes, strict=True)))]
+        rows, numbers, nbytes = (sum(size[i] for size in sizes) for i in range(3))
+        return [RowGroup(rows, numbers, nbytes)]
 
     def batches(self, group: int, skip: int, rows: int, at_once: int) -> Iterator[pa.RecordBatch]:
         return map(_validated, _slices(self._stream(), skip, rows, at_once))

@@ -6,7 +6,8 @@ from typing import Any, TypeVar
 from invgft import Error
 from invgft_service import datasets
 from invgft_service.jobs.computation import Chunks
-from invgft_service.jobs.store import Record, Store, Tally
+from invgft_service.jobs.records import Record, Tally
+from invgft_service.jobs.store import Store
 from invgft_service.jobs.threads import in_thread
 from invgft_service.metrics import Metrics
 from invgft_service.settings import Settings

@@ -54,6 +54,15 @@ def test_only_a_new_file_is_solved(command, monkeypatch, files):
     samples.check("out", files + 2)
 
 
+def test_other_partitions_stay_readable_while_one_is_added(command, source):
+    command("inverse in -o out/")
+    put("in/year=2019/new.parquet", [200])
+    command("inverse in -o out/ --shard 1/2")
+    assert len(pq.read_table("out/year=2021")) == 100
+    with pytest.raises(pa.ArrowInvalid, match="UNFINISHED"):
+        pq.read_table("out")
+
+
 def test_a_run_with_nothing_to_do_touches_nothing(command, source):
     command("inverse in -o out/")
     before = samples.snapshot(Path("out"))
