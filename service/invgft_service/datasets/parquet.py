@@ -19,6 +19,7 @@ FOOTER_KEY = b"invgft"
 
 _READ_BYTES = 1 << 20  # without a buffer, pyarrow loads the whole of a row group's column
 _TEXT_BYTES = 16 << 20  # that the text of one batch may expand to
+_VALUES_AT_ONCE = 1 << 15  # which writes lists about a tenth faster than the usual 1,024
 _SAMPLE_ROWS = 32
 _UTC_TIMES = b"invgft.utc_times"  # Parquet's times of day may have a zone, and Arrow's have none
 _SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
@@ -180,6 +181,7 @@ def _writer_settings(serialized: bytes, results: tuple[str, ...]) -> Mapping[str
         "use_dictionary": packed,
         "compression": dict.fromkeys(packed, "snappy"),
         "write_statistics": flat,
+        "write_batch_size": _VALUES_AT_ONCE,
         "write_time_adjusted_to_utc": _UTC_TIMES in (schema.metadata or {}),
     }
 
