@@ -1,6 +1,6 @@
 """Jobs: how they scale with workers, and what they cost the front end and small requests.
 
-    python -m loadtest.jobs [scaling] [latency] [transfer] [cluster]
+    python -m loadtest.jobs [scaling] [backtest] [latency] [transfer] [cluster]
         [formats] [tiny] [bookkeeping] [file]
 
 The last part needs about 12 GB of temporary disk.
@@ -52,6 +52,7 @@ def main(parts: list[str] | None = None) -> None:
     """Run the named parts, or all of them."""
     benchmarks = {
         "scaling": scaling,
+        "backtest": backtest,
         "latency": latency,
         "transfer": transfer,
         "cluster": partial(transfer, AS_ON_A_CLUSTER),
@@ -71,6 +72,25 @@ def scaling() -> None:
     alone, paired = map(statistics.median, zip(*rounds, strict=True))
     print(
         f"A benchmark job takes {alone:.1f} s on one worker and {paired:.1f} s on two: "
+        f"{alone / paired:.2f} times as fast."
+    )
+
+
+def backtest() -> None:
+    """The same backtest, of 16 windows of 1,000 days of 8 assets, on one worker and on two."""
+    rng = np.random.default_rng(0)
+    returns = 0.01 * (rng.standard_t(6, (1320, 8)) + rng.standard_t(6, (1320, 1)))
+
+    def seconds(service: Service, days: int = len(returns)) -> float:
+        with Client(service.url) as client:
+            return _seconds(client.wait(client.submit_backtest(_npy(returns[:days]))))
+
+    with Service(workers=1) as one, Service(workers=2) as two:
+        for service in (one, two):
+            seconds(service, 1080)  # so that each worker has loaded the model
+        alone, paired = seconds(one), seconds(two)
+    print(
+        f"A backtest takes {alone:.1f} s on one worker and {paired:.1f} s on two: "
         f"{alone / paired:.2f} times as fast."
     )
 

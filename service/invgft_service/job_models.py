@@ -5,10 +5,10 @@ from typing import Any, Literal, TypeAlias
 
 from pydantic import BaseModel, ConfigDict, Field
 
-Kind: TypeAlias = Literal["inverse", "forward", "benchmark", "dataset"]
+Kind: TypeAlias = Literal["inverse", "forward", "backtest", "benchmark", "dataset"]
 State: TypeAlias = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 
-FILE_KINDS: tuple[Kind, ...] = ("inverse", "forward")
+FILE_KINDS: tuple[Kind, ...] = ("inverse", "forward", "backtest")  # those with an upload
 UNFINISHED: tuple[State, ...] = ("queued", "running")
 LISTED_FAILURES = 20
 
@@ -32,7 +32,7 @@ class Job(BaseModel):
     id: str = Field(description="32 hexadecimal digits.")
     kind: Kind
     state: State
-    done: int = Field(description="Items finished: rows of a file, or solves of a benchmark.")
+    done: int = Field(description="Items finished: rows, held-out days or solves.")
     total: int = Field(description="Items in all. It grows while a large text file is first read.")
     failed: int = Field(description="Rows that were invalid or did not converge.")
     failures: list[Failure] = Field(

@@ -91,6 +91,7 @@ class Client(BlockingOperations):
     call = _blocking(AsyncClient.call)
     submit = _blocking(AsyncClient.submit)
     submit_dataset = _blocking(AsyncClient.submit_dataset)
+    submit_backtest = _blocking(AsyncClient.submit_backtest)
     submit_benchmark = _blocking(AsyncClient.submit_benchmark)
     job = _blocking(AsyncClient.job)
     jobs = _blocking(AsyncClient.jobs)

@@ -18,6 +18,7 @@ import httpx
 
 from invgft import InvalidInput
 from invgft._operations import check_choice
+from invgft._operations.labels import text_of
 from invgft_service import formats, wire
 from invgft_service.client._batches import Progress
 from invgft_service.client._connection import Connection
@@ -60,26 +61,42 @@ class JobMethods:
             ServiceError: The queue stayed full, or the service's disk is full.
         """
         check_choice("kind", kind, ("inverse", "forward"))
-        with ExitStack() as stack:
-            if isinstance(file, str | os.PathLike):
-                options = {"filename": Path(file).name} | options
-                file = stack.enter_context(Path(file).open("rb"))  # noqa: ASYNC230
-            if not file.seekable():  # a retry has to read it again
-                pipe, file = file, stack.enter_context(tempfile.TemporaryFile())
-                shutil.copyfileobj(pipe, file)
-                file.seek(0)
-            start = file.tell()
-            size = file.seek(0, os.SEEK_END) - start
-            return await self._start(
-                f"/jobs/{kind}?{wire.query(options)}",
-                {"Content-Length": str(size)},
-                partial(_pieces, file, start, size, progress),
-            )
+        return await self._upload(kind, file, progress, options)
+
+    async def submit_backtest(
+        self,
+        /,
+        file: File,
+        *,
+        groups: Any = None,
+        weights: Any = None,
+        progress: Progress | None = None,
+        **options: Any,
+    ) -> Job:
+        """Upload daily returns, and start `invgft.models.backtest` on them as a job.
+
+        Its result is the table of held-out days, such as `download(job, "days.csv")` saves.
+
+        Args:
+            file: A path or a binary stream, with a row for each day and a column for each asset.
+            groups: The group of each asset, as a dict, a Series or a list.
+            weights: The holding of each asset, likewise. By default they have equal shares.
+            progress: Called with the bytes sent so far, and the bytes in all.
+            options: `window`, `refit_every`, `level`, `dist`, `volatility`, and those of reading.
+
+        Raises:
+            InvalidInput: The returns or an option are bad, or the file is over a limit.
+            ServiceError: The queue stayed full, or the service's disk is full.
+        """
+        if options.get("volatility", "") is None:  # as in the library, where it is no default
+            options["volatility"] = "none"
+        options |= {"groups": _by_asset("groups", groups), "weights": _by_asset("weights", weights)}
+        return await self._upload("backtest", file, progress, options)
 
     async def submit_dataset(
         self,
         /,
-        operation: Literal["inverse", "forward", "loglik"],
+        operation: str,
         source: str | os.PathLike[str],
         destination: str | os.PathLike[str],
         **options: Any,
@@ -87,7 +104,8 @@ class JobMethods:
         """Start a job whose workers read `source` and write to the folder `destination`.
 
         Both are absolute paths or s3:// URIs under the service's `storage_roots`. The options are
-        `column`, `y`, `outputs` and those of the operation.
+        `column`, one for each further input such as `y`, `outputs`, `drop`, `n`, `sync` and those
+        of the operation.
         """
         places = {"source": os.fspath(source), "destination": os.fspath(destination)}
         body = codec.dump_json({"operation": operation, **places, **options})
@@ -160,7 +178,7 @@ class JobMethods:
             seconds = min(left, PROGRESS_SECONDS) if progress else left
 
     async def result(self, job: Job | str, *, format: str | None = None) -> bytes:
-        """The result of a job that has succeeded: by default NPZ for a file, and else JSON.
+        """The result of a job that has succeeded: NPZ for `submit`, and else JSON.
 
         `format` is the ending of another, such as "csv". Raises InvalidInput if that cannot hold
         the result, and ServiceError if there is no result or it is damaged.
@@ -219,6 +237,25 @@ class JobMethods:
                 if download.received <= before:
                     raise ServiceError(f"The result ends after {before:,} bytes. Check the proxy.")
 
+    async def _upload(
+        self, kind: str, file: File, progress: Progress | None, options: dict[str, Any]
+    ) -> Job:
+        with ExitStack() as stack:
+            if isinstance(file, str | os.PathLike):
+                options = {"filename": Path(file).name} | options
+                file = stack.enter_context(Path(file).open("rb"))  # noqa: ASYNC230
+            if not file.seekable():  # a retry has to read it again
+                pipe, file = file, stack.enter_context(tempfile.TemporaryFile())
+                shutil.copyfileobj(pipe, file)
+                file.seek(0)
+            start = file.tell()
+            size = file.seek(0, os.SEEK_END) - start
+            return await self._start(
+                f"/jobs/{kind}?{wire.query(options)}",
+                {"Content-Length": str(size)},
+                partial(_pieces, file, start, size, progress),
+            )
+
     async def _start(self, target: str, headers: dict[str, str], body: Any) -> Job:
         key = {"Idempotency-Key": uuid.uuid4().hex}  # so that a retry starts no second job
         return await self._ask(Request("POST", target, headers | key, body))
@@ -227,6 +264,17 @@ class JobMethods:
         response = await self._connection.send(request)
         with understanding(response):
             return Job.model_validate_json(response.content)
+
+
+def _by_asset(name: str, values: Any) -> str | None:
+    """A dict, a Series or a list as JSON."""
+    if values is None:
+        return None
+    if not hasattr(values, "items"):
+        return codec.dump_json(list(values)).decode()
+    if len(named := {text_of(asset): value for asset, value in values.items()}) < len(values):
+        raise InvalidInput(f"{name} names an asset twice.")
+    return codec.dump_json(named).decode()
 
 
 def _format_by_ending(file: Path | IO[bytes]) -> str | None:

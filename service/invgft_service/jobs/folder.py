@@ -189,10 +189,16 @@ class Folder:
         self.remove_upload()
         for name in (SCRATCH, "downloads"):  # format 2 kept conversions in the job's folder
             retrying(f"delete {self / name}", (self / name).remove_folder)
+        self._remove_drafts()
 
     def remove(self) -> None:
         """Delete everything."""
         retrying(f"delete {self}", self.location.remove_folder)
+        self._remove_drafts()
+
+    def _remove_drafts(self) -> None:
+        """What killed writers have left. S3 bills for the pieces of an unfinished upload."""
+        retrying(f"tidy {self}", partial(self.location.tidy, {UPLOAD}))
 
 
 class Storage:

@@ -11,7 +11,7 @@ from typing import Any
 from invgft_service import dispatch
 from invgft_service.database.errors import DatabaseAway
 from invgft_service.job_models import Kind
-from invgft_service.jobs import dataset, staging
+from invgft_service.jobs import backtest, dataset, staging
 from invgft_service.jobs.errors import QueueFull, StudyTooLarge, UploadTooLarge
 from invgft_service.jobs.fingerprint import Fingerprint
 from invgft_service.jobs.folder import Folder
@@ -47,7 +47,8 @@ class Intake:
         Its `length`, if the client has stated one, serves to refuse it early. Only the bytes that
         have come take room in the queue, so a client cannot hold more room than it fills.
         """
-        parameters = staging.parse(OPERATIONS[kind], query).parameters
+        parse = backtest.parse if kind == "backtest" else partial(staging.parse, OPERATIONS[kind])
+        parameters = parse(query).parameters
         self._check_upload(length or 0)
         earlier = await in_thread(self._store.with_key, key)
         fingerprint = Fingerprint(kind, parameters)
@@ -176,10 +177,12 @@ class Intake:
 
         A file that takes long is accepted unseen. Its job then reads it, and can be cancelled.
         """
+        stage_start = partial(staging.stage, enough=_CHECKED_BYTES)
+        look = backtest.check if record.kind == "backtest" else stage_start
         try:
             async with asyncio.timeout(_CHECK_SECONDS), self._checks:
                 total, plan = await self._runner.converters.run(
-                    staging.stage, record, folder, self._settings, _CHECKED_BYTES
+                    look, record, folder, self._settings
                 )
         except TimeoutError:
             return record

@@ -49,9 +49,14 @@ def parse(operation: Operation, given: Mapping[str, Any]) -> FileParameters:
         **dataclasses.asdict(options),
         **dataclasses.asdict(reading),
         "outputs": [name for name in fields if name in operation.outputs],
-        "filename": str(given.get("filename"))[:_MAX_NAME],
+        "filename": shown_name(given),
     }
     return FileParameters(reading, options, fields, {name: typed[name] for name in given})
+
+
+def shown_name(given: Mapping[str, Any]) -> str:
+    """The name of an upload in the list of jobs."""
+    return str(given.get("filename"))[:_MAX_NAME]
 
 
 class Staged(NamedTuple):

@@ -17,7 +17,8 @@ import pyarrow.parquet as pq
 from invgft_service.database.tables import FORMAT
 from invgft_service.formats import codec
 from invgft_service.jobs.folder import UPLOAD
-from invgft_service.jobs.store import Record, Store
+from invgft_service.jobs.records import Record
+from invgft_service.jobs.store import Store
 from loadtest.harness import Service
 from tests.service.jobs.calls import ENDLESS, SLOW, finish, npy, submit, until
 
@@ -51,6 +52,7 @@ def _write(folder, storage):
     }
     dated = pa.table({"date": [datetime.date(2024, 1, 2)], "a:b": [0.5]})
     pq.write_table(dated, parquet := io.BytesIO())
+    returns = np.random.default_rng(0).normal(size=(210, 2))
     with Service(data_dir=folder, workers=1, max_running_jobs=2, storage_roots=storage) as service:
         jobs = {
             "inverse": submit(service, TABLE, key="stored"),
@@ -58,9 +60,10 @@ def _write(folder, storage):
             "dated": submit(service, parquet.getvalue()),
             "dataset": service.http.post("/jobs/dataset", json=dataset).json()["id"],
             "benchmark": submit(service, _STUDY),
+            "backtest": submit(service, returns, kind="backtest", window=200, volatility="none"),
             "cancelled": submit(service, ENDLESS),
         }
-        for name in ("dated", "dataset", "benchmark"):
+        for name in ("dated", "dataset", "benchmark", "backtest"):
             finish(service, jobs[name])
         service.http.post(f"/jobs/{jobs['cancelled']}/cancel")
         jobs["half done"] = submit(service, Z, outputs="x", **SLOW)

@@ -28,8 +28,14 @@ from invgft_workers import Cost
 
 router = new_router()
 
-# The formats of a result, with the default first. Other kinds of job have only JSON.
-_FORMATS = {"benchmark": ("json", "csv")} | dict.fromkeys(FILE_KINDS, ("npz", *formats.MEDIA_TYPES))
+# The formats of a result, with the default first.
+_FORMATS = {
+    "inverse": ("npz", *formats.MEDIA_TYPES),
+    "forward": ("npz", *formats.MEDIA_TYPES),
+    "backtest": ("json", *formats.TABLE_FORMATS),
+    "benchmark": ("json", "csv"),
+    "dataset": ("json",),
+}
 _REPORT_COST = Cost(seconds=2, nbytes=2 << 20)
 # The report is one page with its figures inline, so it may load and run nothing.
 _REPORT_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
@@ -70,12 +76,12 @@ async def _result(
         Query(alias="format", description=f"One of {', '.join(formats.MEDIA_TYPES)}."),
     ] = None,
 ) -> Response:
-    """A file job gives NPZ, with one array for each field, and any other job gives JSON.
+    """An inverse or a forward job gives NPZ, with one array for each field, and any other JSON.
 
-    `format` or the Accept header chooses another; for a benchmark that can only be CSV. A Range
-    header asks for a part, such as the rest of a download that broke off.
+    `format` or the Accept header chooses another: for a backtest a table, and for a benchmark CSV.
+    A Range header asks for a part, such as the rest of a download that broke off.
     """
-    possible = _FORMATS.get(record.kind, ("json",))
+    possible = _FORMATS[record.kind]
     offers = {formats.MEDIA_TYPES[name]: name for name in possible}
     chosen = chosen or offers[media.negotiate(request.headers.get("accept", ""), tuple(offers))]
     check_choice("format", chosen, dict.fromkeys(possible))

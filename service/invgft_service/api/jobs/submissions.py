@@ -5,17 +5,18 @@ from typing import Annotated, Any
 
 from fastapi import Depends, Header, Request, Response
 
+from invgft._operations.model_options import BacktestOptions
 from invgft_service import formats, wire
 from invgft_service.api import bodies, dataset_schema, media, schema
 from invgft_service.api.budget import Claim, arriving
 from invgft_service.api.direct import query_of
 from invgft_service.api.jobs.common import Jobs, new_router
 from invgft_service.job_models import Job, Kind
-from invgft_service.jobs import benchmark
+from invgft_service.jobs import backtest, benchmark
 from invgft_service.jobs.intake import WRITE_BYTES, Intake
 from invgft_service.jobs.records import Record
 from invgft_service.jobs.runner import Runner
-from invgft_service.operations import OPERATIONS
+from invgft_service.operations import OPERATIONS, Operation
 from invgft_service.problems import Problem
 from invgft_service.study import Study
 
@@ -63,11 +64,14 @@ async def _within_budget(
         yield piece
 
 
-def _add_file_route(kind: Kind, summary: str) -> None:
-    operation = OPERATIONS[kind]
-    options = schema.option_schemas(operation.options) | schema.option_schemas(formats.Reading)
+def _options_of(operation: Operation) -> dict[str, Any]:
+    options = schema.option_schemas(operation.options)
     options.pop("history", None)
-    options["outputs"] = schema.outputs_schema(operation)
+    return options | {"outputs": schema.outputs_schema(operation)}
+
+
+def _add_file_route(kind: Kind, summary: str, options: dict[str, Any]) -> None:
+    options = options | schema.option_schemas(formats.Reading)
     options["filename"] = {"type": "string", "description": "A name to show in the list of jobs."}
 
     @router.post(
@@ -88,6 +92,8 @@ def _add_file_route(kind: Kind, summary: str) -> None:
         if content_type.startswith("multipart/"):
             raise Problem(415, "Send the file itself as the body, as curl -T does, not a form.")
         query, length = query_of(request.scope), bodies.declared_length(request)
+        # In these a plus is a space, as HTTP libraries write one. In the others it stays a plus.
+        query |= {name: request.query_params[name] for name in backtest.BY_ASSET if name in query}
         with arriving(request.app.state.front.budget) as claim:
             rest = bodies.stream(request)
             # A byte order mark overrules a charset. Otherwise no byte is needed for a refusal.
@@ -99,8 +105,17 @@ def _add_file_route(kind: Kind, summary: str) -> None:
         return _accepted(record, jobs, response)
 
 
-_add_file_route("inverse", "Invert every z of a file")
-_add_file_route("forward", "Transform every matrix of a file")
+_add_file_route("inverse", "Invert every z of a file", _options_of(OPERATIONS["inverse"]))
+_add_file_route("forward", "Transform every matrix of a file", _options_of(OPERATIONS["forward"]))
+_add_file_route(
+    "backtest",
+    "Refit the model on a rolling window of returns, and score each later day",
+    {
+        **schema.option_schemas(BacktestOptions),
+        "groups": {"type": "string", "description": "A JSON object: the group of each asset."},
+        "weights": {"type": "string", "description": "A JSON object: the holding of each asset."},
+    },
+)
 
 
 @router.post(
