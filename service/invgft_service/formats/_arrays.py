@@ -279,5 +279,5 @@ def _texts(array: Array) -> Texts:
         points = np.ascontiguousarray(array).view(array.dtype.byteorder + "u4")
         if ((points > 0x10FFFF) | (points >> 11 == 0xD800 >> 11)).any():
             raise InvalidInput("A label or key is not valid Unicode. Save the file again.")
-    whole = array.dtype.kind == "f"  # MATLAB keeps identifiers as doubles
-    return as_texts([text_of(value).removesuffix(".0" * whole) for value in array.tolist()])
+    ending = ".0" if array.dtype.kind == "f" else ""  # MATLAB keeps identifiers as doubles
+    return as_texts([text_of(value).removesuffix(ending) for value in array.tolist()])

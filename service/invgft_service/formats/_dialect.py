@@ -55,11 +55,17 @@ def _spaced_cells(line: str) -> list[str]:
     return [bare or quoted.replace('""', '"') for quoted, bare in _SPACED_CELL.findall(line)]
 
 
-def sniff(lines: list[str], reading: Reading) -> Dialect:
-    """The dialect that leaves the fewest characters outside of numbers."""
+def sniff(lines: list[str], reading: Reading, of_words: bool) -> Dialect:
+    """The dialect that leaves the fewest characters outside of numbers.
+
+    In a table `of_words` that tells nothing, and any other delimiter goes before a space.
+    """
     lines = [_without_rules(_beginning(line)) for line in lines]
     lines = [line for line in lines if line.strip()]
     given = DELIMITER_NAMES.get(reading.delimiter or "", reading.delimiter)
+    if of_words and not given:
+        given = max("\t;,|", key=lambda mark: sum(mark in line for line in lines))
+        given = given if 2 * sum(given in line for line in lines) >= len(lines) else " "
     if not given and not reading.decimal and _one_column_with_commas(lines):
         given = ";"
     given = given or next((mark for mark in "\t|" if _throughout(mark, lines)), None)

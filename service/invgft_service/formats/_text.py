@@ -48,7 +48,7 @@ class _TextGrid(Grid):
                 break
             self._ahead.append(line.lstrip("\ufeff"))
             size += len(line)
-        self._dialect = sniff(self._ahead, given.reading)
+        self._dialect = sniff(self._ahead, given.reading, of_words=given.usual == "groups")
         self.decimal, self.spaced = self._dialect.decimal, self._dialect.delimiter == " "
         super().__init__(self._dialect.rows(self._lines()))
         if "1252" in encoding and not given.reading.encoding:

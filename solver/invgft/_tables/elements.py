@@ -1,15 +1,16 @@
 """Putting numbers where the names of their pairs say, in a z or in a vech."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from invgft._core.arrays import Floats
 from invgft._core.errors import InvalidInput
 from invgft._core.vecl import Order
-from invgft._tables.families import Indices, Pairs, size_for
-from invgft._tables.table import Block, Layout, Table
+from invgft._tables import words
+from invgft._tables.families import JOINT, Indices, Pairs, size_for
+from invgft._tables.table import Block, Hints, Layout, Table
 
 _AGREEMENT = 1e-5  # between two numbers for one pair: a last digit of five
 
@@ -48,13 +49,44 @@ def scatter(
     return array, faults
 
 
-def check_whole(family: Pairs) -> None:
-    """Refuse the columns of a family if a pair has none."""
+def check_columns(family: Pairs, names: Sequence[str], hints: Hints, matrix: bool) -> None:
+    """Refuse the columns of a family if they are not those of a whole `matrix`, or else z."""
+    check_names(family, names, matrix)
+    said = words.quantity(family.stem) if len(family.stem) > 1 and not hints.column else None
+    if said == ("other" if matrix else "correlation"):
+        raise misnamed(family.stem, matrix)
     if missing := family.missing():
         raise InvalidInput(
             f"The columns are named by pairs, but there is none for {missing:.120}. "
             "Add it, or remove the other pairs of one of its variables."
         )
+
+
+def check_names(family: Pairs, names: Sequence[str], matrix: bool) -> None:
+    """Refuse a diagonal in a z, and a lone pair such as NYSE:A:B that shows no place to cut it."""
+    if len(family.diagonal) and not matrix:
+        raise InvalidInput(
+            f"Names such as {names[family.diagonal[0]]!r:.60} show a diagonal, so these are "
+            "matrices, and z has none. Give them to forward, or remove the diagonal, or set the "
+            "option column to other columns."
+        )
+    uneven = len({label.count(JOINT) for label in family.variables}) > 1
+    if uneven and len(family.members) == 1 and JOINT.join(family.variables) in names:
+        raise InvalidInput(
+            f"{names[family.members[0]]!r:.120} can be cut into two labels in several ways. "
+            "Put spaces around the colon that parts them."
+        )
+
+
+def misnamed(name: str, matrix: bool) -> InvalidInput:
+    """The refusal of numbers of this name as correlations, or else as z."""
+    command = {"correlation": "forward", "z": "inverse"}.get(words.quantity(name) or "")
+    wanted = "correlations" if matrix else "z"
+    return InvalidInput(
+        f"The numbers are called {name!r:.60}, so they "
+        f"{f'seem meant for {command}' if command else 'may be something else'}. "
+        f"If they are {wanted}, set the option column (--column) to that name."
+    )
 
 
 def by_element(

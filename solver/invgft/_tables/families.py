@@ -11,7 +11,6 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from invgft._core.errors import InvalidInput
 from invgft._core.vecl import Order, pairs
 from invgft._tables import words
 from invgft._tables.table import Labels
@@ -62,16 +61,6 @@ def pair_names(n: int, labels: Labels, order: Order) -> list[str]:
         if n == 2 or read != [tuple(labels)]:
             return [f"{labels[column]}{_SPACED_JOINT}{labels[row]}" for row, column in places]
     return names
-
-
-def check_cut(family: "Pairs", name: str) -> None:
-    """Refuse the `name` of a lone pair, such as NYSE:A:B, if nothing shows where to cut it."""
-    colons = {label.count(JOINT) for label in family.variables}
-    if family.n == 2 and len(colons) > 1 and name == JOINT.join(family.variables):
-        raise InvalidInput(
-            f"{name!r:.120} can be cut into two labels in several ways. "
-            "Put spaces around the colon that parts them."
-        )
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Columns that have types, as a Table: those of pandas, polars and Arrow. None is imported."""
 
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import chain
 from typing import Any
 
@@ -18,6 +18,7 @@ from invgft._tables.table import (
     TEXT,
     Block,
     Column,
+    SizeCheck,
     Table,
     Texts,
     as_texts,
@@ -154,9 +155,6 @@ class FrameTable(Table):
         chosen = self._frame.iloc[:, places] if self._pandas else self._frame[:, places]
         return as_floats(chosen, "The DataFrame")
 
-    def check_size(self, what: str, nbytes: int) -> None:
-        """There is no limit."""
-
 
 class ArrowFileTable(FrameTable):
     """The record batches of a file of so many `rows`, of which there is at least one.
@@ -166,13 +164,11 @@ class ArrowFileTable(FrameTable):
 
     in_memory = False
 
-    def __init__(
-        self, batches: Iterator[Any], rows: int, check_size: Callable[[str, int], None]
-    ) -> None:
+    def __init__(self, batches: Iterator[Any], rows: int, check_size: SizeCheck) -> None:
         first = next(batches)
         if not any(map(str.strip, first.column_names)):
             raise InvalidInput("The file holds no numbers.")
-        self._batches, self._check_size = chain([first], batches), check_size
+        self._batches, self.check_size = chain([first], batches), check_size
         super().__init__(first, max(3, SAMPLE_CELLS // first.num_columns))
         self.complete = rows <= min(len(first), self._sampled_rows)
         self.columns = without_diagnostics(
@@ -191,9 +187,6 @@ class ArrowFileTable(FrameTable):
         for batch in filter(len, self._batches):
             self._frame, _ = _index_first(batch)
             yield self._block(numbers, keys, range(line, line := line + len(batch)))
-
-    def check_size(self, what: str, nbytes: int) -> None:
-        self._check_size(what, nbytes)
 
 
 def _kind(dtype: Any) -> str:

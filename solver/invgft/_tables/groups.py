@@ -1,52 +1,53 @@
 """A file that puts each variable in a group."""
 
+import re
+import unicodedata
 from collections.abc import Collection
+from itertools import zip_longest
 
 import numpy as np
 
 from invgft._core.errors import InvalidInput
 from invgft._tables import cells, words
 from invgft._tables.grid import Grid
-from invgft._tables.table import Table
+from invgft._tables.table import Table, names_of
+
+_GROUP = re.compile(r"group|sector|industry|class|category|cluster|block", re.I)
+_REMEDY = "Give it two columns: each variable, and its group."
 
 
 def groups_in(source: Grid | Table, variables: Collection[str]) -> dict[str, str]:
     """The group of each of the `variables` that a table names, with a column for either."""
     if isinstance(source, Table):
-        block = source.whole([], source.columns, "the groups")
-        rows = list(zip(block.lines, np.transpose(block.keys).tolist(), strict=True))
+        body = source.whole([], source.columns, "the groups").keys
+        rows = [list(names_of(source.columns)), *np.transpose(body).tolist()]
     else:
-        rows = [(row.line, list(map(cells.name_in, row.cells))) for row in source.rows()]
-    if len(rows) == 2 and len(set(variables).intersection(rows[0][1])) > 1:  # as a JSON object is
-        rows = [(rows[1][0], list(pair)) for pair in zip(rows[0][1], rows[1][1], strict=False)]
-    width = max((len(row) for _, row in rows), default=0)
-    rows = [(line, row + [""] * (width - len(row))) for line, row in rows]
-    columns = [[row[place] for _, row in rows] for place in range(width)]
+        rows = [list(map(cells.name_in, row.cells)) for row in source.rows()]
     known = {words.normal(variable): variable for variable in variables}
-
-    def hits(place: int) -> int:
-        return len(known.keys() & map(words.normal, columns[place]))
-
-    side = max(range(width), key=hits, default=0)
-    if not rows or not hits(side):
-        raise InvalidInput(
-            f"The file of groups names none of the variables {words.listed(list(variables))}. "
-            "Give it two columns: each variable, and its group."
-        )
+    columns = [tuple(map(words.normal, each)) for each in zip_longest(*rows, fillvalue="")]
+    if len(rows) == 2 and len(known.keys() & rows[0]) > 1:  # side by side, as in a JSON object
+        columns = list(zip(*columns, strict=True))
+    side = max(columns, key=lambda column: len(known.keys() & column), default=())
     # Titles, the header and other variables are all rows that name no variable of ours.
-    rows = [(line, row) for line, row in rows if words.normal(row[side]) in known]
-    beside = [p for p in range(width) if p != side and any(row[p] for _, row in rows)]
-    if len(beside) > 1:  # an index, or a name for each variable, is no group
-        beside = [p for p in beside if len({row[p] for _, row in rows}) < len(rows)] or beside
-    if len(beside) != 1:
-        raise InvalidInput(
-            f"The file of groups has {len(beside)} columns that may hold the groups. "
-            "Give it two columns: each variable, and its group."
-        )
-    groups: dict[str, str] = {}
-    for line, row in rows:
-        variable, group = known[words.normal(row[side])], row[beside[0]]
+    ours = [row for row, label in enumerate(side) if label in known]
+    if not ours:
+        listed = words.listed(list(variables))
+        raise InvalidInput(f"The file of groups names none of the variables {listed}. {_REMEDY}")
+    beside = [column for column in columns if column is not side and any(column[r] for r in ours)]
+    called = [column for column in beside if any(map(_GROUP.search, column[: ours[0]]))]
+    grouping = [column for column in beside if 1 < len({column[r] for r in ours}) < len(ours)]
+    column = next((each[0] for each in (beside, called, grouping) if len(each) == 1), None)
+    if column is None:
+        raise InvalidInput(f"The file of groups has {len(beside) + 1} columns. {_REMEDY}")
+
+    groups, spellings = dict[str, str](), dict[str, str]()
+    for variable, group in ((known[side[row]], column[row]) for row in ours):
         if not group or groups.setdefault(variable, group) != group:
             fault = "a second group" if group else "no group"
-            raise InvalidInput(f"Line {line} gives {variable!r:.60} {fault}. Give it exactly one.")
+            raise InvalidInput(f"The file gives {variable!r:.60} {fault}. Give it exactly one.")
+        plain = unicodedata.normalize("NFKC", group).casefold().rstrip(".")
+        if len(plain) > 1 and (other := spellings.setdefault(plain, group)) != group:
+            raise InvalidInput(
+                f"The groups {other!r:.60} and {group!r:.60} may be one. Spell them alike."
+            )
     return groups

@@ -7,6 +7,7 @@ from itertools import combinations
 
 from invgft._core.errors import InvalidInput
 from invgft._tables import words
+from invgft._tables.elements import misnamed
 from invgft._tables.families import Pairs, families
 from invgft._tables.table import (
     INTEGER,
@@ -68,11 +69,20 @@ def find_long(table: Table, hints: Hints, matrix: bool, wide: bool = False) -> L
             if column.kind == TEXT and (numbers := numbers_beside(column)):
                 chosen = _chosen(numbers, columns, hints, matrix)
                 if _names_elements(column, numbers, bool(chosen), matrix):
+                    if not (chosen or hints.batch_axis) and any(map(_is_no_item, numbers)):
+                        raise several_values(numbers)
                     return Long([column], chosen or numbers)
         return None
 
     # Names come first, since the numbers beside them may be mere positions.
     return in_two_columns(TEXT) or in_one_column() or in_two_columns(INTEGER)
+
+
+def _is_no_item(column: Column) -> bool:
+    """Whether a column has a name such as sd or p. A total is set aside later, by its numbers."""
+    name = column.name or ""
+    summary = words.SUM.fullmatch(name) or words.MEAN.fullmatch(name)
+    return words.quantity(name) == "other" or (words.is_statistic(name) and not summary)
 
 
 def _announced(first: Column, second: Column) -> bool:
@@ -98,17 +108,6 @@ def check_quantity(roles: Long, hints: Hints, matrix: bool) -> None:
         raise misnamed(name, matrix)
 
 
-def misnamed(name: str, matrix: bool) -> InvalidInput:
-    """The refusal of numbers of this name as correlations, or else as z."""
-    command = {"correlation": "forward", "z": "inverse"}.get(words.quantity(name) or "")
-    wanted = "correlations" if matrix else "z"
-    return InvalidInput(
-        f"The numbers are called {name!r:.60}, so they "
-        f"{f'seem meant for {command}' if command else 'may be something else'}. "
-        f"If they are {wanted}, set the option column (--column) to that name."
-    )
-
-
 class Gathered(Table):
     """A table with one column of numbers, read whole so that its sample shows every name.
 
@@ -118,7 +117,7 @@ class Gathered(Table):
     complete = True
 
     def __init__(self, table: Table, numbers: Sequence[Column]) -> None:
-        self._table, self.notes = table, table.notes
+        self.check_size, self.notes = table.check_size, table.notes
         self.index_columns, self.in_memory = table.index_columns, table.in_memory
         keys = others(table.columns, numbers)
         self._rows = table.whole(numbers, keys, "the table, whose rows may name pairs")
@@ -139,9 +138,6 @@ class Gathered(Table):
         self, numbers: Sequence[Column], keys: Sequence[Column], ragged: bool = False
     ) -> Iterator[Block]:
         yield self._rows._replace(keys=[self._cells[key.place] for key in keys])
-
-    def check_size(self, what: str, nbytes: int) -> None:
-        self._table.check_size(what, nbytes)
 
 
 def _undated_text(columns: Sequence[Column]) -> list[Column]:
@@ -220,4 +216,5 @@ def _names_sides(first: Column, second: Column, numbers: list[Column], matrix: b
     if not family.certain:  # one pair forms none either, but z1 and z2 may be elements
         lone = family.n == 2 and _are_positions([first, second])
         return lone and announced and not (first.name or "")[-1:].isdigit()
-    return announced or (len(numbers) == 1 and numbers[0].kind == REAL)
+    each_pair = not (len(family.diagonal) or family.missing())
+    return announced or each_pair or (len(numbers) == 1 and numbers[0].kind == REAL)

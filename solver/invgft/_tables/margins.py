@@ -5,10 +5,10 @@ row or column is set aside only if it cannot be a variable that has lost its par
 as a statistic, or holds no numbers, or holds some that no correlation can be.
 """
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import chain, compress
+from itertools import chain, compress, count
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,12 +26,15 @@ def without_margins(
     table: Table, roles: Stack, blocks: Iterator[Block]
 ) -> tuple[Stack, Iterator[Block]]:
     """The roles and the rows of the matrices alone. Blocks come with `roles.texts` as keys."""
-    held, enough = [Block.empty(roles.texts, len(roles.numbers))], SPARE_ROWS
-    enough += _ROWS_FOR_A_VARIABLE * len(roles.numbers)
-    while (enough := enough - len(held[-1].numbers)) > 0 and (block := next(blocks, None)):
+    held, seen = [Block.empty(roles.texts, len(roles.numbers))], 0
+    whole = True  # whether `head` is all of the table
+    for block in blocks:
         held.append(block)
-    held += [block] if (block := next(blocks, None)) else []
-    head, whole = Block.join(held[1:] or held), block is None
+        if seen > SPARE_ROWS + _ROWS_FOR_A_VARIABLE * len(roles.numbers):
+            whole = False
+            break
+        seen += len(block.numbers)
+    head = Block.join(held[1:] or held)
     if roles.matched:
         return _by_labels(table, roles, head, whole, blocks)
     if whole and not roles.texts:
@@ -61,37 +64,13 @@ def _by_labels(
     table: Table, roles: Stack, head: Block, whole: bool, rest: Iterator[Block]
 ) -> tuple[Stack, Iterator[Block]]:
     """In a table with row labels, the variables that have both a row and a column."""
-    own, given = _own_columns(roles.numbers, head), head
+    given = head
     if whole:
-        rows = _rows_of_correlations(table, roles, head, own)
-        head, own = head.take(rows), own[rows]
-    paired = np.isin(np.arange(len(roles.numbers)), own)
-    diagonal = np.full(len(paired), np.nan)
-    diagonal[own[own >= 0]] = head.numbers[own >= 0, own[own >= 0]]
-    ones = diagonal == 1
-
-    margin = np.zeros(len(paired), bool)
-    for index, column in enumerate(roles.numbers):
-        name = column.name or ""
-        if not paired[index]:
-            margin[index] = column.named_as_key or words.is_statistic(name)
-        elif words.SUM.fullmatch(name) or words.MEAN.fullmatch(name):  # as a row and as a column
-            margin[index] = not ones[index] and 2 * ones.sum() > paired.sum()
-    inside, in_matrix = paired & ~margin, (own >= 0) & ~margin[own]
-    unit = (ones | np.isnan(diagonal))[inside].all()
-    beyond = (np.abs(head.numbers) > 1) & unit  # which proves nothing of covariances
-    beyond &= not beyond[in_matrix][:, inside].any()
-    margin |= ~paired & beyond[in_matrix].any(axis=0)
-    if margin.any():
-        table.note(
-            f"Set aside the columns {words.listed(names_of(compress(roles.numbers, margin)))}."
-        )
-
-    labels = head.keys[-1]
-    heading = np.asarray(np.isnan(head.numbers[:, ~margin]).all(axis=1))
-    heading[-1:] = False  # no heading comes last, but a variable that has lost its column may
-    variables = set(labels[in_matrix].tolist())
-    foreign = set(labels[heading | beyond[:, ~margin].any(axis=1)].tolist()) - variables
+        head = _only_correlations(table, roles, head)
+    own = _own_columns(roles.numbers, head)
+    margin, variables, foreign = _find_margins(roles.numbers, head, own)
+    if aside := names_of(compress(roles.numbers, margin)):
+        table.note(f"Set aside the columns {words.listed(aside)}.")
 
     def trimmed(block: Block) -> Block:
         found = set(block.keys[-1].tolist()) - variables
@@ -102,17 +81,48 @@ def _by_labels(
         table.note(f"Set aside the rows labelled {words.listed(aside)}, which are no variables.")
         return block.take(np.flatnonzero(~np.isin(block.keys[-1], aside)))
 
-    head, numbers = trimmed(head), list(compress(roles.numbers, ~margin))
+    head, columns = trimmed(head), roles.numbers
+    numbers = list(compress(columns, ~margin))
     used = [not _sorts_rows(key, head.keys[i], given.keys[i]) for i, key in enumerate(roles.keys)]
     used += [False] * len(roles.remarks) + [True]
     roles = replace(roles, numbers=numbers, keys=list(compress(roles.keys, used)), remarks=())
     lone_rows = list(dict.fromkeys(x for x in head.keys[-1].tolist() if x not in variables))
-    lone_columns = names_of(compress(numbers, ~paired[~margin]))
+    lone_columns = names_of(compress(columns, ~(margin | np.isin(range(len(columns)), own))))
     single = whole and len(head.numbers) <= len(numbers) + len(lone_rows)
     if lone_columns or (lone_rows and single):  # in a stack, the reader will name the line
         roles, head = _squared(roles, head, lone_rows, lone_columns)
     blocks = chain([head], map(trimmed, rest))
     return roles, (block._replace(keys=list(compress(block.keys, used))) for block in blocks)
+
+
+def _find_margins(
+    columns: Sequence[Column], rows: Block, own: NDArray[np.intp]
+) -> tuple[NDArray[np.bool_], set[str], set[str]]:
+    """Which columns are no variables, and the labels of the rows that surely are and are not."""
+    paired, diagonal = np.isin(range(len(columns)), own), np.full(len(columns), np.nan)
+    diagonal[own[own >= 0]] = rows.numbers[own >= 0, own[own >= 0]]
+    ones = diagonal == 1
+
+    def by_name(index: int, column: Column) -> bool:
+        name = column.name or ""
+        if not paired[index]:
+            return column.named_as_key or words.is_statistic(name)
+        summary = words.SUM.fullmatch(name) or words.MEAN.fullmatch(name)  # on both margins
+        return bool(summary and not ones[index] and 2 * ones.sum() > paired.sum())
+
+    margin = np.array([by_name(*each) for each in enumerate(columns)], bool)
+    inner_rows, inner_columns = (own >= 0) & ~margin[own], paired & ~margin
+    # A number beyond one shows a margin, unless the matrix itself may hold covariances.
+    beyond = np.abs(rows.numbers) > 1
+    unit_diagonal = (ones | np.isnan(diagonal))[inner_columns].all()
+    beyond &= unit_diagonal and not beyond[np.ix_(inner_rows, inner_columns)].any()
+    margin |= ~paired & beyond[inner_rows].any(axis=0)
+
+    heading = np.asarray(np.isnan(rows.numbers[:, ~margin]).all(axis=1))
+    heading[-1:] = False  # no heading comes last, but a variable that has lost its column may
+    labels = rows.keys[-1]
+    foreign = labels[heading | beyond[:, ~margin].any(axis=1)]
+    return margin, set(labels[inner_rows].tolist()), set(foreign.tolist())
 
 
 def _own_columns(columns: Sequence[Column], rows: Block) -> NDArray[np.intp]:
@@ -124,14 +134,13 @@ def _own_columns(columns: Sequence[Column], rows: Block) -> NDArray[np.intp]:
     return np.array([own[label] for label in labels], np.intp)
 
 
-def _rows_of_correlations(
-    table: Table, roles: Stack, rows: Block, own: NDArray[np.intp]
-) -> NDArray[np.intp]:
-    """The rows to keep, if the variables have rows for other statistics too, such as N or p.
+def _only_correlations(table: Table, roles: Stack, rows: Block) -> Block:
+    """`rows` without those in which the variables have other statistics, such as N or p.
 
     A column names the correlations among those. Or else the statistics follow one another without
     a key, and only one of them has ones on its diagonal.
     """
+    own = _own_columns(roles.numbers, rows)
     paired = np.flatnonzero(own >= 0)
     ones = rows.numbers[paired, own[paired]] == 1
     choices = []
@@ -143,18 +152,18 @@ def _rows_of_correlations(
             if len(name) > 1 or all(map(words.is_statistic, names - {name})):
                 choices.append(kinds == name)
     if not (choices or roles.keys):
-        seen = Counter[str]()
-        turns = np.array([seen.update([x]) or seen[x] for x in rows.keys[-1][paired].tolist()])
+        counters = defaultdict[str, Iterator[int]](count)
+        turns = np.array([next(counters[label]) for label in rows.keys[-1][paired].tolist()])
         empty = np.asarray(np.isnan(rows.numbers[paired]).all(axis=1))
         turns_with_ones = (turns == turn for turn in set(turns[ones].tolist()))
         choices += [each for each in turns_with_ones if ones[each].all() and not empty[~each].all()]
     choices = [each for each in choices if 2 * ones[~each].sum() < (~each).sum()]
     if len(choices) != 1:
-        return np.arange(len(own))
+        return rows
     aside = paired[~choices[0]]
     first = table.where(rows.lines[aside[0]])
     table.note(f"Set aside the rows of other statistics, of which the first is {first}.")
-    return np.delete(np.arange(len(own)), aside)
+    return rows.take(np.delete(np.arange(len(own)), aside))
 
 
 def _sorts_rows(key: Column, kept: NDArray[np.str_], given: NDArray[np.str_]) -> bool:

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from invgft._core.errors import InvalidInput
 from invgft._tables import words
 from invgft._tables.choice import family_named, numeric_families, only
-from invgft._tables.elements import by_element, check_whole, unfold, with_unit_diagonal
+from invgft._tables.elements import by_element, check_columns, unfold, with_unit_diagonal
 from invgft._tables.families import Family, Indexed, Pairs
-from invgft._tables.long import Long, find_long, misnamed
+from invgft._tables.long import Long, find_long
 from invgft._tables.pivot import pivot
 from invgft._tables.position import without_outer_keys
 from invgft._tables.row_labels import Stack, label_column, stack_roles
@@ -52,9 +52,7 @@ def matrix_roles(table: Table, hints: Hints) -> Stack | Folded | Long:
     )
     numbers = [columns[place] for place in family.members] if family else columns
     if isinstance(family, Pairs):
-        if len(family.stem) > 1 and words.quantity(family.stem) == "other" and not hints.column:
-            raise misnamed(family.stem, matrix=True)
-        check_whole(family)
+        check_columns(family, names_of(columns), hints, matrix=True)
         return Folded(numbers, family, "vech")
     if hints.layout:
         return Folded(numbers if given else without_outer_keys(numbers), None, hints.layout)

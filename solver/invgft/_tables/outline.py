@@ -1,7 +1,7 @@
 """A grid as a table: its titles, its header, and what each column holds."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import takewhile, zip_longest
 from typing import NamedTuple
 
@@ -13,7 +13,17 @@ from invgft._tables import words
 from invgft._tables.cells import count_numbers
 from invgft._tables.grid import Grid, Row, Selection
 from invgft._tables.headers import named, own_name, without_diagnostics
-from invgft._tables.table import BLANK, INTEGER, MISSING, REAL, TEXT, Block, Column, Table
+from invgft._tables.table import (
+    BLANK,
+    INTEGER,
+    MISSING,
+    REAL,
+    TEXT,
+    Block,
+    Column,
+    SizeCheck,
+    Table,
+)
 
 _EMPTY = "The file holds no numbers."
 
@@ -38,9 +48,9 @@ class GridTable(Table):
     """
 
     def __init__(
-        self, grid: Grid, header: bool | None, matrix: bool, check_size: Callable[[str, int], None]
+        self, grid: Grid, header: bool | None, matrix: bool, check_size: SizeCheck
     ) -> None:
-        self._grid, self._check_size = grid, check_size
+        self._grid, self.check_size = grid, check_size
         self.notes, self.complete = grid.notes, grid.complete
         self.index_columns = grid.index_columns
         rows = [_see(row, grid) for row in grid.sample if not row.is_comment]
@@ -98,9 +108,6 @@ class GridTable(Table):
             yield Block(values, [cells[index] for index in key_order], lines, faults)
         if not lines and self._grid.skipped_rows:  # a header alone is an empty batch
             raise InvalidInput(_EMPTY)
-
-    def check_size(self, what: str, nbytes: int) -> None:
-        self._check_size(what, nbytes)
 
 
 def _start_and_header(

@@ -8,8 +8,8 @@ from invgft._core.errors import InvalidInput
 from invgft._core.vecl import Order
 from invgft._tables import words
 from invgft._tables.choice import family_named, only
-from invgft._tables.elements import length_of, scatter
-from invgft._tables.families import Family, Indexed, Indices, Pairs, check_cut, families
+from invgft._tables.elements import check_names, length_of, scatter
+from invgft._tables.families import Family, Indexed, Indices, Pairs, families
 from invgft._tables.long import Long, check_quantity, several_values
 from invgft._tables.table import (
     TEXT,
@@ -22,14 +22,6 @@ from invgft._tables.table import (
     names_of,
     others,
 )
-
-
-def diagonal_in_z(example: str) -> InvalidInput:
-    """The refusal of the names of a matrix, of which `example` is one, as those of a z."""
-    return InvalidInput(
-        f"Names such as {example!r:.60} show a diagonal, so these are matrices, and z has none. "
-        "Give them to forward, or remove the diagonal, or set the option column to other columns."
-    )
 
 
 def pivot(
@@ -53,10 +45,7 @@ def pivot(
     if isinstance(family, Indexed):
         element, length = member, len(family.members)
     else:
-        if order is not None and len(family.diagonal):
-            raise diagonal_in_z(names[family.diagonal[0]])
-        if len(roles.naming) == 1:
-            check_cut(family, names[family.members[0]])
+        check_names(family, names, matrix=order is None)
         element, length = family.elements(order)[member], length_of(family, order)
 
     cells = [filled_down(column) for column in rows.keys[len(roles.naming) :]]
@@ -113,7 +102,7 @@ def _family_in(
         family = only(called_z or [each for each in pairs if each.certain] or pairs or found, names)
     else:
         couples = dict(enumerate(zip(*sides, strict=True)))
-        names = tuple(f"{a}:{b}" for a, b in couples.values())
+        names = tuple((" : " if ":" in a + b else ":").join((a, b)) for a, b in couples.values())
         variables = {name for a, b in couples.values() if a != b and a and b for name in (a, b)}
         couples = {
             place: (a, b)

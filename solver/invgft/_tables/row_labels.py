@@ -70,10 +70,10 @@ def label_column(columns: Sequence[Column]) -> Column | None:
                 return column
             continue
         # Numbers may be correlations that only happen to equal the names, so they must fit exactly.
-        after, height = columns[index + 1 :], len(cells)
+        after, rows = columns[index + 1 :], len(cells)
         labels = set(map(words.bare, cells[: len(after)]))
-        fits = height % len(after) == 0 or height > len(after) + 1 or height < len(after)
-        distinct = len(labels) == min(len(after), height) > 0
+        fits = rows % len(after) == 0 or rows > len(after) + 1 or rows < len(after)
+        distinct = len(labels) == min(len(after), rows) > 0
         if fits and distinct and labels <= {words.bare(other.name or "") for other in after} - {""}:
             return column if own not in map(words.bare, cells) or not own else None
     return None
@@ -97,44 +97,36 @@ def _overlapping(columns: Sequence[Column]) -> Column | None:
 
 def _by_number(table: Table) -> tuple[list[Column], Column] | None:
     """The columns under the labels of the rows that their numbers refer to, and the row labels."""
-    matches = ((column, _NUMBER.fullmatch(column.name or "")) for column in table.columns)
-    numbers = {column.place: match[1] for column, match in matches if match}
-    if not (table.complete and words.is_counter(list(numbers.values()))):
+    numbered = [column for column in table.columns if _NUMBER.fullmatch(column.name or "")]
+    numbers = _numbers_in(names_of(numbered))
+    if not (table.complete and words.is_counter(numbers)):
         return None
-    before = [column for column in table.columns if column.place < min(numbers)]
-    texts = (c for c in before if c.kind == TEXT and not c.dated)
-    side = next((c for c in texts if not all(map(_NUMBER.fullmatch, filter(None, c.cells)))), None)
-    if side is None:
+    before = [column for column in table.columns if column.place < numbered[0].place]
+    texts = (c for c in before if c.kind == TEXT and not (c.dated or _numbers_in(c.cells)))
+    if (side := next(texts, None)) is None:
         return None
-    counts = [column.cells for column in before if column.kind == INTEGER]
-    if any(
-        cell and not label
-        for cells in counts
-        for cell, label in zip(cells, side.cells, strict=True)
-    ):
+    unlabelled = [row for row, label in enumerate(side.cells) if not label]
+    if any(c.cells[row] for c in before if c.kind == INTEGER for row in unlabelled):
         return None  # the text is the key of a stack, in merged cells
-    labels = [cell for cell in side.cells if NUMBERED.fullmatch(cell)]
-    own = [match[1] for match in map(NUMBERED.fullmatch, labels) if match]
+
+    # The rows have their numbers in their labels, or in a column, or else by their order.
+    matches = list(filter(None, map(NUMBERED.fullmatch, side.cells)))
+    labels, own = [match[0] for match in matches], [match[1] for match in matches]
     if not words.is_counter(own):
         labels = [cell for cell in side.cells if not names_no_variable(cell)]
-        stated = (list(map(_number_in, filter(None, c.cells))) for c in before)
-        own = next(
-            (each for each in stated if each[: len(numbers)] == [*numbers.values()]),
-            [*numbers.values()],
-        )
-    if (
-        len(own) != len(set(labels))
-        or len(labels) > len(own)
-        or not 0 <= len(own) - len(numbers) <= 1
-    ):
+        stated = (_numbers_in(column.cells) for column in before)
+        own = next((each for each in stated if each[: len(numbers)] == numbers), numbers)
+    # A triangle may leave out its last column.
+    if not (len(own) == len(labels) == len(set(labels)) and numbers in (own, own[:-1])):
         return None
-    label_of = dict(zip(own, labels, strict=True))
-    names = {place: label_of.get(number) for place, number in numbers.items()}
-    return [c._replace(name=names.get(c.place) or c.name) for c in table.columns], side
+    names = {column.place: label for column, label in zip(numbered, labels, strict=False)}
+    return [c._replace(name=names.get(c.place, c.name)) for c in table.columns], side
 
 
-def _number_in(cell: str) -> str:
-    return match[1] if (match := _NUMBER.fullmatch(cell)) else cell
+def _numbers_in(cells: Sequence[str]) -> list[str]:
+    """The number in each cell that is filled, or none at all if a cell holds something else."""
+    matches = [_NUMBER.fullmatch(cell) for cell in cells if cell]
+    return [match[1] for match in matches if match] if all(matches) else []
 
 
 def stack_roles(table: Table, hints: Hints) -> Stack:
@@ -201,7 +193,7 @@ def _around_labels(
 
 def _numbers_rows(key: Column) -> bool:
     """Whether a column gives each row a number of its own, and so is no key of any matrix."""
-    numeric = key.kind == INTEGER or all(map(_NUMBER.fullmatch, key.cells))
+    numeric = key.kind == INTEGER or bool(_numbers_in(key.cells))
     return numeric and len(set(key.cells)) == len(key.cells) > 1
 
 

@@ -1,7 +1,7 @@
-"""What the model reads, a Table, and what it makes of it, Batches."""
+"""The one form of a table from any source, and the Batches of items that are read from it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, islice
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args
@@ -18,6 +18,7 @@ BatchAxis: TypeAlias = Literal["first", "last"]
 Layout: TypeAlias = Literal["flat", "vech"]
 Labels: TypeAlias = tuple[str, ...] | None
 Texts: TypeAlias = NDArray[np.str_]
+SizeCheck: TypeAlias = Callable[[str, int], None]
 
 # What a cell or a column holds: nothing, a mark such as NA, text, whole numbers, or any numbers.
 # Each is one letter, so that a row of them is a string.
@@ -141,6 +142,7 @@ class Table(ABC):
         index_columns: How many leading columns the source itself knows to be keys or labels.
         in_memory: Whether it is a DataFrame. Its columns of numbers are then never taken for keys
             by their content, and its lines are rows that count from 0.
+        check_size: Refuses to hold something, if its bytes are more than the source allows.
     """
 
     columns: Sequence[Column]
@@ -148,16 +150,13 @@ class Table(ABC):
     complete: bool
     index_columns = 0
     in_memory = False
+    check_size: SizeCheck = staticmethod(lambda what, nbytes: None)
 
     @abstractmethod
     def blocks(
         self, numbers: Sequence[Column], keys: Sequence[Column], ragged: bool = False
     ) -> Iterator[Block]:
         """All the rows. If they are `ragged`, one may end early, as in a triangle."""
-
-    @abstractmethod
-    def check_size(self, what: str, nbytes: int) -> None:
-        """Refuse to hold `what`, if that takes more memory than the source allows."""
 
     def note(self, sentence: str) -> None:
         """Keep something to tell the user, once."""

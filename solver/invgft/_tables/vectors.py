@@ -10,10 +10,10 @@ from invgft._core.errors import InvalidInput
 from invgft._core.vecl import Order, matrix_size, pairs
 from invgft._tables import words
 from invgft._tables.choice import family_of_z
-from invgft._tables.elements import by_element, check_whole
-from invgft._tables.families import Family, Indexed, Pairs, check_cut, families, size_for
-from invgft._tables.long import Gathered, Long, find_long, misnamed
-from invgft._tables.pivot import diagonal_in_z, pivot
+from invgft._tables.elements import by_element, check_columns
+from invgft._tables.families import Family, Indexed, Pairs, families, size_for
+from invgft._tables.long import Gathered, Long, find_long
+from invgft._tables.pivot import pivot
 from invgft._tables.position import columns_of_z
 from invgft._tables.squares import looks_like_matrices
 from invgft._tables.summaries import without_summaries
@@ -70,16 +70,7 @@ def _roles_by_sample(table: Table, hints: Hints) -> Wide | Long:
         None if hints.batch_axis == "last" and not hints.column else family_of_z(columns, hints)
     )
     if isinstance(family, Pairs):
-        if len(family.diagonal):
-            raise diagonal_in_z(columns[family.diagonal[0]].name or "")
-        if (
-            len(family.stem) > 1
-            and not hints.column
-            and words.quantity(family.stem) == "correlation"
-        ):
-            raise misnamed(family.stem, matrix=False)
-        check_whole(family)
-        check_cut(family, columns[family.members[0]].name or "")
+        check_columns(family, names_of(columns), hints, matrix=False)
         return Wide([columns[place] for place in family.members], family, named=True)
 
     members = [columns[place] for place in family.members] if family else []
@@ -179,8 +170,8 @@ def _tell_of_keys(table: Table, roles: Wide, keys: Sequence[Column]) -> None:
 def _from_rows(
     table: Table, roles: Wide, keys: Sequence[Column], hints: Hints, order: Order
 ) -> Iterator[Batch]:
-    family, height = roles.family, len(roles.numbers[0].cells)
-    if not (height or roles.named or table.in_memory):
+    family = roles.family
+    if not (roles.numbers[0].cells or roles.named or table.in_memory):
         raise InvalidInput("The file holds no numbers.")
     length = family.n * (family.n - 1) // 2 if family else len(roles.numbers)
     check_length(length, hints.n, _length_remedy(roles))

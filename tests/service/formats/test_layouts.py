@@ -196,6 +196,7 @@ def named(form):
 
 VECTORS = {
     "z-series.json": "z-series.json",
+    "long, with other numbers": long_table("z", Z, se=R),
     "a Series, split": SERIES.to_json(orient="split"),
     "a Series, with a schema": SERIES.to_json(orient="table"),
     "a Series, in lines": SERIES.reset_index().to_json(orient="records", lines=True),
@@ -211,6 +212,16 @@ def test_the_same_z(case):
     batch = vectors(VECTORS[case])
     assert (batch.shape, batch.labels) == ((), LABELS)
     assert_allclose(batch.values, [Z], atol=1e-6)
+
+
+def test_a_count_beside_a_long_z_is_no_second_z():
+    with pytest.raises(InvalidInput, match="--column"):
+        vectors(SERIES.to_frame("theta").assign(n=np.linspace(9.5, 12, 6)).to_csv())
+
+
+def test_subscripts_under_any_names_show_a_long_table():
+    rows = (f"{i},{j},{z},0.01\n" for (i, j), z in zip(combinations("1234", 2), Z, strict=True))
+    assert vectors("left,right,value,se\n" + "".join(rows)).values.tolist() == [Z]
 
 
 def test_json_lines_may_hold_an_array_each():
@@ -310,11 +321,12 @@ SECTORS = pd.DataFrame({"asset": list(GROUPS), "sector": list(GROUPS.values())})
         SECTORS.to_csv(index=False),
         SECTORS.to_csv(header=False, index=False, sep=";"),
         "My sectors, 2025\n" + SECTORS[["sector", "asset"]].to_csv() + "3,metal,zinc\n",
+        "# Exported: 2025-01-28\n" + SECTORS.assign(note="checked in 2025").to_csv(index=False),
         json.dumps(GROUPS),
         saved(SECTORS.to_parquet),
         saved(SECTORS.to_excel),
     ],
-    ids=["header", "bare", "title and index", "JSON", "Parquet", "XLSX"],
+    ids=["header", "bare", "title and index", "remarks", "JSON", "Parquet", "XLSX"],
 )
 def test_groups(content):
     assert formats.read_groups(source(content), variables=list(GROUPS)) == GROUPS
@@ -322,7 +334,11 @@ def test_groups(content):
 
 @pytest.mark.parametrize(
     ("content", "words"),
-    [("oil,a\ntin,b\noil,b\n", "Line 3 gives 'oil' a second"), ("x,a\ny,b\n", "names none")],
+    [
+        ("oil,a\ntin,b\noil,b\n", "'oil' a second"),
+        ("oil,Fuel\ngas,fuel\n", "Spell them alike"),
+        ("x,a\ny,b\n", "names none"),
+    ],
 )
 def test_groups_that_are_unclear(content, words):
     with pytest.raises(InvalidInput, match=words):

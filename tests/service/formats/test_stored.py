@@ -12,6 +12,7 @@ from numpy.testing import assert_array_equal
 
 from invgft import InvalidInput
 from invgft_service.formats import codec
+from invgft_service.formats.codec._stored import ZipRecords
 
 ARRAYS = {"C": np.arange(24.0).reshape(2, 3, 4).T, "größe": np.array("é"), "no": np.empty((0, 3))}
 JAVA = """
@@ -55,7 +56,7 @@ def test_damage_to_any_byte_is_refused_or_harmless(save):
 
 def test_an_archive_may_pass_four_gigabytes(tmp_path):
     size = 5 << 30
-    records = codec.ZipRecords()
+    records = ZipRecords()
     with (tmp_path / "sparse.zip").open("w+b") as file:
         file.write(records.header("hole", size, 0))
         file.seek(size, io.SEEK_CUR)

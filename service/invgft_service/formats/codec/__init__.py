@@ -37,7 +37,7 @@ from invgft_service.formats.codec._npz import (
     open_zip,
     whole,
 )
-from invgft_service.formats.codec._stored import Outbox, ZipRecords, stored_content
+from invgft_service.formats.codec._stored import Outbox
 
 __all__ = [
     "PIECE",
@@ -47,7 +47,6 @@ __all__ = [
     "Pieces",
     "Ragged",
     "TooLarge",
-    "ZipRecords",
     "bytes_as",
     "check_size",
     "damage_reported",
@@ -65,7 +64,6 @@ __all__ = [
     "npz_pieces",
     "open_zip",
     "read_header",
-    "stored_content",
     "stream_json",
     "unbox",
     "whole",
