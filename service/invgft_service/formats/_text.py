@@ -25,6 +25,7 @@ _CELL_BYTES = 100  # what a cell takes as Python objects
 _SNIFFED_LINES = 40
 # Text in no other quotation marks than one pair, which begins no comment and no defused formula.
 _PLAIN_TEXT = r"""^( *"[^"#'`\pZ\pC][^"]*"| *[^"#'`\pZ\pC][^"]*|""|)$"""
+_SWAP_MARKS = bytes.maketrans(b",.", b".,")
 _NEEDS_QUOTES = re.compile(r'[,;|"\s#]|^$')
 
 
@@ -101,21 +102,27 @@ def _regular_block(text: str, first: int, selection: Selection, dialect: Dialect
     import pyarrow as pa
     from pyarrow import compute
 
-    lines = compute.split_pattern(pa.array([text], pa.large_string()), "\n").flatten()
-    rows = compute.split_pattern(lines, dialect.delimiter)
-    count, width = len(rows), selection.span.stop
-    if selection.span.start or (np.diff(rows.offsets) != width).any():
+    data, width = f"{text}\n".encode(errors="replace"), selection.span.stop
+    codes = np.frombuffer(data, np.uint8)
+    ends = np.flatnonzero((codes == ord(dialect.delimiter)) | (codes == ord("\n")))
+    last_cells = np.flatnonzero(codes[ends] == ord("\n"))
+    if selection.span.start or (np.diff(last_cells, prepend=-1) != width).any():
         return None
+    # The bytes as they lie are an array of strings, in which cells and delimiters take turns.
+    offsets = pa.py_buffer(np.append(0, np.column_stack([ends, ends + 1])))
+    count = len(last_cells)
 
-    def cells_in(places: Any) -> Any:
-        return rows.flatten().take((np.arange(count)[:, None] * width + places).ravel())
+    def cells_in(places: Any, content: bytes = data) -> Any:
+        strings = pa.LargeStringArray.from_buffers(2 * len(ends), offsets, pa.py_buffer(content))
+        return strings.take(2 * (np.arange(count)[:, None] * width + places).ravel())
 
     others = cells_in(np.delete(np.arange(width), selection.numbers))
     if not compute.all(compute.match_substring_regex(others, _PLAIN_TEXT), min_count=0).as_py():
         return None
-    numbers = compute.ascii_trim_whitespace(cells_in(np.array(selection.numbers, np.intp)))
-    if dialect.decimal == ",":  # a point becomes a letter, which the cast refuses
-        numbers = compute.replace_substring(compute.replace_substring(numbers, ".", "x"), ",", ".")
+    with_points = data.translate(_SWAP_MARKS) if dialect.decimal == "," else data
+    numbers = cells_in(np.array(selection.numbers, np.intp), with_points)
+    if (codes[np.append(ends - 1, ends[:-1] + 1)] == ord(" ")).any():
+        numbers = compute.ascii_trim_whitespace(numbers)
     try:
         values = numbers.cast(pa.float64()).to_numpy(zero_copy_only=False, writable=True)
     except pa.ArrowInvalid:

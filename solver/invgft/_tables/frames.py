@@ -73,7 +73,8 @@ class FrameTable(Table):
         self._levels: list[Any] = []  # of the index of pandas
         self._pandas, self._arrow = is_pandas(frame), is_arrow(frame)
         if self._pandas and frame.ndim == 1:
-            frame = frame.to_frame().T.infer_objects()
+            real = frame.dtype.kind in "fiu"
+            frame = frame.astype(float).to_frame().T if real else frame.to_frame().T.infer_objects()
         elif self._pandas:
             self._levels = _levels(frame.index, frame.columns)
         self.index_columns = len(self._levels)
@@ -152,7 +153,9 @@ class FrameTable(Table):
     def _typed_numbers(self, places: list[int]) -> Any:
         if self._arrow:
             return np.stack([np.asarray(self._frame.column(place)) for place in places], axis=1)
-        chosen = self._frame.iloc[:, places] if self._pandas else self._frame[:, places]
+        chosen = self._frame
+        if places != list(range(chosen.shape[1])):
+            chosen = chosen.iloc[:, places] if self._pandas else chosen[:, places]
         return as_floats(chosen, "The DataFrame")
 
 

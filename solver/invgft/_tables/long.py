@@ -82,7 +82,9 @@ def _is_no_item(column: Column) -> bool:
     """Whether a column has a name such as sd or p. A total is set aside later, by its numbers."""
     name = column.name or ""
     summary = words.SUM.fullmatch(name) or words.MEAN.fullmatch(name)
-    return words.quantity(name) == "other" or (words.is_statistic(name) and not summary)
+    return words.quantity(name) == "other" or (
+        name.islower() and words.is_statistic(name) and not summary
+    )
 
 
 def _announced(first: Column, second: Column) -> bool:

@@ -12,6 +12,7 @@ from typing import Any
 from zlib_ng.zlib_ng import crc32
 
 _LOCAL = struct.Struct("<26x2H")  # a member's header, which ends in the lengths of two more parts
+_ZIP64_SIZES = 20  # bytes more, for a large member
 _PADDING = struct.Struct("<2H")
 _PADDING_ID, _ALIGNMENT = 0xD935, 16  # so that a reader can use an array where it lies
 
@@ -54,7 +55,8 @@ class ZipRecords:
         member, large = zipfile.ZipInfo(name), size > zipfile.ZIP64_LIMIT
         member.file_size = member.compress_size = size
         member.CRC, member.header_offset = checksum, self._offset
-        padding = -(self._offset + len(member.FileHeader(large)) + _PADDING.size) % _ALIGNMENT
+        length = _LOCAL.size + len(name.encode()) + _PADDING.size + _ZIP64_SIZES * large
+        padding = -(self._offset + length) % _ALIGNMENT
         member.extra = _PADDING.pack(_PADDING_ID, padding) + bytes(padding)
         header = member.FileHeader(large)
         self._members.append(member)
