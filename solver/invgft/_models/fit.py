@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal
+from typing import IO, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -87,7 +87,7 @@ class Fit:
     def std_err(self) -> Any:
         """Their standard errors, which allow for the estimated volatilities and target.
 
-        A parameter on a bound has NaN, and so has the b of a part whose a is zero.
+        A parameter on a bound has NaN, and so has the b of a part whose a is about zero.
         """
         return self._by_parameter(self._model.errors, "std_err")
 
@@ -227,9 +227,10 @@ class Fit:
 
         return overview(self._model, self._returns, self._correlations[:-1], self.converged)
 
-    def save(self, path: str | PathLike[str]) -> None:
+    def save(self, path: str | PathLike[str] | IO[bytes]) -> None:
         """Write versioned JSON for `load`. It holds the returns too, to give the same paths."""
-        Path(path).write_bytes(saving.encode(self._model, self._returns))
+        write = Path(path).write_bytes if isinstance(path, str | PathLike) else path.write
+        write(saving.encode(self._model, self._returns))
 
     @cached_property
     def _correlations(self) -> Floats:

@@ -24,15 +24,16 @@ OTHER_UNIT = 20  # no change of volatility is that large, but percent against fr
 def read_returns(returns: Any, assets: Any = None) -> Any:
     """A DataFrame of floats, oldest day first. With `assets`, it has exactly those columns."""
     known = () if assets is None else labels_of(assets)
-    if not isinstance(returns, Observations):
-        returns = read_observations(returns, "returns", known)
-    table = returns.oldest_first()
+    is_read = isinstance(returns, Observations)
+    table = (returns if is_read else read_observations(returns, "returns", known)).oldest_first()
     if table.values.ndim != 2 or table.values.shape[1] < 2 or not len(table.values):
         raise InvalidInput(
             f"returns has shape {table.values.shape}. "
             "Pass a row for each day, and a column for each of at least two assets."
         )
-    values, columns = table.values, table.columns
+    values, columns = table.values, None if table.columns is None else pd.Index(table.columns)
+    if columns is not None and isinstance(returns, pd.DataFrame):
+        columns.names = returns.columns.names
     if assets is not None:
         if table.labels and (places := places_of(known, table.labels, "returns")) is not None:
             values = values[:, places]
@@ -41,7 +42,6 @@ def read_returns(returns: Any, assets: Any = None) -> Any:
                 f"returns has {table.values.shape[1]} assets, but the model has {len(assets)}."
             )
         columns = assets
-    columns = None if columns is None else pd.Index(columns)
     frame = pd.DataFrame(values, table.rows, columns, copy=True)
     for asset in frame.columns[frame.columns.duplicated()]:
         raise InvalidInput(f"returns has two columns named {named(asset)}. Drop or rename one.")

@@ -11,7 +11,7 @@ from invgft._core.arrays import Floats
 # A search has converged when no slope is above TOLERANCE, in log-likelihood per rough standard
 # error. It aims lower, so that rounding in the last step does not decide the matter.
 TOLERANCE, AIM = 0.02, 0.005
-MOST_PASSES = 200
+ATTEMPTS, MOST_PASSES = 3, 80  # L-BFGS can stall on what it remembers, and then starts afresh
 STEP = 1e-5  # of differences, as a share of a parameter's distance from its pole
 LARGEST_ERROR = 1.0  # so that a parameter which the days hardly determine moves in modest steps
 
@@ -78,17 +78,20 @@ def maximize(
     def objective(point: Floats) -> tuple[float, Floats]:
         nonlocal least, best, best_slope
         if (found := evaluate(parameters_at(point))) is None:
-            away = point - best  # a steep bowl around the best point sends the search back there
-            return least + 1e3 * (away @ away + 1), 2e3 * away
+            # A parabola whose lowest point is a quarter of the way sends the line search there.
+            away = point - best
+            rise = abs(best_slope @ away)
+            return least + rise, 3 * rise * away / max(away @ away, STEP)
         value, slope = -found[0], -found[1] * errors
         if value < least:
             least, best, best_slope = value, point.copy(), slope
         return value, slope
 
     options: Any = {"ftol": 0, "gtol": AIM, "maxcor": 30, "maxfun": MOST_PASSES}
-    minimize(objective, best, jac=True, method="L-BFGS-B", bounds=limits.T, options=options)
-    estimates, downhill = parameters_at(best), np.clip(best - best_slope, *limits) - best
-    free = (abs(best - limits) > TOLERANCE).all(axis=0)
-    return Found(
-        estimates, STEP * (estimates - pole), free, bool((abs(downhill) < TOLERANCE).all())
-    )
+    for _ in range(ATTEMPTS):
+        minimize(objective, best, jac=True, method="L-BFGS-B", bounds=limits.T, options=options)
+        downhill = np.clip(best - best_slope, *limits) - best
+        if converged := bool((abs(downhill) < TOLERANCE).all()):
+            break
+    estimates, free = parameters_at(best), (abs(best - limits) > TOLERANCE).all(axis=0)
+    return Found(estimates, STEP * (estimates - pole), free, converged)

@@ -16,27 +16,29 @@ from invgft._models.search import Found
 from invgft._models.target import target_influence
 from invgft._models.volatility import Margins, volatility_influence
 
+STILL = 0.25  # an a of fewer rough standard errors moves nothing, which leaves its b undetermined
+
 
 def standard_errors(
     likelihood: Likelihood, found: Found, margins: Margins | None, returns: Floats
 ) -> Floats | None:
     """Of the estimated parameters, or None if `found` is not a maximum.
 
-    A parameter on a bound has NaN, and so has the b of a part whose a is on one. `margins` is None
-    if they were not estimated.
+    A parameter on a bound has NaN, and so has the b of a part whose a is about zero. `margins` is
+    None if they were not estimated.
     """
-    free = found.free.copy()
-    parts = len(free) // 2
-    free[parts : 2 * parts] &= free[:parts]
-    errors = np.full(len(free), np.nan)
-    if not free.any():
-        return errors
-    points = found.estimates, *(found.estimates + np.diag(found.steps)[free])
+    points = found.estimates, *(found.estimates + np.diag(found.steps))
     passes = [likelihood.gradients(point, in_y=True) for point in points]
     if any(each is None for each in passes):
         return None
     # Each change is per step of a parameter, and so are the errors until the last line.
     changes = Gradients._make(np.array(rows[1:]) - rows[0] for rows in zip(*passes, strict=True))
+    free, parts = found.free.copy(), len(found.free) // 2
+    sizes = found.estimates / found.steps * np.linalg.norm(changes.values, axis=1)
+    free[parts : 2 * parts] &= sizes[:parts] > STILL
+    changes, errors = Gradients._make(each[free] for each in changes), np.full(len(free), np.nan)
+    if not free.any():
+        return errors
     hessian = (changes.in_estimates * found.steps)[:, free]
     hessian = (hessian + hessian.T) / 2
     if np.linalg.eigvalsh(hessian).max() >= 0:

@@ -83,7 +83,7 @@ def test_an_asset_joins_once_a_window_has_enough_of_its_days():
 
 
 def test_a_window_that_did_not_converge_is_marked(monkeypatch):
-    monkeypatch.setattr(search, "MOST_PASSES", 1)
+    monkeypatch.setattr(search, "AIM", 100)
     with pytest.warns(invgft.ConvergenceWarning, match="100 of 100 days"):
         result = models.backtest(returns(), 300, 100)
     assert (result.converged, result.summary().loc["model", "unconverged_days"]) == (False, 100)

@@ -116,8 +116,17 @@ def test_the_target_sees_through_gaps():
     assert_allclose(invgft.inverse(found.fold_mu).C, [C] * 5, atol=0.12)
 
 
+@pytest.mark.parametrize("seed", [0, 24])
+def test_constant_correlations_converge_to_no_dynamics(seed):
+    y = np.random.default_rng(seed).multivariate_normal(np.zeros(4), 0.6 * np.eye(4) + 0.4, 400)
+    fit = models.fit(y, list("aabb"))
+    assert fit.converged
+    assert not (fit.params > 2 * fit.std_err).filter(like="a_").any()
+    assert "NaN: the parameter is on a bound, or its part of z does not move." in fit.summary()
+
+
 def test_a_fit_that_did_not_converge_says_so_everywhere(monkeypatch, tmp_path):
-    monkeypatch.setattr(search, "MOST_PASSES", 1)
+    monkeypatch.setattr(search, "AIM", 100)
     with pytest.warns(invgft.ConvergenceWarning, match="did not converge"):
         fit = models.fit(stocks(), SECTORS)
     assert not fit.converged
