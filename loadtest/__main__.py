@@ -9,6 +9,7 @@ BENCHMARKS = (
     "library",
     "maps",
     "models",
+    "fits",
     "frameworks",
     "reading",
     "service",

@@ -12,6 +12,7 @@ from invgft_service.cli.bench import bench
 from invgft_service.cli.compile import compile_all
 from invgft_service.cli.datasets import loglik, status
 from invgft_service.cli.jobs import jobs
+from invgft_service.cli.models import backtest, fit
 from invgft_service.cli.move import move
 from invgft_service.cli.node import node
 from invgft_service.cli.serve import serve
@@ -28,6 +29,8 @@ app.command()(inverse)
 app.command()(forward)
 app.command()(loglik)
 app.command()(status)
+app.command()(fit)
+app.command()(backtest)
 app.command()(serve)
 app.command()(node)
 app.command()(move)
