@@ -76,7 +76,11 @@ async def next_manifest(
         else entry._replace(stamp=digest([shared, entry.file, entry.parts]))
         for entry in ordered
     )
-    if old and stamped == old.entries and listing.generation == old.generation:
+    if old and (old.entries, old.settings, old.generation) == (
+        stamped,
+        settings,
+        listing.generation,
+    ):
         return old
     parts = {part.name for entry in stamped for part in entry.parts}
     before = {*old.retired, *(part.name for e in old.entries for part in e.parts)} if old else set()
@@ -118,6 +122,12 @@ def _check_names(files: Sequence[SourceFile]) -> None:
 
 
 def _check_settings(old: Manifest, settings: dict[str, Any], run: Run) -> None:
+    """A column that no part has may be dropped from now on, as when a new file brings it."""
+    dropped = set(old.settings.get("drop", ()))
+    if dropped == {
+        name for name in settings.get("drop", ()) if name in {*dropped, *old.schema.names}
+    }:
+        settings = settings | {"drop": old.settings.get("drop")}
     for name in old.settings | settings:
         if old.settings.get(name) != settings.get(name):
             raise InvalidInput(
@@ -149,9 +159,8 @@ async def _compare(
             kept[then.name] = entry._replace(file=file)
         elif any(part.name in listing.data for part in entry.parts):
             doubtful.append(entry._replace(file=file))
-    for entry, same in zip(
-        doubtful, await _for_each(call, _has_same_bytes, run, doubtful), strict=True
-    ):
+    verdicts = await _for_each(call, _has_same_bytes, run, doubtful)
+    for entry, same in zip(doubtful, verdicts, strict=True):
         if same:
             kept[entry.file.info.name] = entry
         else:
@@ -233,8 +242,5 @@ def _schema(entries: Sequence[Entry], old: Manifest | None) -> tuple[pa.Schema, 
         except InvalidInput:
             both = schema
         if column := schemas.first_difference(both, old.schema):
-            return (
-                united,
-                f"With {name}, the destination's column {column!r} is new or changes its type.",
-            )
+            return united, f"With {name}, the column {column!r} is new or has a wider type."
     return old.schema, None

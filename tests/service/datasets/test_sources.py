@@ -209,6 +209,15 @@ def test_files_whose_schemas_differ_give_one_schema(command):
     assert samples.READERS["polars"]("out")["late"].null_count == 4
 
 
+def test_a_column_that_a_new_file_brings_can_be_dropped_from_then_on(command):
+    write("in/a.parquet", k=[1])
+    command("inverse in -o out/")
+    write("in/b.parquet", k=[2], late=[1])
+    assert "1 of them from an earlier run" in command("inverse in -o out/ --drop late")[1]
+    for flags in ("", "--drop late,k"):
+        assert "it had drop = ['late']" in command(f"inverse in -o out/ {flags}")[1]
+
+
 def test_files_whose_schemas_cannot_be_united_are_refused(command):
     write("in/a.parquet", k=[1])
     write("in/b.parquet", k=["one"])
