@@ -9,7 +9,6 @@ from invgft._operations.labels import Batch
 from invgft_service.formats._arrays import KEY_PREFIX
 from invgft_service.formats._format import READING_NAMES, Reading
 from invgft_service.formats._reading import (
-    open_table,
     read_groups,
     read_matrices,
     read_observations,
@@ -30,7 +29,6 @@ __all__ = [
     "Part",
     "Reading",
     "encode",
-    "open_table",
     "read_groups",
     "read_matrices",
     "read_observations",

@@ -91,21 +91,12 @@ def read_matrices(source: Source, reading: Reading, **how: Any) -> Batch:
     return _gathered(stream_matrices(source, reading, **how), how.get("max_bytes"))
 
 
-@contextmanager
-def open_table(
-    source: Source, reading: Reading, *, max_bytes: int | None = None
-) -> Iterator[Table]:
-    """A file as columns under their names, whatever they mean."""
-    with _opened(source, reading, "y", max_bytes) as (given, content):
-        yield _as_table(content, given)
-
-
 def read_observations(
     source: Source, reading: Reading | None = None, *, max_bytes: int | None = None
 ) -> Observations:
     """The observations of a file, which has a column for each variable."""
-    with open_table(source, reading or Reading(), max_bytes=max_bytes) as table:
-        return tables.observations_in(table)
+    with _opened(source, reading or Reading(), "y", max_bytes) as (given, content):
+        return tables.observations_in(_as_table(content, given))
 
 
 def read_groups(

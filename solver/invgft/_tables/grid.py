@@ -32,8 +32,8 @@ class Selection:
     """Which columns hold what.
 
     Attributes:
-        numbers: The columns to read as numbers, from left to right.
-        keys: The columns to read as text, likewise.
+        numbers: The columns to read as numbers.
+        keys: The columns to read as text.
         span: The columns that may hold anything at all.
         header: The cells of the header, or none.
         ragged: Whether a row may end early, as in a triangle.
@@ -43,7 +43,7 @@ class Selection:
     keys: Sequence[int]
     span: range
     header: Sequence[str]
-    ragged: bool = False
+    ragged: bool
 
 
 class Grid:
@@ -153,7 +153,7 @@ class Grid:
             if isinstance(values, str):
                 faults[index] = values
             else:
-                numbers[index, : len(values)] = values
+                numbers[index] = values
         keys = [
             as_texts([spelling.name_in(cells[j]) if j < len(cells) else "" for _, cells in rows])
             for j in selection.keys
@@ -163,9 +163,11 @@ class Grid:
     def _numbers(self, row: Row, selection: Selection) -> list[float] | str:
         """The numbers of a row, or why it has none."""
         span, wanted = selection.span, selection.numbers
-        cells = [row.cells[place] for place in wanted if place < len(row.cells)]
+        short = len(row.cells) <= max(wanted, default=0)
+        padded = row.cells + [""] * span.stop if short else row.cells
+        cells = [padded[place] for place in wanted]
         outside = "".join(row.cells[: span.start] + row.cells[span.stop :]).strip()
-        if outside or (len(cells) < len(wanted) and not selection.ragged):
+        if outside or (short and not selection.ragged):
             return (
                 f"Line {row.line} has {'more' if outside else 'fewer'} cells than the "
                 f"{len(span)} of the table. Give every row the same length."
@@ -176,15 +178,13 @@ class Grid:
                 return list(map(float, cells))
             except ValueError:
                 pass
-        keyed = any("".join(row.cells[place : place + 1]).strip() for place in selection.keys)
-        filled = "(" in joined and list(filter(None, map(str.strip, cells)))
-        if filled and not keyed and all(cell.startswith("(") for cell in filled):
+        if "(" in joined and all(cell.strip()[:1] in "(" for cell in row.cells):
             return (
                 f"Line {row.line} has only numbers in brackets, which may be standard errors. "
                 "Remove it, or write its numbers with a minus sign."
             )
         values = []
-        for column, cell in zip(wanted, cells, strict=False):
+        for column, cell in zip(wanted, cells, strict=True):
             if (value := spelling.number(cell, self.decimal)) is None:
                 other = spelling.number(cell, "." if self.decimal == "," else ",") is not None
                 remedy = (

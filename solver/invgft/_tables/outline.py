@@ -5,8 +5,6 @@ from collections.abc import Iterator, Sequence
 from itertools import takewhile, zip_longest
 from typing import NamedTuple
 
-import numpy as np
-
 from invgft._core.errors import InvalidInput
 from invgft._tables import cells as spelling
 from invgft._tables import words
@@ -96,17 +94,12 @@ class GridTable(Table):
     def blocks(
         self, numbers: Sequence[Column], keys: Sequence[Column], ragged: bool = False
     ) -> Iterator[Block]:
-        # A grid reads from left to right.
-        places = [[column.place for column in columns] for columns in (numbers, keys)]
-        selection = Selection(
-            sorted(places[0]), sorted(places[1]), self._span, self._header, ragged
-        )
-        number_order, key_order = (np.argsort(np.argsort(each)) for each in places)
-        lines: Sequence[int] = ()
-        for values, cells, lines, faults in self._grid.blocks(self._body, selection):
-            values = values if selection.numbers == places[0] else values[:, number_order]
-            yield Block(values, [cells[index] for index in key_order], lines, faults)
-        if not lines and self._grid.skipped_rows:  # a header alone is an empty batch
+        number_places, key_places = ([c.place for c in columns] for columns in (numbers, keys))
+        selection = Selection(number_places, key_places, self._span, self._header, ragged)
+        block = None
+        for block in self._grid.blocks(self._body, selection):
+            yield block
+        if block is None and self._grid.skipped_rows:  # a header alone is an empty batch
             raise InvalidInput(_EMPTY)
 
 

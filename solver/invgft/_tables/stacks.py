@@ -19,6 +19,7 @@ from invgft._tables.table import (
     Table,
     Texts,
     names_of,
+    peek,
 )
 
 
@@ -40,15 +41,13 @@ def stacked_in(table: Table, roles: Stack) -> Iterator[Batch]:
     labels = rows.labels
     if labels and roles.numbered:
         labels = tuple(match[2] if (match := NUMBERED.fullmatch(x)) else x for x in labels)
-    head = rows.matrices(first, keys)
-    following = next(stacks, None)
-    single = not keys and following is None and len(head.numbers) == 1
-    if single:
-        head = head._replace(numbers=_right_aligned(head.numbers[0])[None])
-    rest = (rows.matrices(b, keys) for b in chain([following] if following else [], stacks))
-    for items in chain([head], rest):
-        items = items._replace(numbers=with_unit_diagonal(items.numbers))
-        yield table.batch(items, keys, labels, single)
+    items, single = peek((rows.matrices(block, keys) for block in chain([first], stacks)), first)
+    single &= not keys
+    for block in items:
+        matrices = _right_aligned(block.numbers[0])[None] if single else block.numbers
+        yield table.batch(
+            block._replace(numbers=with_unit_diagonal(matrices)), keys, labels, single
+        )
 
 
 def _whole_matrices(
