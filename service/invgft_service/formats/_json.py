@@ -112,7 +112,7 @@ def _floats(value: Any, name: str) -> Floats:
 
 def _names(values: Any) -> Stored:
     listed = values if isinstance(values, list) else [values]
-    return Stored.of(as_texts([text_of(value) for value in listed]))
+    return Stored.of(as_texts([text_of(value).strip() for value in listed]))
 
 
 def _frame(value: Any, given: Input) -> Grid | None:

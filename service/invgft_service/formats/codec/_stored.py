@@ -12,6 +12,7 @@ from typing import Any
 from zlib_ng.zlib_ng import crc32
 
 _LOCAL = struct.Struct("<26x2H")  # a member's header, which ends in the lengths of two more parts
+_UTF8_NAME = 0x0800  # a flag, without which zipfile may choose a code page
 _ZIP64_SIZES = 20  # bytes more, for a large member
 _PADDING = struct.Struct("<2H")
 _PADDING_ID, _ALIGNMENT = 0xD935, 16  # so that a reader can use an array where it lies
@@ -34,6 +35,9 @@ class Outbox(io.RawIOBase):
     def tell(self) -> int:
         return self._position
 
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        raise io.UnsupportedOperation("seek")  # the inherited one overflows past 2 GB
+
     def take(self) -> bytes:
         """What was written since the last take."""
         held, self._held = self._held, []
@@ -54,7 +58,7 @@ class ZipRecords:
         """What precedes the next member."""
         member, large = zipfile.ZipInfo(name), size > zipfile.ZIP64_LIMIT
         member.file_size = member.compress_size = size
-        member.CRC, member.header_offset = checksum, self._offset
+        member.CRC, member.header_offset, member.flag_bits = checksum, self._offset, _UTF8_NAME
         length = _LOCAL.size + len(name.encode()) + _PADDING.size + _ZIP64_SIZES * large
         padding = -(self._offset + length) % _ALIGNMENT
         member.extra = _PADDING.pack(_PADDING_ID, padding) + bytes(padding)
