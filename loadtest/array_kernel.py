@@ -74,7 +74,7 @@ def pytorch() -> None:
     print(f"\nPyTorch in float32 on the {device}, in ms for a batch of one-factor matrices")
     print("  n  batch  inverse  with its gradient  the fixed point with eigh  times as fast")
     for n, count in ((10, 1000), (30, 128), (100, 32)):
-        draws = np.array([designs.one_factor(n, seed, 0.3, 0.9) for seed in range(count)])
+        draws = np.array([designs.one_factor(n, seed, low=0.3, high=0.9) for seed in range(count)])
         z, Z = (torch.tensor(each, device=device).float() for each in (draws, invgft.unvecl(draws)))
         calls = (inverse, z), (with_gradient, z.clone().requires_grad_()), (fixed_point, Z)
         ours, both, theirs = fastest(*(partial(finished, *call) for call in calls), rounds=5)

@@ -209,9 +209,10 @@ def _coefficients(precision: Precision) -> Floats:
     """[s, j, k] multiplies power k of B in term j of the polynomial for exp(B / 2^s)."""
     scales = 0.5 ** np.arange(precision.most_levels + 1)[:, None, None]
     if precision is DOUBLE:
-        return np.array([EXACT.V, EXACT.W, EXACT.P, EXACT.Q, EXACT.R]) * scales**precision.powers
-    # P takes the scale of the B^2 that it multiplies.
-    return np.array([V8, W8, P8]) * scales ** (np.array([[0], [0], [2]]) + precision.powers)
+        terms, exponents = np.array([EXACT.V, EXACT.W, EXACT.P, EXACT.Q, EXACT.R]), np.zeros(1)
+    else:  # P also takes the scale of the B^2 that it multiplies
+        terms, exponents = np.array([V8, W8, P8]), np.array([[0], [0], [2]])
+    return np.asarray(terms * scales ** (exponents + precision.powers))
 
 
 @cache
