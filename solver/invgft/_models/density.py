@@ -1,6 +1,7 @@
 """The density of standardized returns under a given C, on days that may be partly missing."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -60,11 +61,13 @@ def observed_part(C: Floats, y: Floats) -> Floats:
 
 
 def distances(C: Floats, y: Floats) -> tuple[Floats, Floats]:
-    """q and log det C for the observed part of each day. They are NaN if any C is singular."""
-    try:
-        root = np.linalg.cholesky(observed_part(C, y))
-    except np.linalg.LinAlgError:
-        return np.full(len(y), np.nan), np.full(len(y), np.nan)
+    """q and log det C for the observed part of each day.
+
+    They are NaN where C is, and everywhere if any C is singular.
+    """
+    known, root = ~np.isnan(C[:, 0, 0]), np.full(C.shape, np.nan)
+    with suppress(np.linalg.LinAlgError):
+        root[known] = np.linalg.cholesky(observed_part(C, y)[known])
     u = np.nan_to_num(y)
     for i in range(y.shape[1]):  # NumPy has no triangular solve for a batch
         u[:, i] = (u[:, i] - np.vecdot(root[:, i, :i], u[:, :i])) / root[:, i, i]

@@ -60,7 +60,7 @@ class Model:
         days, broken = dynamics.filter_days(self.recursion(len(y)), y, self.df)
         loglik = days.values[:, 0] - np.log(sigma[:-1]).sum(axis=1, where=~np.isnan(y))
         if broken is not None:
-            loglik[broken:] = days.z[broken + 1 :] = np.nan
+            loglik[broken:] = days.z[broken:] = np.nan
         return Filtered(days.z, sigma, loglik, broken)
 
 

@@ -16,6 +16,9 @@ from invgft._core.arrays import Floats
 from invgft._models.density import log_density
 from invgft._models.options import FitOptions
 
+# In log-likelihood. The first makes the result the same in any unit, but rounding can keep it out
+# of reach where alpha + beta = 1. The last is the default of arch.
+TOLERANCES = 1e-9, 1e-6
 STEP = 1e-4  # of central differences, relative to a parameter or to SMALL
 SMALL = 0.01
 AT_ZERO = 1e-6  # a smaller omega, alpha or beta lies on its bound, for returns of variance 1
@@ -65,7 +68,10 @@ def fit_asset(returns: Floats, options: FitOptions) -> tuple[Margins, bool]:
 
         asymmetry = int(options.volatility == "gjr")
         model = arch_model(returns / unit, o=asymmetry, dist=options.dist, rescale=False)
-        found = model.fit(disp="off", show_warning=False, backcast=1.0, tol=1e-9)
+        for tol in TOLERANCES:
+            found = model.fit(disp="off", show_warning=False, backcast=1.0, tol=tol)
+            if found.convergence_flag == 0:
+                break
     p = found.params
     weights = p["alpha[1]"], p.get("gamma[1]", 0.0), p["beta[1]"]
     margins = Margins(p["mu"], p["omega"], *weights, df=p.get("nu", np.inf), backcast=1.0)

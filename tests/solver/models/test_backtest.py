@@ -89,6 +89,15 @@ def test_a_window_that_did_not_converge_is_marked(monkeypatch):
     assert (result.converged, result.summary().loc["model", "unconverged_days"]) == (False, 100)
 
 
+def test_a_path_that_breaks_down_keeps_the_days_before():
+    table = returns()
+    table.iloc[350, 0] = 1e6
+    with pytest.warns(invgft.ConvergenceWarning):
+        days = models.backtest(table, 300, 100, dist="normal").days
+    assert days["model_loglik"].isna().tolist() == [False] * 51 + [True] * 49
+    assert days["constant_loglik"].notna().all()
+
+
 def test_dcc_is_engles_at_its_maximum():
     rng, S = np.random.default_rng(0), np.array([[1, 0.5], [0.5, 1]])
 

@@ -10,10 +10,12 @@ from arch import arch_model
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 from scipy import stats
+from skfolio.datasets import load_sp500_dataset
 
 import invgft
 from invgft import models
-from invgft._models import progress, search, target
+from invgft._models import progress, search, target, volatility
+from invgft._models.options import FitOptions
 from tests.solver.models.cases import SECTORS, stocks, with_gaps
 
 
@@ -50,6 +52,12 @@ def test_volatilities_are_those_of_arch(fitted_with_gaps):
     expected = arch_model(own, o=1, dist="t").fit(disp="off", backcast=own.var(ddof=0), tol=1e-9)
     found = fitted_with_gaps.volatility["JPM"][own.index]
     assert_allclose(found, expected.conditional_volatility, rtol=1e-3)
+
+
+def test_a_variance_with_a_unit_root_converges():
+    returns = 100 * np.log(load_sp500_dataset()["BAC"]).diff().to_numpy()[-6000:-2000]
+    found, converged = volatility.fit_asset(returns, FitOptions())
+    assert (found.alpha + found.beta, converged) == (pytest.approx(1), True)
 
 
 def test_units_and_the_order_of_assets_do_not_matter(fitted):
