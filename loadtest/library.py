@@ -28,12 +28,6 @@ def forward() -> None:
         print(f"forward, a batch of n = {n}: {plain / ours:.1f}x the speed of eigh and a product")
 
 
-def paths() -> None:
-    zs = designs.random_walk(100, 0)
-    warm, cold = fastest(partial(invgft.inverse_path, zs, threads=1), partial(inverse, zs))
-    print(f"inverse_path, the paper's random walk: {cold / warm:.2f}x the speed of cold starts")
-
-
 def growth() -> None:
     for n, count in ((3, 200_000), (10, 20_000), (100, 100)):
         z = moderate(n, 10 * count)
@@ -67,7 +61,7 @@ def convergence() -> None:
 
 
 def main(names: list[str]) -> None:
-    for part in (forward, paths, growth, convergence):
+    for part in (forward, growth, convergence):
         if not names or part.__name__ in names:
             part()
 
