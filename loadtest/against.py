@@ -67,9 +67,7 @@ def rows() -> Iterator[tuple[str, str, Any]]:
 
 def main(python: str, *words: str) -> None:
     sides, gains = (Side(sys.executable), Side(python)), []
-    print(
-        f"{'Microseconds an item':36}{'this':>12}{'other':>12}{'gain':>8}{'C differs by':>14}"
-    )
+    print(f"{'Microseconds an item':36}{'this':>12}{'other':>12}{'gain':>8}{'C differs by':>14}")
     for name, how, make in rows():
         if not all(word in name for word in words):
             continue

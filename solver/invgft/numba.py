@@ -29,7 +29,7 @@ from invgft._kernels.availability import Unavailable
 from invgft._kernels.compiled import user_calls
 from invgft._kernels.compiled.internals import compiler_lock
 from invgft._kernels.compiled.jit import Entry
-from invgft._kernels.compiled.memory import Bytes, Scratch
+from invgft._kernels.compiled.memory import Bytes, aligned_zeros
 from invgft._operations import OPERATIONS
 
 __all__ = ["inverse", "loglik", "loglik_blocks", "workspace"]
@@ -44,9 +44,7 @@ def workspace(n: int) -> Bytes:
         InvalidInput: If n is less than 1.
     """
     check_count("n", n, least=1)
-    work = Scratch(user_calls.work_bytes).take(int(n))
-    work[:] = 0
-    return work
+    return aligned_zeros(user_calls.work_bytes(int(n)))
 
 
 def inverse(z: Floats, C: Floats, x: Floats, work: Bytes) -> int:

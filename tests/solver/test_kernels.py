@@ -125,9 +125,9 @@ def test_a_history_does_not_change_the_run(n, kernel):
 @pytest.mark.parametrize(
     ("z", "evaluations", "products"),
     [
-        (designs.toeplitz(100, 0.5), 4, 15),
-        (designs.toeplitz(100, 0.99), 5, 30),
-        (designs.one_factor(100, 0), 4, 24),
+        (designs.toeplitz(100, 0.5), 4, 13),
+        (designs.toeplitz(100, 0.99), 5, 26),
+        (designs.one_factor(100, 0), 4, 21),
     ],
 )
 @pytest.mark.kernels
@@ -144,6 +144,38 @@ def test_the_last_evaluation_is_exact_at_any_tolerance(tol):
     lam, Q = np.linalg.eigh(invgft.unvecl(z) + np.diag(found.x))
     assert found.residual < tol
     assert abs(found.residual - np.abs(Q**2 @ np.exp(lam) - 1).max()) < 2e-14
+
+
+def diagonal_of_exp(A):
+    """By a Taylor series of exp - I in extended precision."""
+    squarings, identity = 3 + int(np.log2(1 + np.linalg.norm(A, 2))), np.eye(len(A))
+    A, E = A.astype(np.longdouble), 0 * identity
+    for k in range(12, 0, -1):
+        E = A / (k << squarings) @ (identity + E)
+    for _ in range(squarings):
+        E = E @ E + 2 * E
+    return 1 + E.diagonal()
+
+
+@pytest.mark.kernels
+@pytest.mark.skipif(np.finfo(np.longdouble).eps > 1e-18, reason="needs extended precision")
+@pytest.mark.parametrize(
+    "z",
+    [
+        designs.toeplitz(33, 0.5),
+        designs.toeplitz(40, 0.99),
+        designs.wishart(10, 0),
+        designs.wishart(37, 0),
+        designs.one_factor(45, 0),
+        designs.gaussian(20, 0, 1),
+    ],
+)
+def test_the_residual_after_an_update_bounds_the_true_one(z):
+    found, again = invgft.inverse(z), invgft.inverse(z, tol=1e-15)
+    true = np.abs(diagonal_of_exp(invgft.unvecl(z) + np.diag(found.x)) - 1).max()
+    assert true <= found.residual < 1e-13
+    assert_array_equal(found.C, found.C.T)
+    assert_allclose(found.C, again.C, rtol=0, atol=6e-15)
 
 
 @pytest.mark.parametrize("threads", [2, 3])

@@ -44,6 +44,54 @@ def test_the_predictor_is_no_dearer_than_a_cold_start_that_is_nearly_exact(walk)
     assert (predicted.matrix_products <= cold.matrix_products).all()
 
 
+STARTS = [
+    designs.wishart(10, 0),
+    designs.wishart(60, 0),
+    designs.toeplitz(60, 0.99),
+    designs.one_factor(60, 0),
+    designs.gaussian(30, 0, 2),
+]
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize("z", STARTS)
+def test_the_solution_as_a_start_costs_one_evaluation(z):
+    cold = invgft.inverse(z)
+    warm = invgft.inverse(z, x0=cold.x)
+    assert warm.evaluations == 1
+    assert_allclose(warm.C, cold.C, rtol=0, atol=2e-14)
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize("z", STARTS)
+def test_a_bad_start_costs_at_most_one_more_evaluation(z):
+    cold = invgft.inverse(z)
+    noise = np.random.default_rng(0).normal(size=len(cold.x))
+    for x0 in (0 * noise, *(cold.x + size * noise for size in (1e-10, 1e-5, 1e-2, 1, 100))):
+        warm = invgft.inverse(z, x0=x0)
+        assert warm.evaluations <= cold.evaluations + 1
+        assert_allclose(warm.C, cold.C, rtol=0, atol=2e-13)
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize("z", STARTS[:4])
+def test_a_short_step_goes_straight_to_float64(z):
+    zs = z + np.random.default_rng(0).normal(0, 1e-6, (5, len(z))).cumsum(axis=0)
+    warm, cold = invgft.Session().step(zs), np.array([invgft.inverse(z).C for z in zs])
+    assert (warm.evaluations[1:] <= 3).all()
+    assert_allclose(warm.C, cold, rtol=0, atol=1e-13)
+
+
+def test_a_step_that_does_not_converge_is_forgotten():
+    session, z = invgft.Session(max_iter=4), designs.wishart(20, 0)
+    first = session.step(z)
+    with pytest.warns(invgft.ConvergenceWarning):
+        session.step(designs.gaussian(20, 0, 10))
+    after = session.step(z + 1e-7)
+    assert after.converged
+    assert_allclose(after.C, first.C, rtol=0, atol=1e-5)
+
+
 @both_kernels
 def test_steps_one_by_one_are_the_path(walk, kernel):
     session = invgft.Session(kernel=kernel)

@@ -15,7 +15,7 @@ from invgft._core.arrays import Floats
 from invgft._core.report import Status
 from invgft._core.result import Result, plain, warn_failed
 from invgft._core.solution import Solution
-from invgft._kernels.eigenbasis import Task
+from invgft._kernels.eigenbasis import Formula
 from invgft._tables.arguments import unlabel
 from invgft._tables.labelled import with_labels
 
@@ -81,7 +81,7 @@ def jacobian(z: ArrayLike | Solution, **options: Unpack[SolveKeywords]) -> Float
         InvalidInput: As for `jvp`, which also warns in the same way.
     """
     solved = Solved.parse(z, options)
-    J = array_of(along_each_axis(solved, Task.JACOBIAN, {"array": (solved.d,)}))
+    J = array_of(along_each_axis(solved, Formula.JACOBIAN, {"array": (solved.d,)}))
     return with_labels(J, "dd", solved.names, solved.order)
 
 
@@ -101,7 +101,7 @@ def log_det_jacobian(z: ArrayLike | Solution, **options: Unpack[SolveKeywords]) 
         InvalidInput: As for `jvp`, which also warns in the same way.
     """
     solved = Solved.parse(z, options)
-    value = plain(array_of(solved.derive(Derivative, Task.LOG_DET, (), {"array": ()})))
+    value = plain(array_of(solved.derive(Derivative, Formula.LOG_DET, (), {"array": ()})))
     return with_labels(value, "", solved.names)
 
 
@@ -114,26 +114,26 @@ def array_of(derivative: Derivative) -> Floats:
 def push_forward(solved: Solved, dz: ArrayLike) -> Derivative:
     """`jvp`. A failed item only gets its status."""
     n, direction = solved.n, solved.directions(dz, "dz")
-    return solved.derive(Derivative, Task.JVP, (direction,), {"array": (n, n)})
+    return solved.derive(Derivative, Formula.JVP, (direction,), {"array": (n, n)})
 
 
 def pull_back(solved: Solved, dC: ArrayLike) -> Derivative:
     """`vjp`. A failed item only gets its status."""
     gradient = solved.matrices(dC, "dC")
-    return solved.derive(Derivative, Task.VJP, (gradient,), {"array": (solved.d,)})
+    return solved.derive(Derivative, Formula.VJP, (gradient,), {"array": (solved.d,)})
 
 
 def along_each_axis(
-    solved: Solved, task: Task, shapes: Mapping[str, Shape | None], df: float | None = None
+    solved: Solved, formula: Formula, shapes: Mapping[str, Shape | None], df: float | None = None
 ) -> Derivative:
-    """`task` for each unit vector of z: d numbers, or the d rows of a symmetric matrix."""
+    """`formula` for each unit vector of z: d numbers, or the d rows of a symmetric matrix."""
     batch, d, each = solved.batch, solved.d, shapes["array"] or ()
     array = np.empty((*batch, d, *each))
     whole, step = Derivative._after(solved.solution, batch), max(1, MOST_ENTRIES // max(d, 1))
     for first in range(0, d, step):
         units = np.eye(min(step, d - first), d, first)
         directions = Operand("dz", (len(units), *(1 for _ in batch)), units)
-        part = solved.derive(Derivative, task, (directions,), shapes, df)
+        part = solved.derive(Derivative, formula, (directions,), shapes, df)
         np.moveaxis(array, len(batch), 0)[first : first + step] = part.array
         for status in () if part._surely_converged else (Status.OVERFLOW, Status.ILL_CONDITIONED):
             whole._fail(np.asarray((part._report["status"] == status).any(axis=0)), status)

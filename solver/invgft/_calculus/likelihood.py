@@ -22,7 +22,7 @@ from invgft._core.report import REPORT, Status
 from invgft._core.result import Result, plain, warn_failed
 from invgft._core.solution import Solution
 from invgft._core.threads import one_blas_thread
-from invgft._kernels.eigenbasis import Task
+from invgft._kernels.eigenbasis import Formula
 from invgft._tables.arguments import unlabel
 from invgft._tables.labelled import label_fields, with_labels
 
@@ -129,7 +129,7 @@ def loglik_hvp(
     dz, names = unlabel(dz, "dz", "d", names, solved.order)
     operands = solved.vectors(y, "y"), solved.directions(dz, "dz")
     shapes = {"value": None, "array": (solved.d,)}
-    product = array_of(solved.derive(Derivative, Task.LOGLIK_HVP, operands, shapes, degrees))
+    product = array_of(solved.derive(Derivative, Formula.LOGLIK_HVP, operands, shapes, degrees))
     return with_labels(product, "d", names, solved.order)
 
 
@@ -162,7 +162,7 @@ def information(
     shapes: dict[str, Shape | None] = {"column": None, "array": ()}
     if not diagonal:
         shapes = {"array": (solved.d,)}
-    found = array_of(along_each_axis(solved, Task.INFORMATION, shapes, degrees))
+    found = array_of(along_each_axis(solved, Formula.INFORMATION, shapes, degrees))
     return with_labels(found, "d" if diagonal else "dd", solved.names, solved.order)
 
 
@@ -182,7 +182,7 @@ def evaluate(
     by_products = n >= products.FROM_SIZE and grad != "all" and not shared
     shortcut = products.score if by_products else None
     operands, shapes = (solved.vectors(y, "y"),), _shapes(n, grad, (solved.d,))
-    result = solved.derive(Likelihood, Task.LOGLIK, operands, shapes, df, shortcut)
+    result = solved.derive(Likelihood, Formula.LOGLIK, operands, shapes, df, shortcut)
     fields = vars(result)
     fields.update(value=plain(result.value), grad_df=plain(result.grad_df))
     fields.setdefault("grad", None)
@@ -201,7 +201,7 @@ def _summed(solved: Solved, y: ArrayLike, df: float, grad: Grad) -> Likelihood:
     observations = operand.rows.reshape(*operand.batch, solved.n)
     if grad and len(operand.rows) > 1 and operand.batch != solved.batch:
         shapes = _shapes(solved.n, grad, ())
-        terms = solved.derive(Likelihood, Task.LOGLIK_TERM, (operand,), shapes, df)
+        terms = solved.derive(Likelihood, Formula.LOGLIK_TERM, (operand,), shapes, df)
         gradient = _gradient_of_terms(solved, observations, terms, df)
     if terms is None or gradient is None:
         terms = evaluate(solved, observations, df, grad)
@@ -237,7 +237,7 @@ def _gradient_of_terms(solved: Solved, y: Floats, terms: Likelihood, df: float) 
         Operand("y", solved.batch, moments.reshape(-1, n * n)),
         Operand("y", (), np.array([[w.shape[1]]], float)),
     )
-    found = solved.derive(Derivative, Task.SUMMED_GRADIENT, operands, {"array": (solved.d,)}, df)
+    found = solved.derive(Derivative, Formula.SUMMED_GRADIENT, operands, {"array": (solved.d,)}, df)
     return found.array if np.all(found.converged) else None
 
 

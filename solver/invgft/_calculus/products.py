@@ -13,7 +13,7 @@ from invgft._core.threads import over_rows
 from invgft._kernels.availability import waiting
 from invgft._kernels.eigenbasis import ALIGNED, Index
 from invgft._kernels.lazy import Unavailable, squaring
-from invgft._kernels.spectral.density import density_for, height
+from invgft._kernels.spectral.density import density_at, density_for
 from invgft._kernels.spectral.state import PLACES
 
 FROM_SIZE = 64  # below this n an eigendecomposition is about as fast, and more accurate
@@ -39,6 +39,6 @@ def score(solved: Solved, given: Any, results: Any) -> Index:
     except Unavailable:
         return ALIGNED
     with np.errstate(all="ignore"):
-        value[:, 0] = height(density, np.log(q), x.sum(axis=1)).value
+        value[:, 0] = density_at(density, np.log(q), x.sum(axis=1)).value
     left = np.flatnonzero(~(np.isfinite(value[:, 0]) & np.isfinite(grad).all(axis=1)))
     return np.repeat(left[:, None], PLACES, axis=1)

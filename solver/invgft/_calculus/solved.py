@@ -18,7 +18,7 @@ from invgft._core.vecl import Order
 from invgft._inverse.inverse import as_start
 from invgft._inverse.solve import solve
 from invgft._kernels import eigenbasis
-from invgft._kernels.eigenbasis import ALIGNED, UNUSED, Codes, Index, Task
+from invgft._kernels.eigenbasis import ALIGNED, UNUSED, Codes, Formula, Index
 from invgft._kernels.spectral.state import PLACES, SOLUTION, TARGET
 from invgft._tables.arguments import read_z, unlabel
 from invgft._tables.labelled import Names
@@ -132,21 +132,21 @@ class Solved(NamedTuple):
     def derive(
         self,
         kind: type[Kind],
-        task: Task,
+        formula: Formula,
         operands: tuple[Operand, ...],
         shapes: Mapping[str, Shape | None],
         df: float | None = None,
         shortcut: Callable[..., Index] | None = None,
     ) -> Kind:
-        """Do `task` for every item of the broadcast batch. A failed item only gets its status.
+        """Apply `formula` to every item of the broadcast batch. A failed item only gets its status.
 
         Args:
             kind: The class of the result.
-            task: What to compute.
+            formula: What to compute.
             operands: Its operands, in order.
             shapes: For each of its results in order, the name and the shape of one item. The shape
                 is None for one that is not wanted.
-            df: For a task that has a density.
+            df: For a formula that has a density.
             shortcut: Where each z has one item, this gets the kernel's `given` and `results` first.
                 It fills in what it can, and gives the index of the other items.
         """
@@ -169,9 +169,9 @@ class Solved(NamedTuple):
             index = shortcut(self, given, results)
         if index is ALIGNED or len(index):
             settings = self.order == "row", not batch, self.threads, index, self.kernel
-            marked = eigenbasis.derive(task, given, tuple(results), marks, *settings)
-        if marked and task != Task.LOGLIK_TERM:  # whose sum is taken again term by term
-            self._try_closer(task, given, tuple(results), marks, index)
+            marked = eigenbasis.derive(formula, given, tuple(results), marks, *settings)
+        if marked and formula != Formula.LOGLIK_TERM:  # whose sum is taken again term by term
+            self._try_closer(formula, given, tuple(results), marks, index)
 
         solution = self.solution
         if marked or not solution._surely_converged:
@@ -181,7 +181,9 @@ class Solved(NamedTuple):
         report = solution._report if batch == own else np.broadcast_to(solution._report, batch)
         return kind._of(report, _surely_converged=True, **fields)
 
-    def _try_closer(self, task: Task, given: Any, results: Any, marks: Codes, index: Index) -> None:
+    def _try_closer(
+        self, formula: Formula, given: Any, results: Any, marks: Codes, index: Index
+    ) -> None:
         """Redo the ill-conditioned items at an x whose residual is as small as rounding allows.
 
         Their error grows with the residual, which may lie anywhere below the default tolerance.
@@ -203,7 +205,7 @@ class Solved(NamedTuple):
         if len(index := index[np.isin(own, rows[better])]):
             marks[index[:, TARGET]], given = 0, (z, x, residuals, *given[3:])
             settings = self.order == "row", False, self.threads, index, self.kernel
-            eigenbasis.derive(task, given, results, marks, *settings)
+            eigenbasis.derive(formula, given, results, marks, *settings)
 
     def _tables(self, df: float | None) -> tuple[Floats, Floats, Floats, Floats]:
         """z, x, the residual and df, with a row for each item. x is NaN for an unsolved one."""

@@ -24,6 +24,8 @@ def by_products(n: int) -> float:
 
 def seconds(n: int, options: Options) -> float:
     """The time to invert one ordinary z of an n x n matrix, within a factor of about three."""
+    if options.kernel == "array":
+        return 3e-6 + 4e-7 * n**2 + 3e-9 * n**3
     if not options.needs_eigen:
         return by_products(n)
     eigendecompositions, hessians = _WORK[options.method]

@@ -12,6 +12,9 @@ from invgft._core.rules import MAX_Z
 from invgft._core.solution import Iterate, Solution
 from invgft._core.vecl import matrix_size
 
+_BLANK = bytearray(REPORT.itemsize)  # repeating its bytes is the fastest way to new reports
+np.frombuffer(_BLANK, REPORT)["status"] = Status.UNSOLVED
+
 
 class Rows(NamedTuple):
     """Every array is C-ordered and has one row for each item."""
@@ -26,7 +29,7 @@ class Rows(NamedTuple):
     def of(cls, z: Floats, history: bool) -> Self:
         z = z[None] if z.ndim == 1 else z.reshape(math.prod(z.shape[:-1]), z.shape[-1])
         m, n = len(z), matrix_size(z.shape[1])
-        results = np.empty((m, n, n)), np.empty((m, n)), _blank_reports(m)
+        results = np.empty((m, n, n)), np.empty((m, n)), np.ndarray(m, REPORT, _BLANK * m)
         histories: list[list[Iterate]] | None = [[] for _ in range(m)] if history else None
         return cls._make((np.ascontiguousarray(z, np.float64), *results, histories))
 
@@ -38,13 +41,14 @@ class Rows(NamedTuple):
     def unsolved(self) -> NDArray[np.intp]:
         return np.flatnonzero(self.reports["status"] == Status.UNSOLVED)
 
-    def start_from(self, x0: Floats, start: Start) -> None:
-        """Set the first points, and refuse the items for which that is no good."""
+    def start_from(self, x0: Floats, start: Start) -> bool:
+        """Set the first points. Refuses the items for which that is no good, and then is False."""
         self.x[:] = x0
         self.reports["warm_start"] = start
         limit = MAX_Z * self.x.shape[1]
-        if not np.abs(x0).max(initial=0) <= limit:
+        if not (sound := bool(np.abs(x0).max(initial=0) <= limit)):
             self._refuse(self.x, limit, Fault.X0_NOT_FINITE, Fault.X0_TOO_LARGE)
+        return sound
 
     def refuse_bad_z(self) -> None:
         self._refuse(self.z, MAX_Z, Fault.Z_NOT_FINITE, Fault.Z_TOO_LARGE)
@@ -73,12 +77,6 @@ class Rows(NamedTuple):
         n = self.x.shape[1]
         C, x = self.C.reshape(*batch, n, n), self.x.reshape(*batch, n)
         return Solution(C, x, self.reports.reshape(batch), _nested(self.histories, batch))
-
-
-def _blank_reports(m: int) -> Reports:
-    reports = np.zeros(m, REPORT)
-    reports["status"] = Status.UNSOLVED.value
-    return reports
 
 
 def _nested(items: list[Any] | None, shape: tuple[int, ...]) -> list[Any] | None:

@@ -36,7 +36,7 @@ def logarithm(C: Floats, order: Order) -> Logarithm:
         for i in range(m):
             extremes[:, i] = large_logarithm(R[i], order, z[i], x[i])
         return Logarithm(z, x, extremes[0], extremes[1], fit)
-    z, x, (smallest, largest, defect) = eigenbasis.logarithms(C, order == "row", alone=False)
+    z, x, (smallest, largest, defect) = eigenbasis.logarithms(C, order == "row", single=False)
     return Logarithm(z, x, smallest, largest, np.asarray(defect <= checks.SYMMETRY_TOLERANCE))
 
 
@@ -45,6 +45,6 @@ def ordinary_z(C: Floats, order: Order) -> Floats | None:
 
     It goes through the layout of a batch, so a matrix gets the same bits alone as among others.
     """
-    z, _, facts = eigenbasis.logarithms(C[None], order == "row", alone=False)
+    z, _, facts = eigenbasis.logarithms(C[None], order == "row", single=False)
     clear = facts.item(0) >= checks.CLEARLY_DEFINITE and facts.item(2) <= checks.SYMMETRY_TOLERANCE
     return z[0] if clear else None

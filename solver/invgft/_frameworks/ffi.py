@@ -66,7 +66,7 @@ def custom_call(
         tol=options.tol,
         cap=options.iteration_cap,
         by_row=options.order == "row",
-        task=primitive.task or 0,
+        formula=primitive.formula or 0,
         largest_defect=checks.SYMMETRY_TOLERANCE,
         least_eigenvalue=checks.CLEARLY_DEFINITE,
     )

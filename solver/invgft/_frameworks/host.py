@@ -93,9 +93,9 @@ def _derive(
     given = z, x, residual, df[:1] if _all_equal(df) else df, *rest
     wanted = tuple(eigenbasis.UNUSED if k < 0 else results[k] for k in result_places)
     status, by_row = np.zeros(m, np.uint8), settings.options.order == "row"
-    assert primitive.task is not None
+    assert primitive.formula is not None
     how = by_row, m == 1, settings.threads, eigenbasis.ALIGNED, settings.options.kernel
-    if not eigenbasis.derive(primitive.task, given, wanted, status, *how):
+    if not eigenbasis.derive(primitive.formula, given, wanted, status, *how):
         return
     _erased(results, status > 0)
     # An item that was not solved has been announced already. A change that is not finite comes

@@ -18,7 +18,7 @@ import numpy as np
 
 from invgft._core.options import Options, check_count
 from invgft._core.vecl import matrix_size
-from invgft._kernels.spectral.tasks import Task
+from invgft._kernels.spectral.formulas import Formula
 
 Array: TypeAlias = Any
 Values: TypeAlias = Mapping[str, Array]
@@ -93,7 +93,7 @@ class Primitive:
     name: str
     operands: Names
     results: Names
-    task: Task | None = None
+    formula: Formula | None = None
     partials: tuple[Partial, ...] = ()
     with_gradient: "Primitive | None" = None
 
@@ -205,7 +205,7 @@ JACOBIAN = Primitive(
     "jacobian_product",
     (*POINT, "u"),
     PRODUCT,
-    Task.JACOBIAN,
+    Formula.JACOBIAN,
     (
         _symmetric(PRODUCT, ("z",), partial(_second_times, "u")),
         _symmetric(PRODUCT, ("u",), _jacobian_times),
@@ -215,7 +215,7 @@ SECOND = Primitive(
     "second_derivative",
     (*POINT, "u", "v"),
     PRODUCT,
-    Task.SECOND,
+    Formula.SECOND,
     (
         _missing(PRODUCT, ("z",), _SECOND_ORDER),
         _symmetric(PRODUCT, ("u",), partial(_second_times, "v")),
@@ -231,7 +231,7 @@ JACOBIAN_INVERSE = Primitive(
     "jacobian_solve",
     ("c", *POINT, "u"),
     PRODUCT,
-    Task.JACOBIAN_INVERSE,
+    Formula.JACOBIAN_INVERSE,
     (_symmetric(PRODUCT, ("c",), _change_of_solve), _symmetric(PRODUCT, ("u",), _solve_jacobian)),
 )
 
@@ -239,34 +239,34 @@ LOG_DET_GRADIENT = Primitive(
     "log_det_jacobian_gradient",
     POINT,
     ("value", "grad"),
-    Task.LOG_DET,
+    Formula.LOG_DET,
     (
         _by_gradient(z="grad"),
         _missing(("grad",), ("z",), "log_det_jacobian has first derivatives only."),
     ),
 )
 LOG_DET = Primitive(
-    "log_det_jacobian", POINT, ("value",), Task.LOG_DET, with_gradient=LOG_DET_GRADIENT
+    "log_det_jacobian", POINT, ("value",), Formula.LOG_DET, with_gradient=LOG_DET_GRADIENT
 )
 
 LOGLIK_GRADIENT = Primitive(
     "loglik_gradient",
     (*POINT, "y", "df"),
     ("value", *_GRADIENTS),
-    Task.LOGLIK,
+    Formula.LOGLIK,
     (
         _by_gradient(z="grad", y="grad_y", df="grad_df"),
         _symmetric(_GRADIENTS, _PARAMETERS, _hessian_times),
     ),
 )
 LOGLIK = Primitive(
-    "loglik", LOGLIK_GRADIENT.operands, ("value",), Task.LOGLIK, with_gradient=LOGLIK_GRADIENT
+    "loglik", LOGLIK_GRADIENT.operands, ("value",), Formula.LOGLIK, with_gradient=LOGLIK_GRADIENT
 )
 LOGLIK_HESSIAN = Primitive(
     "loglik_hessian_product",
     (*LOGLIK.operands, *_CHANGES),
     _GRADIENTS,  # their changes
-    Task.LOGLIK_HVP,
+    Formula.LOGLIK_HVP,
     (
         _missing(_GRADIENTS, _PARAMETERS, _SECOND_ORDER),
         _symmetric(_GRADIENTS, _CHANGES, _hessian_times),

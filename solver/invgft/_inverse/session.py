@@ -1,8 +1,8 @@
 """Inverting a sequence of slowly moving z, each from the solution before it.
 
-The eigen kernel starts from the paper's tangent predictor. The squaring kernel has its own,
-which takes no products: x moves as far as the cold start has moved, and if that is not near enough,
-the first step uses the old factor of the Hessian.
+The eigen kernel starts from the paper's tangent predictor. The squaring kernel has its own, which
+takes no products: x moves as far as the cold start has moved. While z stays close to where the
+Hessian was last factorized, that factor serves again.
 """
 
 from dataclasses import asdict
@@ -37,7 +37,7 @@ class _State(NamedTuple):
 
     x: Floats
     start: Start = Start.PREVIOUS  # what to call a start from x
-    z: Floats | None = None
+    z: bytes | None = None  # as bytes, which are the quickest to copy and to compare
     factor: NDArray[np.uint8] | None = None  # if the squaring kernel found it
     point: "Point | None" = None  # if the eigen kernel did
 
@@ -85,12 +85,13 @@ class Session:
         parts = [*(self._state or ())]
         if self._state and self._state.point:
             parts += vars(self._state.point).values()
-        return sum(part.nbytes for part in parts if isinstance(part, np.ndarray))
+        arrays = (np.frombuffer(part) if isinstance(part, bytes) else part for part in parts)
+        return sum(part.nbytes for part in arrays if isinstance(part, np.ndarray))
 
     def step(self, z: ArrayLike) -> Solution:
         """Invert the next z, or the rows of a 2-D array in turn.
 
-        A step that is invalid or does not converge leaves the state as it was.
+        After a step that is invalid or does not converge, the next starts from the one before it.
 
         Args:
             z: Shape (n(n-1)/2,), or (T, n(n-1)/2) for T consecutive steps.
@@ -112,45 +113,54 @@ class Session:
         if z.ndim > 2:
             raise InvalidInput(f"z has shape {z.shape}. Pass one z, or consecutive ones as rows.")
         rows = Rows.of(z, self._options.history)
-        seconds = len(rows.z) * cost.seconds(rows.x.shape[1], self._options)
-        (converged,) = over_rows(lambda _: self._walk(rows), 1, seconds, threads)
+        (m, n), last = rows.x.shape, self._state
+        if last is not None and len(last.x) != n:
+            raise InvalidInput(f"This session has n = {len(last.x)}, but z has n = {n}.")
+        if m == 1 and n < cost.SMALLEST_IN_TEAM:  # too quick to think of threads
+            converged = self._take(rows)
+        else:
+            seconds = m * cost.seconds(n, self._options)
+            (converged,) = over_rows(lambda _: self._walk(rows), 1, seconds, threads)
         solution = rows.solution(z.shape[:-1])
         solution._surely_converged = converged
         return solution
 
     def _walk(self, rows: Rows) -> bool:
         """Solve the rows in turn, and tell whether all converged."""
-        m, n = rows.x.shape
-        if self._state is not None and len(self._state.x) != n:
-            raise InvalidInput(f"This session has n = {len(self._state.x)}, but z has n = {n}.")
-        taken = [self._take(rows.part(slice(i, i + 1))) for i in range(m)]
-        return all(taken)
+        converged = True
+        for i in range(len(rows.z)):
+            check_interrupt()
+            converged &= self._take(rows.part(slice(i, i + 1)))
+        return converged
 
     def _take(self, row: Rows) -> bool:
-        last, options, z = self._state, self._options, row.z[0]
-        repeated = last is not None and last.z is not None and last.z.tobytes() == z.tobytes()
-        check_interrupt()
+        last, z = self._state, row.z.tobytes()
+        repeated = last is not None and last.z == z
         hints = Hints(False, lambda run, _: self._eigen_start(run, row, repeated), repeated, True)
         if last is not None:
             start = last.start if repeated or last.factor is None else Start.PREDICTOR
             row.x[0], row.reports["warm_start"], hints.factor = last.x, start, last.factor
-        if not solve_rows(row, options, hints) and row.reports["status"][0] > Status.ROUNDING_FLOOR:
+        solved = solve_rows(row, self._options, hints)
+        if not solved and row.reports["status"][0] > Status.ROUNDING_FLOOR:
+            if last is not None and row.reports["status"][0] != Status.INVALID_INPUT:
+                self._state = last._replace(factor=None)  # it has been overwritten
             return False
         kept = (hints.factor, hints.point) if self._predictor else ()
-        self._state = _State(row.x[0].copy(), Start.PREVIOUS, z.copy(), *kept)
+        self._state = _State(row.x[0].copy(), Start.PREVIOUS, z, *kept)
         return True
 
     def _eigen_start(self, run: "Run", row: Rows, repeated: bool) -> Floats:
         last, z, reports = self._state, row.z[0], row.reports
+        move = None if last is None or last.z is None else z - np.frombuffer(last.z)
         # x = 0 solves z = 0, so after a jump that is the nearer of the two known solutions.
-        if last is None or (last.z is not None and norm(z - last.z) > norm(z)):
+        if last is None or (move is not None and norm(move) > norm(z)):
             reports["warm_start"] = Start.COLD
             return np.zeros(len(run.Z))
-        if repeated or last.z is None or last.point is None:
+        if repeated or move is None or last.point is None:
             reports["warm_start"] = last.start
             return last.x
         reports["warm_start"] = Start.PREDICTOR
-        return eigen.predict(run, last.point, unvecl(z - last.z, order=self._options.order))
+        return eigen.predict(run, last.point, unvecl(move, order=self._options.order))
 
 
 def _first_start(x0: ArrayLike) -> Floats:

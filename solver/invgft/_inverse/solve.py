@@ -33,7 +33,7 @@ class Hints:
     eigen_start: Callable[["Run", int], Floats] | None = None  # for a run and its row; else zeros
     repeated: bool = False  # the row's x is known to be its solution
     keeps_factor: bool = False
-    factor: NDArray[np.uint8] | None = None  # of the panels' Hessian: the old one, then the new
+    factor: NDArray[np.uint8] | None = None  # of the panels' Hessian, which they overwrite
     point: "Point | None" = None  # the eigen kernel's last solution
 
 
@@ -44,9 +44,8 @@ class Kernel(NamedTuple):
 
 
 def _panels(rows: Rows, options: Options, hints: Hints) -> bool:
-    if hints.keeps_factor:
-        n, old = rows.x.shape[1], hints.factor
-        hints.factor = squaring.blank_factor(n) if old is None else old.copy()
+    if hints.keeps_factor and hints.factor is None:
+        hints.factor = squaring.blank_factor(rows.x.shape[1])
     if squaring.solve_in_panels(rows, options, hints.factor, hints.repeated):
         return True
     status = rows.reports["status"]
@@ -113,23 +112,25 @@ def solve(z: Floats, x0: Floats | None, options: Options, threads: int | None = 
     """`inverse` for arguments that are already checked. A failed item only gets its status."""
     rows = Rows.of(z, options.history)
     (m, n), batch = rows.x.shape, z.ndim > 1
-    if not batch and x0 is None and n < cost.SMALLEST_IN_TEAM:  # too quick to think of threads
-        converged = solve_rows(rows, options, Hints(batch))
+    starts = None if x0 is None else x0.reshape(m, n)
+    if not batch and n < cost.SMALLEST_IN_TEAM:  # too quick to think of threads
+        converged = _solve_from(rows, starts, options, batch)
     else:
-        starts = None if x0 is None else x0.reshape(m, n)
         work = partial(_solve_chunk, rows, starts, options, batch)
         converged = all(over_rows(work, m, cost.seconds(n, options), threads))
     solution = rows.solution(z.shape[:-1])
-    solution._surely_converged = converged and x0 is None
+    solution._surely_converged = converged
     return solution
 
 
 def _solve_chunk(
     rows: Rows, starts: Floats | None, options: Options, batch: bool, chunk: slice
 ) -> bool:
-    rows, hints = rows.part(chunk), Hints(batch)
-    if starts is not None:
-        own = starts[chunk]
-        rows.start_from(own, Start.GIVEN)
-        hints.eigen_start = lambda _, row: own[row]
-    return solve_rows(rows, options, hints)
+    return _solve_from(rows.part(chunk), None if starts is None else starts[chunk], options, batch)
+
+
+def _solve_from(rows: Rows, starts: Floats | None, options: Options, batch: bool) -> bool:
+    if starts is None:
+        return solve_rows(rows, options, Hints(batch))
+    sound = rows.start_from(starts, Start.GIVEN)
+    return solve_rows(rows, options, Hints(batch, lambda _, row: starts[row])) and sound

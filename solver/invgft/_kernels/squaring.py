@@ -15,10 +15,10 @@ from invgft._core.rows import Rows
 from invgft._core.solution import Iterate
 from invgft._core.threads import check_interrupt
 from invgft._kernels.compiled.lanes import iteration as lanes
-from invgft._kernels.compiled.memory import Bytes, Scratch
+from invgft._kernels.compiled.memory import Bytes, Scratch, aligned_zeros
 from invgft._kernels.compiled.panels import problem
-from invgft._kernels.compiled.panels.iteration import LONG_PATIENCE, PATIENCE, solve_in_team
 from invgft._kernels.compiled.panels.likelihood import score_each
+from invgft._kernels.compiled.panels.solve import LONG_PATIENCE, PATIENCE, solve_in_team
 from invgft._kernels.teamwork import in_team
 
 LONGEST_HISTORY = 100_000
@@ -81,8 +81,8 @@ def _iterates(points: Iterable[Any]) -> list[Iterate]:
 
 
 def blank_factor(n: int) -> Bytes:
-    """Room for the factor of a Hessian that is to be kept."""
-    return np.zeros(problem.factor_bytes(n), np.uint8)
+    """Memory for the factor of a Hessian that is to be kept."""
+    return aligned_zeros(problem.factor_bytes(n))
 
 
 def score(n: int, *arguments: Any) -> None:

@@ -57,7 +57,7 @@ Request = _struct(
     tol=c_double,
     cap=c_int64,
     by_row=c_int64,
-    task=c_int64,
+    formula=c_int64,
     largest_defect=c_double,  # these two bound the matrices that `forward` clearly accepts
     least_eigenvalue=c_double,
     # For each array that `derive` reads or writes, which of XLA's buffers it is, or -1 for none.

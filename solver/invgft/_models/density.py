@@ -25,8 +25,8 @@ def quantile(level: float, df: float) -> float:
 def tail_mean(level: float, df: float) -> float:
     """The mean of that variable below its quantile."""
     edge = quantile(level, df)
-    height = np.exp(log_density(edge**2, 0, 1, df))
-    return float(-height * (1 + (edge**2 - 1) / (df - 1)) / level)
+    density_at = np.exp(log_density(edge**2, 0, 1, df))
+    return float(-density_at * (1 + (edge**2 - 1) / (df - 1)) / level)
 
 
 class Patterns:

@@ -275,9 +275,9 @@ def test_a_long_sum_with_an_outlier(scale, rng):
 def test_a_sum_takes_one_derivative_for_many_observations(rng, monkeypatch):
     done, derive = [], eigenbasis.derive
 
-    def counted(task, given, results, status, *settings):
-        done.append((task.name, len(status)))
-        return derive(task, given, results, status, *settings)
+    def counted(formula, given, results, status, *settings):
+        done.append((formula.name, len(status)))
+        return derive(formula, given, results, status, *settings)
 
     monkeypatch.setattr(eigenbasis, "derive", counted)
     invgft.loglik([0.1, 0.2, 0.3], rng.normal(size=(500, 3)), df=5, reduce="sum")

@@ -1,7 +1,6 @@
 """The kernels under other compilers' settings, and when they are new or cannot be had."""
 
 import os
-import platform
 import re
 import shutil
 import subprocess
@@ -10,14 +9,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import invgft
 from invgft._kernels import squaring
 from invgft._kernels.compiled.jit import Entry
 from invgft._operations import compile_kernels
 
-AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi2"}
+SOLVER = Path(__file__).parents[1]
 TINY = """
 from numba import types
 from invgft._kernels.compiled.jit import entry
@@ -27,7 +26,7 @@ def double(n):
     return 2 * n
 """
 
-pytestmark = pytest.mark.kernels
+pytestmark = [pytest.mark.kernels, pytest.mark.slow]  # nearly all start new interpreters
 
 
 def python(*arguments, **variables):
@@ -39,32 +38,15 @@ def python(*arguments, **variables):
     return run
 
 
-@pytest.mark.parametrize("variables", [AVX2, {"NUMBA_BOUNDSCHECK": 1}], ids=["avx2", "bounds"])
-def test_the_kernels_pass_their_tests_in_another_build(variables):
-    if variables is AVX2 and platform.machine() != "x86_64":
-        pytest.skip("needs an x86 processor")
-    solver = Path(__file__).parents[1]
-    files = solver / "test_inverse.py", solver / "calculus" / "test_likelihood.py"
-    chosen = "agrees_with_single or neighbours or fails_alone or products_agree"
-    python("-m", "pytest", "-p", "no:cacheprovider", *files, "-k", chosen, **variables)
+def run_tests(plugin, *arguments, **variables):
+    plugins = "-p", f"tests.solver.compiled.{plugin}", "-p", "no:cacheprovider"
+    python("-m", "pytest", *plugins, *arguments, **variables)
 
 
-@pytest.mark.parametrize("n", [3, 13, 21, 40])
-@pytest.mark.parametrize("byte", [0x00, 0x7F, 0xFF])
-def test_nothing_in_the_scratch_memory_reaches_a_result(n, byte):
-    rng = np.random.default_rng(n)
-    z, y = rng.normal(0, n**-0.5, (5, n * (n - 1) // 2)), rng.normal(size=n)
-
-    def results():
-        C = invgft.inverse(z, threads=1).C
-        return C, invgft.inverse(z[0]).C, invgft.forward(C), invgft.loglik(z, y, threads=1).grad
-
-    expected = results()
-    for scratch in vars(squaring).values():
-        if isinstance(scratch, squaring.Scratch):
-            scratch.take(n)[:] = byte
-    for found, clean in zip(results(), expected, strict=True):
-        assert_array_equal(found, clean)
+def test_the_kernels_pass_their_tests_with_other_vectors_and_bounds_checks():
+    files = SOLVER / "test_inverse.py", SOLVER / "compiled" / "test_memory.py"
+    chosen = "agrees_with_single or neighbours or fails_alone or scratch_memory"
+    run_tests("other_shapes", *files, "-k", chosen, NUMBA_BOUNDSCHECK=1)
 
 
 @pytest.fixture
@@ -159,14 +141,4 @@ def test_without_numba_there_is_one_warning_and_the_right_answer(damage, cause):
 
 def test_tests_of_values_pass_when_compiling_fails():
     chosen = "(zero-4 and not frameworks) or (test_numba and (library_s and inf or bad_day))"
-    plugin = "-p", "tests.solver.compiled.no_compiler", "-p", "no:cacheprovider"
-    solver = Path(__file__).parents[1]
-    python(
-        "-m",
-        "pytest",
-        *plugin,
-        solver / "calculus",
-        solver / "frameworks/test_numba.py",
-        "-k",
-        chosen,
-    )
+    run_tests("no_compiler", SOLVER / "calculus", SOLVER / "frameworks/test_numba.py", "-k", chosen)

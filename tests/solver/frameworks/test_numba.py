@@ -153,6 +153,7 @@ print(*correlation(np.ones(1), np.empty((2, 2)), np.empty(2)), len(correlation.s
 
 
 @pytest.mark.kernels
+@pytest.mark.slow
 def test_numba_may_cache_the_caller(tmp_path):
     (tmp_path / "user.py").write_text(CACHED)
     variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}

@@ -29,7 +29,7 @@ class Likelihood:
         self._root = self._times(inverse.half, self._y)
         log_q = 2 * self._log_scale + inverse.log_unit + xp.log(arrays.dots(self._root, self._root))
         self._log_q, self._density = log_q, formulas.density_for(arrays.n, df)
-        self._at = formulas.height(self._density, log_q, x.sum(-1))
+        self._at = formulas.density_at(self._density, log_q, x.sum(-1))
         self._in_df = formulas.in_df(self._density, log_q, self._at)
 
         # Rounding and the residual move a share of y, the blur, to where C^-1 stretches most.

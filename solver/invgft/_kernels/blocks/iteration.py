@@ -22,7 +22,7 @@ from invgft._core.rules import (
 from invgft._kernels.blocks.algebra import Array, multiply
 from invgft._kernels.blocks.point import (
     UNDERFLOW,
-    Point,
+    BlockPoint,
     dot,
     evaluate,
     fill_differences,
@@ -36,7 +36,7 @@ SYMMETRY_TOLERANCE = 1e-5  # as a share of the largest value
 
 
 def invert_each(
-    point: Point,
+    point: BlockPoint,
     values: Array,
     tol: float,
     cap: int,
@@ -61,7 +61,7 @@ def invert_each(
 
 
 def solve(
-    point: Point,
+    point: BlockPoint,
     table: Array,
     x: Array,
     tol: float,
@@ -83,7 +83,7 @@ def solve(
     return True
 
 
-def _load(point: Point, table: Array) -> bool:
+def _load(point: BlockPoint, table: Array) -> bool:
     """Take the symmetric part of `table`, and tell whether it is a fit one."""
     largest = skew = 0.0
     for k in range(len(table)):
@@ -98,7 +98,7 @@ def _load(point: Point, table: Array) -> bool:
     return skew <= SYMMETRY_TOLERANCE * largest
 
 
-def _start(point: Point, x0: Array, given: bool) -> bool:
+def _start(point: BlockPoint, x0: Array, given: bool) -> bool:
     """Start from `x0`, or else where each group would end if it were tied to no other."""
     limit = MAX_Z * dot(point.roots, point.roots) * (1 + 4 * EPS)
     for k in range(len(x0)):
@@ -114,7 +114,7 @@ def _start(point: Point, x0: Array, given: bool) -> bool:
     return True
 
 
-def _iterate(point: Point, tol: float, cap: int, report: Any, trail: Array) -> None:
+def _iterate(point: BlockPoint, tol: float, cap: int, report: Any, trail: Array) -> None:
     best_x, x, ell, delta = free_vectors(point)
     progress, move, t = NO_PROGRESS, Move.START.value, 1.0
     f, residual = evaluate(point, False, report)  # step 1
@@ -151,7 +151,7 @@ def _iterate(point: Point, tol: float, cap: int, report: Any, trail: Array) -> N
     report["status"], report["residual"] = status, residual
 
 
-def _floor(point: Point) -> float:
+def _floor(point: BlockPoint) -> float:
     """The residual that is put down to rounding.
 
     A small group's row of Q is tiny where a large group's eigenvalue is, and its rounding error
@@ -164,7 +164,9 @@ def _floor(point: Point) -> float:
     return rounding_floor(len(point.x), norm + math.sqrt(n / smallest))
 
 
-def _move(point: Point, x: Array, t: float, direction: Array, report: Any) -> tuple[float, float]:
+def _move(
+    point: BlockPoint, x: Array, t: float, direction: Array, report: Any
+) -> tuple[float, float]:
     distance = 0.0
     for k in range(len(x)):
         target = x[k] + t * direction[k]
@@ -173,7 +175,7 @@ def _move(point: Point, x: Array, t: float, direction: Array, report: Any) -> tu
 
 
 def _fixed_point_step(
-    point: Point, x: Array, ell: Array, far: bool, report: Any
+    point: BlockPoint, x: Array, ell: Array, far: bool, report: Any
 ) -> tuple[float, float]:
     """x - ell. Far from x*, where large groups make that a crawl, it doubles while f falls."""
     t = 1.0
@@ -186,7 +188,7 @@ def _fixed_point_step(
     return f, residual
 
 
-def _newton_step(point: Point, delta: Array, report: Any) -> None:
+def _newton_step(point: BlockPoint, delta: Array, report: Any) -> None:
     """Solve H delta = -D ell, the more exactly the nearer the solution is."""
     for k in range(len(delta)):
         delta[k] = -point.sizes[k] * np.exp(point.ell[k]) * point.ell[k]
@@ -195,7 +197,7 @@ def _newton_step(point: Point, delta: Array, report: Any) -> None:
 
 
 def _search(
-    point: Point, f: float, x: Array, delta: Array, t: float, report: Any
+    point: BlockPoint, f: float, x: Array, delta: Array, t: float, report: Any
 ) -> tuple[float, float, float]:
     """Step along `delta`. Gives the length, which is 0 if none will do, f and the residual."""
     slope = error = 0.0
@@ -215,7 +217,7 @@ def _search(
     return 0.0, f, math.inf
 
 
-def _write(point: Point, table: Array, report: Any) -> None:
+def _write(point: BlockPoint, table: Array, report: Any) -> None:
     """The correlations. Near the solution, scaling removes the last error in the diagonal."""
     K, sizes, E, residual = len(table), point.sizes, point.T, report["residual"]
     scale = free_vectors(point)[0]
@@ -223,7 +225,7 @@ def _write(point: Point, table: Array, report: Any) -> None:
         scale[k] = (np.exp(-point.ell[k] / 2) if residual < FAR else 1.0) / point.roots[k]
         for j in range(K):
             point.S[k, j] = point.powers[k] * point.Qt[k, j]
-    multiply(point.room, E, point.Qt, point.S)
+    multiply(point.memory, E, point.Qt, point.S)
     report["matrix_products"] += 1
     smallest = math.inf
     for k in range(K):

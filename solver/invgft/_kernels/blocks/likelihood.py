@@ -19,7 +19,7 @@ from invgft._core.rules import EPS, SAFE_EIGENVALUE
 from invgft._kernels.blocks.algebra import Array, log_density, multiply
 from invgft._kernels.blocks.iteration import solve
 from invgft._kernels.blocks.point import (
-    Point,
+    BlockPoint,
     derivative_of_exp,
     dot,
     fill_differences,
@@ -33,7 +33,7 @@ _HESSIAN_ERROR = 1e-14
 
 
 def score_each(
-    point: Point,
+    point: BlockPoint,
     values: Array,
     y: Array,
     pairs: Array,
@@ -76,7 +76,7 @@ def score_each(
     return failures
 
 
-def _score(point: Point, n: int, df: float, grad: Array, report: Any) -> float:
+def _score(point: BlockPoint, n: int, df: float, grad: Array, report: Any) -> float:
     """The log-density of the y that was summarized. `grad` has a row for its gradient, or none."""
     m, r, s, _ = free_vectors(point)
     q, square, lowest, norm = 0.0, dot(m, m), 0.0, 0.0
@@ -108,10 +108,10 @@ def _score(point: Point, n: int, df: float, grad: Array, report: Any) -> float:
             error = max(error, w * blur * stretched / (-lowest * max(1.0, steepness)))
         if not error <= max(TRUSTED_ERROR, math.sqrt(report["residual"])):
             report["status"] = Status.ILL_CONDITIONED.value
-    return log_density(point.room, n, df, q, report["logdet"])
+    return log_density(point.memory, n, df, q, report["logdet"])
 
 
-def _summarize(point: Point, y: Array, groups: Array) -> bool:
+def _summarize(point: BlockPoint, y: Array, groups: Array) -> bool:
     """Write m and W into the first two free vectors, and tell whether y is finite."""
     m, W, _, _ = free_vectors(point)
     m[:] = 0.0
@@ -129,7 +129,7 @@ def _summarize(point: Point, y: Array, groups: Array) -> bool:
     return zero == 0
 
 
-def _gradient(point: Point, w: float, grad: Array, report: Any) -> bool:
+def _gradient(point: BlockPoint, w: float, grad: Array, report: Any) -> bool:
     """Write the gradient, and tell whether H v = g could be solved.
 
     s is Q' exp(-B) m, so that the derivative of q in B is -Q (L o s s') Q'.
@@ -149,7 +149,7 @@ def _gradient(point: Point, w: float, grad: Array, report: Any) -> bool:
         for j in range(K):
             T[k, j] = w * s[k] * s[j] / 2 - T[k, j]
     derivative_of_exp(point, s)
-    multiply(point.room, T, point.Qt, point.S)  # the gradient in B
+    multiply(point.memory, T, point.Qt, point.S)  # the gradient in B
     for k in range(K):
         for j in range(k):
             grad[k, j] = grad[j, k] = 2 * point.roots[k] * point.roots[j] * T[k, j]

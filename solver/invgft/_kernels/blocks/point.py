@@ -16,7 +16,7 @@ _REFINED = 1e-8  # an angle whose square is lost in rounding
 _CLOSE = 0.5  # for eigenvalues closer than this, a difference of exponentials loses digits
 
 
-class Point(NamedTuple):
+class BlockPoint(NamedTuple):
     """A problem and one x for it, with B = Q diag(lam) Q' and ell = log diag(exp A[x])."""
 
     c: Array
@@ -33,20 +33,20 @@ class Point(NamedTuple):
     S: Array  # this and the rest are scratch
     T: Array
     vectors: Array
-    room: Any
+    memory: Any
 
 
-def new_point(sizes: Array, row_length: int, room: Any) -> Point:
+def new_point(sizes: Array, row_length: int, memory: Any) -> BlockPoint:
     """A point for groups of the given sizes."""
     K = len(sizes)
     v, M = np.zeros((16, K)), np.zeros((6, K, row_length))
     c, Q, Qt, L, S, T = M[0], M[1], M[2], M[3], M[4], M[5]
     for k in range(K):
         v[0, k], v[1, k] = sizes[k], math.sqrt(sizes[k])
-    return Point(c, v[0], v[1], v[2], v[3], v[4], v[5], v[6], Q, Qt, L, S, T, v[7:], room)
+    return BlockPoint(c, v[0], v[1], v[2], v[3], v[4], v[5], v[6], Q, Qt, L, S, T, v[7:], memory)
 
 
-def evaluate(point: Point, nearby: bool, report: Any) -> tuple[float, float]:
+def evaluate(point: BlockPoint, nearby: bool, report: Any) -> tuple[float, float]:
     """Fill in the point at its x, and give f and the residual.
 
     Far from the solution x is first shifted so that exp A[x] has the trace n. The shifted x is
@@ -68,7 +68,7 @@ def evaluate(point: Point, nearby: bool, report: Any) -> tuple[float, float]:
     return _measure(point)
 
 
-def _decompose_at(point: Point, nearby: bool, report: Any) -> float:
+def _decompose_at(point: BlockPoint, nearby: bool, report: Any) -> float:
     """Decompose B, and give log(tr exp A[x] / n)."""
     c, sizes, roots, x, lam = point.c, point.sizes, point.roots, point.x, point.lam
     K, B = len(x), point.S
@@ -77,7 +77,7 @@ def _decompose_at(point: Point, nearby: bool, report: Any) -> float:
             B[k, j] = c[k, j] * (roots[k] * roots[j])
         B[k, k] = _plus_product(x[k], sizes[k] - 1, c[k, k])
     if not (nearby and K <= LARGEST_WITHOUT_LAPACK and _refine(point, B, report)):
-        decompose(point.room, B, lam, point.Q, point.Qt)
+        decompose(point.memory, B, lam, point.Q, point.Qt)
         report["eigendecompositions"] += 1
     top = -math.inf
     for k in range(K):
@@ -89,7 +89,7 @@ def _decompose_at(point: Point, nearby: bool, report: Any) -> float:
     return top + float(np.log(trace / n))
 
 
-def _refine(point: Point, B: Array, report: Any) -> bool:
+def _refine(point: BlockPoint, B: Array, report: Any) -> bool:
     """Turn Q into the eigenvectors of B by Newton's method, and tell whether that worked.
 
     This is the refinement of Ogita and Aishima. It gives up where eigenvalues are too close, but
@@ -98,9 +98,9 @@ def _refine(point: Point, B: Array, report: Any) -> bool:
     lam, Q, Qt, M, W = point.lam, point.Q, point.Qt, point.L, point.T
     allowed = _REFINABLE
     while True:
-        multiply(point.room, W, B, Q)
-        multiply(point.room, M, Q, W)
-        multiply(point.room, W, Q, Q)
+        multiply(point.memory, W, B, Q)
+        multiply(point.memory, M, Q, W)
+        multiply(point.memory, W, Q, Q)
         report["matrix_products"] += 3
         angle = 0.0
         for k in range(len(lam)):  # W goes from Q' Q to the matrix that corrects Q
@@ -111,7 +111,7 @@ def _refine(point: Point, B: Array, report: Any) -> bool:
                     return False
                 W[k, j], W[j, k] = turn, -turn - W[k, j]
                 angle = max(angle, abs(turn), abs(W[j, k]))
-        multiply(point.room, Q, Qt, W)
+        multiply(point.memory, Q, Qt, W)
         report["matrix_products"] += 1
         for k in range(len(lam)):
             for j in range(len(lam)):
@@ -130,13 +130,13 @@ def _plus_product(x: float, a: float, b: float) -> float:
     return x + product + error
 
 
-def _repeated(point: Point, k: int, shift: float) -> Any:
+def _repeated(point: BlockPoint, k: int, shift: float) -> Any:
     if point.sizes[k] == 1:
         return 0.0
     return (point.sizes[k] - 1) * np.exp(point.x[k] - point.c[k, k] - shift)
 
 
-def _measure(point: Point) -> tuple[float, float]:
+def _measure(point: BlockPoint) -> tuple[float, float]:
     K, sizes, powers = len(point.x), point.sizes, point.powers
     for k in range(K):
         powers[k] = np.exp(point.lam[k])
@@ -154,19 +154,19 @@ def _measure(point: Point) -> tuple[float, float]:
     return f, residual
 
 
-def _tiny_ell(point: Point, k: int) -> Any:
+def _tiny_ell(point: BlockPoint, k: int) -> Any:
     total = point.x[k] - point.c[k, k] + np.log(point.sizes[k] - 1)
     for j in range(len(point.x)):
         total = np.logaddexp(total, point.lam[j] + 2 * np.log(abs(point.Q[k, j])))
     return total - np.log(point.sizes[k])
 
 
-def free_vectors(point: Point) -> tuple[Array, Array, Array, Array]:
+def free_vectors(point: BlockPoint) -> tuple[Array, Array, Array, Array]:
     """Scratch that no function of this file touches."""
     return point.vectors[5], point.vectors[6], point.vectors[7], point.vectors[8]
 
 
-def fill_differences(point: Point) -> None:
+def fill_differences(point: BlockPoint) -> None:
     """Write L, which the derivatives of exp B need."""
     lam, powers, L = point.lam, point.powers, point.L
     for k in range(len(lam)):
@@ -187,21 +187,21 @@ def _expm1_over(t: float) -> float:
     return total
 
 
-def turn_diagonal(point: Point, v: Array) -> None:
+def turn_diagonal(point: BlockPoint, v: Array) -> None:
     """Write Q' diag(v) Q into T."""
     for k in range(len(v)):
         for j in range(len(v)):
             point.S[k, j] = v[k] * point.Q[k, j]
-    multiply(point.room, point.T, point.Q, point.S)
+    multiply(point.memory, point.T, point.Q, point.S)
 
 
-def derivative_of_exp(point: Point, diagonal: Array) -> None:
+def derivative_of_exp(point: BlockPoint, diagonal: Array) -> None:
     """Write the diagonal of the derivative of exp B along Q T Q'. The whole of it is then Q S."""
     K, S = len(diagonal), point.S
     for k in range(K):
         for j in range(K):
             point.T[k, j] *= point.L[k, j]
-    multiply(point.room, S, point.T, point.Qt)
+    multiply(point.memory, S, point.T, point.Qt)
     for k in range(K):
         total = 0.0
         for j in range(K):
@@ -217,7 +217,7 @@ def dot(a: Array, b: Array) -> float:
     return total
 
 
-def solve_hessian(point: Point, v: Array, eta: float, report: Any) -> bool:
+def solve_hessian(point: BlockPoint, v: Array, eta: float, report: Any) -> bool:
     """Replace `v` by H^-1 v, by conjugate gradients with D as the preconditioner.
 
     True means that they cut D^-1 times the residual to the share `eta` of its first length.

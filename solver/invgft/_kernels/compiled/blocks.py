@@ -11,7 +11,13 @@ from invgft._core.report import REPORT, Start
 from invgft._kernels.blocks import algebra, iteration, likelihood, point
 from invgft._kernels.compiled.jit import allocating, array, entry, inline, kernel
 from invgft._kernels.compiled.simd import scalars, view
-from invgft._kernels.compiled.spectral.algebra import PIECE, WIDTH, product, room, scratch_bytes
+from invgft._kernels.compiled.spectral.algebra import (
+    PIECE,
+    WIDTH,
+    new_spectrum,
+    product,
+    scratch_bytes,
+)
 from invgft._kernels.compiled.spectral.eigen import diagonalize
 from invgft._kernels.compiled.spectral.scalar import log_density
 from invgft._kernels.compiled.translate import translator
@@ -22,7 +28,7 @@ _TOL, _CAP = Options.tol, Options().iteration_cap
 
 @inline
 def _spectrum(K: int, memory: Any) -> Any:
-    return room(K, True, False, memory[:0], memory)
+    return new_spectrum(K, True, False, memory[:0], memory)
 
 
 @inline
@@ -85,10 +91,11 @@ _new_point = allocating(point.new_point)
 
 @allocating
 def _point(sizes: Any) -> Any:
+    # The padding of the rows is computed with too. Whole numbers and addresses left on the heap are
+    # subnormal as floats, and some processors take a hundred cycles for each operation on those.
     K = len(sizes)
-    return _new_point(
-        sizes, K + -K % WIDTH, np.empty(scratch_bytes(min(K, _LARGEST), True), np.uint8)
-    )
+    memory = np.zeros(scratch_bytes(min(K, _LARGEST), True), np.uint8)
+    return _new_point(sizes, K + -K % WIDTH, memory)
 
 
 _GIVEN = [array(np.float64, ndim, readonly=True) for ndim in range(4)]

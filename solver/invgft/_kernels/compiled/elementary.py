@@ -20,6 +20,7 @@ LN2 = math.log(2)
 LN2_HEAD = 0.693359375  # short, so that its product with an exponent is exact
 LN2_TAIL = -2.1219444005469057e-4  # the rest of log 2
 ROOT2 = math.sqrt(2)
+TAYLOR = tuple(1 / math.factorial(k) for k in range(14))
 
 
 @inline
@@ -40,10 +41,10 @@ def _exp(v: Vector) -> Vector:
     v = clip(v, -limit, limit)
     k: Vector = math.floor(v * (1 / LN2) + 0.5)
     r = v - k * LN2_HEAD - k * LN2_TAIL
-    series = like(v, 1.0)
-    for term in range(13 if double else 7, 0, -1):
-        series = 1.0 + series * (r * (1 / term))
-    return series * power_of_two(k)
+    square, even, odd = r * r, like(v, 0.0), like(v, 0.0)  # two short chains beat one long one
+    for term in range(12 if double else 6, 0, -2):
+        even, odd = even * square + TAYLOR[term], odd * square + TAYLOR[term + 1]
+    return (1.0 + (r + square * (even + r * odd))) * power_of_two(k)
 
 
 @inline

@@ -17,7 +17,7 @@ from numba import types
 
 from invgft._core.arrays import Floats
 from invgft._kernels.compiled.jit import array
-from invgft._kernels.compiled.quadrature import fit
+from invgft._kernels.quadrature import fit
 
 # Each m, and the spread of the eigenvalues up to which its rule is good to 1e-11.
 PARTS = np.array([10, 12, 14, 16, 20])

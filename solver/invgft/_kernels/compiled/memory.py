@@ -17,6 +17,11 @@ MOST_KEPT = 256 << 20  # enough for n = 1,100, which touches a third of it
 HUGE_PAGE, HUGE_FROM = 2 << 20, 1 << 20
 
 
+def aligned_zeros(size: int) -> Bytes:
+    whole = np.zeros(size + ALIGNMENT, np.uint8)
+    return whole[-whole.ctypes.data % ALIGNMENT :][:size]
+
+
 class Scratch(threading.local):
     """Memory of `size(n)` bytes in which no vector straddles two cache lines."""
 

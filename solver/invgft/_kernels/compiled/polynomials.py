@@ -1,86 +1,56 @@
-"""Polynomials for exp(B) that take few matrix products, in both layouts.
-
-Each is the Chebyshev series of exp on [-reach, reach], written as (Y + V) Y + W, a form due to
-Sastre and to Bader, Blanes and Casas. V, W and the factors of Y are sums of the few powers of B at
-hand. tests/solver/compiled/derivation.py derives the coefficients.
+"""The polynomials of `_kernels.polynomials` for both layouts, and those of the panels only.
 
 The matrices are the first slots of a block T, each seen as one row of vectors. The caller does the
 products, and adds the multiples of the identity.
 """
 
-from typing import NamedTuple, TypeAlias
+import numpy as np
 
 from invgft._kernels.compiled.jit import inline
 from invgft._kernels.compiled.simd import Block, Vector
+from invgft._kernels.polynomials import EXACT as EXACT
+from invgft._kernels.polynomials import F32_REACH as F32_REACH
+from invgft._kernels.polynomials import P8 as P8
+from invgft._kernels.polynomials import V8 as V8
+from invgft._kernels.polynomials import W8 as W8
 
-# Degree 8, good to float32, with Y = P B^2. The coefficients are of I, B and B^2.
-F32_REACH = 1.125
-P8 = (0.12067882819652356, 0.02036189301788416, 0.005068278352551349)
-V8 = (3.022026610053978, 0.8711981578099353, -0.04932084440476922)
-W8 = (1.000000001794459, 0.9999997443395773, 0.1353052991020976)
-
-Five: TypeAlias = tuple[float, float, float, float, float]
-
-
-class Degree18(NamedTuple):
-    """A polynomial with Y = P Q + R. The coefficients are of I, B, B^2, B^3 and B^6."""
-
-    reach: float
-    P: Five
-    Q: Five
-    R: Five
-    V: Five
-    W: Five
+# Polynomials in stages, for the panels. A stage lists the coefficients of its factors V and Y, and
+# the last also those of W. They are of I, B, B^2 and the products V Y of the stages before.
+F32 = (P8, (0.0, 0.0, 1.0)), ((*V8, 1.0), (0.0, 0.0, 0.0, 1.0), (*W8, 0.0))
 
 
-# Good to float64.
-EXACT = Degree18(
-    2.125,
-    (0.0, 1.3278316785316226e-06, 1.162470475778351e-07, 1.2873968532080286e-08, 0.0),
-    (0.0, 37726.320302934255, 16910.696479954004, 0.0, 1.0),
-    (0.0, 0.10756176868894443, 0.04690451634913414, 0.013864259085452555, 1.5546161535828387e-06),
+def _root(t: float) -> tuple[float, ...]:
+    """exp(t B) to 2e-5, from I, B, B^2, the first product of F32, exp B and its square."""
+    b = F32_REACH * np.cos(np.linspace(0, np.pi, 40))
+    known = np.array([b**0, b, b**2, b**2 * np.polyval(P8[::-1], b), np.exp(b), np.exp(2 * b)])
+    return tuple(np.linalg.lstsq((known / np.exp(t * b)).T, b**0)[0].tolist())
+
+
+ROOTS = _root(1 / 2), _root(1 / 4)
+
+# Degree 16, in a form due to Sastre, Ibanez and Defez, for a point that only steers the iteration.
+# It takes one product less than EXACT, and often one squaring less.
+WIDE_REACH, WIDE_ERROR = 3.2, 1.2e-10
+WIDE_DEPTH = 5.8  # after two squarings it is as good down to minus this, where exp has died away
+WIDE = (
+    ((0.0, 0.0030722239934574125, 0.00041787894045731527), (0.0, 0.0, 1.0)),
+    ((0.0, 0.38061358645324544, -0.014311246541443431, 1.0), (0.0, 0.0, 0.0311333378931685, 1.0)),
     (
-        -18.89615822013722,
-        1.6835600215288749,
-        0.027236622557521146,
-        -0.01250179373673017,
-        3.218264128346515e-05,
-    ),
-    (1.0, 3.0325041995840962, 2.140246924297373, 0.7487237845484377, -0.0006854191807181857),
-)
-
-# Twice the reach saves a squaring, at a point that only steers the iteration.
-WIDE_ERROR = 1e-10
-WIDE = Degree18(
-    4.4,
-    (0.0, 1.026329795039165e-06, 1.2943996893641413e-07, 1.4183982809680047e-08, 0.0),
-    (0.0, 35113.480976311665, 15470.86337240301, 0.0, 1.0),
-    (
-        0.0,
-        -1.9242741683514304,
-        -0.33232702496456973,
-        -0.0010238554620876457,
-        -8.508388546531623e-06,
-    ),
-    (
-        74.66549504115669,
-        6.955404281819315,
-        0.6275796184757124,
-        0.055686011310372825,
-        4.975073658581635e-05,
-    ),
-    (
-        0.9999999999927808,
-        144.67688337515565,
-        32.30383956318711,
-        0.8463603710502123,
-        -0.00020173229920758746,
+        (0.0, 2.4682144455906334, 0.26964042362809026, 6.183742522445256, 1.0),
+        (0.0, -0.14313833866166156, 0.029732139451847793, 0.20324102103098204, 1.0),
+        (
+            0.999999999909315,
+            0.9999999998992456,
+            0.8532961163305967,
+            -3.3823714727838703,
+            12.006025380955869,
+        ),
     ),
 )
 
 # The slots. Each term takes the place of a power, and the result ends in W.
 B1, B2, B3, B6 = range(4)
-W, Q, P, V, Y = range(5)
+W, V, Y, P, Q = range(5)
 
 
 @inline
@@ -96,9 +66,9 @@ def f32_terms(T: Block, start: int, stop: int, scale: Vector) -> None:
 
 
 @inline
-def f64_terms(T: Block, start: int, stop: int, scale: Vector, c: Degree18) -> None:
+def f64_terms(T: Block, start: int, stop: int, scale: Vector) -> None:
     """From the powers of B to the terms of degree 18 for the matrix `scale` B. Y starts as R."""
-    scale2 = scale * scale
+    c, scale2 = EXACT, scale * scale
     scale3 = scale2 * scale
     scale6 = scale3 * scale3
     for e in range(start, stop):

@@ -119,10 +119,10 @@ def _invert(z: Any, C: Any, x: Any, residual: Any, work: Any) -> int:
 
 
 @kernel
-def _derive(task: int, given: Any, results: Any, status: Any, work: Any) -> bool:
+def _derive(formula: int, given: Any, results: Any, status: Any, work: Any) -> bool:
     _, memory = split(work, stepping.work_bytes(given[1].shape[1]))
     index = memory[:0].view(np.intp).reshape((0, PLACES))
-    return bool(entries.derive(task, given, results, status, index, False, True, memory))
+    return bool(entries.derive(formula, given, results, status, index, False, True, memory))
 
 
 _translated = translator(

@@ -11,8 +11,8 @@ import numpy as np
 from invgft._core.report import REPORT, Start, Status
 from invgft._kernels.compiled.cpu import CACHE_LINE
 from invgft._kernels.compiled.jit import arithmetic, array, entry, inline, kernel
-from invgft._kernels.compiled.panels.iteration import solve_each
 from invgft._kernels.compiled.panels.problem import factor_bytes, scratch_bytes
+from invgft._kernels.compiled.panels.solve import LONG_PATIENCE, solve_in_team
 
 TOL, MAX_ITERATIONS = 1e-13, 500  # the defaults of `inverse`
 REPORT_BYTES = REPORT.itemsize
@@ -55,19 +55,8 @@ def _attempt(z: Any, C: Any, x: Any, work: Any, warm: bool) -> int:
     report.status = Status.UNSOLVED.value
     report.warm_start = Start.PREDICTOR.value if warm else Start.COLD.value
     memory, history = rest[: scratch_bytes(n)], solved[:0]
-    solve_each(
-        z[None],
-        C[None],
-        solved,
-        reports,
-        history,
-        memory,
-        factor,
-        TOL,
-        MAX_ITERATIONS,
-        False,
-        False,
-    )
+    given = z[None], C[None], solved, reports, history, memory, factor
+    solve_in_team(*given, TOL, MAX_ITERATIONS, False, False, LONG_PATIENCE, memory[:0])
     for i in range(n):
         x[i] = solved[0, i]
     if report.status == Status.UNSOLVED.value:

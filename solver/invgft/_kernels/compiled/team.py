@@ -1,8 +1,8 @@
 """Several threads at work on one problem.
 
-One thread leads, and runs the whole kernel. At each `spread` it posts a task on the board that the
-team shares, and all members claim its parts one by one. The others wait for that in `assist`. A
-part's result never depends on who runs it, so the bits are the same for any number of threads.
+One thread leads, and runs the whole kernel. At each `share_out` it posts a task on the team's
+board, and all members claim its parts one by one. The others wait for that in `assist`. A part's
+result never depends on who runs it, so the bits are the same for any number of threads.
 
 Python starts the threads (see `teamwork.in_team`), and may set STOP at any time.
 """
@@ -131,7 +131,7 @@ def _lead(team: Block, parts: int, posted: tuple[int, int]) -> bool:
 
 
 @inline
-def spread(team: Block, parts: int, posted: tuple[int, int]) -> None:
+def share_out(team: Block, parts: int, posted: tuple[int, int]) -> None:
     """Run a `task` on range(parts). No part may write what another reads or writes."""
     if _lead(team, parts, posted) if team.shape[0] else _fails(posted[0], posted[1], 0, parts):
         raise IndexError("outside a block")  # a bounds check is all that can raise in a part

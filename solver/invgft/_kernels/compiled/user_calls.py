@@ -17,9 +17,9 @@ from invgft._kernels.compiled.cpu import CACHE_LINE
 from invgft._kernels.compiled.jit import arithmetic, entry, inline
 from invgft._kernels.compiled.spectral import entries as spectral
 from invgft._kernels.compiled.stepping import split, whole_lines
-from invgft._kernels.spectral.tasks import Task
+from invgft._kernels.spectral.formulas import Formula
 
-LOGLIK = Task.LOGLIK.value
+LOGLIK = Formula.LOGLIK.value
 
 _BYTES = types.uint8[::1]
 _VECTOR, _MATRIX = types.float64[:], types.float64[:, :]

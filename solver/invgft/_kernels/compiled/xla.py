@@ -21,7 +21,7 @@ from invgft._kernels.compiled.internals import cgutils
 from invgft._kernels.compiled.jit import allocating, entry
 from invgft._kernels.compiled.lanes import iteration as lanes
 from invgft._kernels.compiled.panels import problem
-from invgft._kernels.compiled.panels.iteration import solve_each
+from invgft._kernels.compiled.panels.solve import PATIENCE, solve_in_team
 from invgft._kernels.compiled.simd import Code, primitive
 from invgft._kernels.compiled.spectral import entries as spectral
 from invgft._kernels.spectral.state import PLACES
@@ -119,7 +119,8 @@ def _invert(operands: Any, results: Any, request: Any) -> bool:
         left = lanes.solve_together(z, C, x, reports, memory, tol, by_row, residual[:0])
     if left:
         memory, factor = _scratch(problem.scratch_bytes(n)), _scratch(problem.factor_bytes(n))
-        if solve_each(z, C, x, reports, residual[:0], memory, factor, tol, cap, by_row, False):
+        given = z, C, x, reports, residual[:0], memory, factor
+        if solve_in_team(*given, tol, cap, by_row, False, PATIENCE, memory[:0]):
             return False
     for row in range(m):
         residual[row, 0], place = reports[row].residual, 0
@@ -144,8 +145,8 @@ def _all_equal(rows: Any) -> bool:
 @allocating
 def _prepare(m: int, n: int) -> tuple[Any, Any, bool, Any]:
     """The status, index, layout and memory with which a spectral entry does m items."""
-    alone, aligned = m == 1 or n > LARGEST_IN_LANES, np.empty((0, PLACES), np.intp)
-    return np.zeros(m, np.uint8), aligned, alone, _scratch(spectral.scratch_bytes(n, alone))
+    single, aligned = m == 1 or n > LARGEST_IN_LANES, np.empty((0, PLACES), np.intp)
+    return np.zeros(m, np.uint8), aligned, single, _scratch(spectral.scratch_bytes(n, single))
 
 
 @allocating
@@ -153,7 +154,7 @@ def _derive(operands: Any, results: Any, request: Any) -> bool:
     given, wanted, by_row = request.given, request.results, request.by_row != 0
     z, x, residual = _read(operands, given[0]), _read(operands, given[1]), _read(operands, given[2])
     df, a, b = _read(operands, given[3]), _read(operands, given[4]), _read(operands, given[5])
-    status, index, alone, memory = _prepare(*x.shape)
+    status, index, single, memory = _prepare(*x.shape)
     if _all_equal(z):  # it was broadcast, and is decomposed once
         z, x, residual = z[:1], x[:1], residual[:1]
     if _all_equal(df):
@@ -165,7 +166,7 @@ def _derive(operands: Any, results: Any, request: Any) -> bool:
         _read(results, wanted[2]),
         _read(results, wanted[3]),
     )
-    if spectral.derive(request.task, inputs, outputs, status, index, by_row, alone, memory):
+    if spectral.derive(request.formula, inputs, outputs, status, index, by_row, single, memory):
         return False
     for place, rows in enumerate(outputs):
         _write_back(results, wanted[place], rows)
@@ -175,14 +176,14 @@ def _derive(operands: Any, results: Any, request: Any) -> bool:
 @allocating
 def _transform(operands: Any, results: Any, request: Any) -> bool:
     C, z, x, residual = _read(operands, 1), _read(results, 0), _read(results, 1), _read(results, 2)
-    status, index, alone, memory = _prepare(*x.shape)
+    status, index, single, memory = _prepare(*x.shape)
     least, largest, defect = (
         np.empty_like(residual),
         np.empty_like(residual),
         np.empty_like(residual),
     )
     outputs = z, x, least, largest, defect
-    spectral.logarithms(C, outputs, status, index, request.by_row != 0, alone, memory)
+    spectral.logarithms(C, outputs, status, index, request.by_row != 0, single, memory)
     for row in range(len(C)):
         if not (
             defect[row, 0] <= request.largest_defect and least[row, 0] >= request.least_eigenvalue

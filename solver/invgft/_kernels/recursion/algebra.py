@@ -5,7 +5,7 @@ from typing import Annotated, Any, TypeAlias
 import numpy as np
 
 from invgft._kernels import eigenbasis
-from invgft._kernels.spectral.tasks import Task
+from invgft._kernels.spectral.formulas import Formula
 
 # The kinds of field that compiled code takes: C-ordered arrays, by type, axes and writability.
 Vector: TypeAlias = Annotated[Any, np.float64, 1, False]
@@ -69,6 +69,6 @@ def invert(z: Vector, C: Output, x: Vector, residual: Vector, work: Any) -> int:
     return int(work(z, C, x, residual))
 
 
-def derive(task: int, given: Any, results: Any, status: Codes, work: Any) -> bool:
-    """Do `task` for one day, and tell whether that failed."""
-    return eigenbasis.derive(Task(task), given, results, status, False, True)
+def derive(formula: int, given: Any, results: Any, status: Codes, work: Any) -> bool:
+    """Apply `formula` for one day, and tell whether that failed."""
+    return eigenbasis.derive(Formula(formula), given, results, status, False, True)

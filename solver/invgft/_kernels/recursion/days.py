@@ -80,13 +80,13 @@ def new_days(y: Any, z: Any, df: float, grad_y: bool = False) -> Days:
 
 
 def derive_on(
-    days: Days, t: int, task: int, first: Table, second: Table, results: Any, work: Any
+    days: Days, t: int, formula: int, first: Table, second: Table, results: Any, work: Any
 ) -> bool:
-    """Do `task` with two operands at the z of day t. If that fails, the day's status says why."""
+    """Apply `formula` to two operands at the z of day t. If it fails, the day's status says why."""
     day, none, solved = slice(t, t + 1), days.none, days.statuses[t]
     given = days.z[day], days.x[day], days.residuals[day], days.df, first, second, none, none
     days.statuses[t] = 0
-    if derive(task, given, results, days.statuses[day], work):
+    if derive(formula, given, results, days.statuses[day], work):
         return True
     days.statuses[t] = solved
     return False

@@ -11,7 +11,7 @@ from invgft._core.report import Status
 from invgft._kernels.recursion.algebra import Vector, count_missing, elements, invert, is_finite
 from invgft._kernels.recursion.days import Days, derive_on
 from invgft._kernels.recursion.marginal import marginal_changes, marginal_score
-from invgft._kernels.spectral.tasks import Task
+from invgft._kernels.spectral.formulas import Formula
 
 
 class Recursion(Protocol):
@@ -78,7 +78,7 @@ def find_score(days: Days, t: int, work: Any) -> bool:
     if missing:
         return marginal_score(days, t, work)
     results = days.values[day], days.scores[day], days.grad_y[day], days.slopes[day]
-    return derive_on(days, t, Task.LOGLIK.value, days.y[day], days.none, results, work)
+    return derive_on(days, t, Formula.LOGLIK.value, days.y[day], days.none, results, work)
 
 
 def pull_back(days: Days, t: int, work: Any) -> bool:
@@ -93,7 +93,7 @@ def pull_back(days: Days, t: int, work: Any) -> bool:
             days.y[t : t + 1],
             (days.none, days.change, days.change_in_y, days.change_in_df),
         )
-        failed = derive_on(days, t, Task.LOGLIK_HVP.value, y, days.direction, results, work)
+        failed = derive_on(days, t, Formula.LOGLIK_HVP.value, y, days.direction, results, work)
     for k in elements(days.z.shape[1]):
         days.later[0, k] += days.scores[t, k] + days.change[0, k]
     for i in elements(days.grad_y.shape[1]):

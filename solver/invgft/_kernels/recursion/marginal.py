@@ -20,7 +20,7 @@ from invgft._kernels.recursion.algebra import (
 )
 from invgft._kernels.recursion.days import Days, derive_on
 from invgft._kernels.spectral.density import GAUSSIAN_FROM
-from invgft._kernels.spectral.tasks import Task
+from invgft._kernels.spectral.formulas import Formula
 
 
 def _gradient_in_c(days: Days, t: int) -> tuple[float, float, float, float]:
@@ -42,7 +42,7 @@ def _gradient_in_c(days: Days, t: int) -> tuple[float, float, float, float]:
 
 def _times_jacobian(days: Days, t: int, out: Any, v: Any, work: Any) -> bool:
     none = days.none
-    return derive_on(days, t, Task.JACOBIAN.value, v, none, (out, none, none, none), work)
+    return derive_on(days, t, Formula.JACOBIAN.value, v, none, (out, none, none, none), work)
 
 
 def marginal_score(days: Days, t: int, work: Any) -> bool:
@@ -89,7 +89,7 @@ def marginal_changes(days: Days, t: int, work: Any) -> bool:
         other[0, k] = dw * u[i] * u[j] - w * (fall_of_u[i] * u[j] + u[i] * fall_of_u[j]) + dC[i, j]
     if _times_jacobian(days, t, days.change, other, work):
         return True
-    if derive_on(days, t, Task.SECOND.value, g, days.direction, (other, none, none, none), work):
+    if derive_on(days, t, Formula.SECOND.value, g, days.direction, (other, none, none, none), work):
         return True
     for k in elements(d):
         days.change[0, k] += other[0, k]

@@ -29,7 +29,7 @@ from invgft._kernels.spectral.state import (
 )
 
 
-def room(n: int, items: int, by_row: bool, status: Any) -> Spectrum:
+def new_spectrum(n: int, items: int, by_row: bool, status: Any) -> Spectrum:
     """The memory for groups of so many items."""
     M, v = np.zeros((MATRICES, 1, 1, items, n, n)), np.ones((VECTORS, 1, items, 1, n))
     places = np.zeros((PLACES, items), np.intp)
@@ -120,6 +120,13 @@ def product(s: Spectrum, out: Matrix, A: Matrix, B: Matrix, symmetric: bool) -> 
 
 def transpose(s: Spectrum, out: Matrix, A: Matrix) -> None:
     out[0, 0] = A[0, 0].mT
+
+
+def sum_hessian(s: Spectrum, H: Matrix) -> None:
+    """H_ij = p' L p, where p is the product of the rows i and j of Q, entry by entry."""
+    Q = s.Q[0, 0]
+    p = Q[:, :, None] * Q[:, None]
+    H[0, 0] = ((p @ s.L[0, 0][:, None]) * p).sum(axis=-1)
 
 
 def invert(s: Spectrum, H: Matrix) -> Number:

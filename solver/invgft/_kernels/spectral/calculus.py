@@ -19,6 +19,7 @@ from invgft._kernels.spectral.algebra import (
     number,
     on_diagonal,
     product,
+    sum_hessian,
     total,
     transpose,
     vector_times,
@@ -35,6 +36,7 @@ from invgft._kernels.spectral.state import (
     Vector,
 )
 
+LARGEST_SUMMED = 24  # up to this n, the n^4 / 4 terms of H cost less than its quadrature
 NEAR = 0.25  # half a gap below which the series of sinh(h) / h takes over from a difference
 
 
@@ -155,12 +157,15 @@ def prepare(s: Spectrum) -> None:
     """Set L, and invert H, which is the integral of exp(tA) o exp((1 - t)A) over [0, 1]."""
     divided_differences(s, s.L, s.lam, number(s, 1.0))
     H, early, late = s.H_inverse, s.S[1], s.S[2]
-    clear(s, H)
-    for pair in range(node_pairs(s)):
-        t, weight = node(s, 2 * pair)
-        _power(s, early, t)
-        _power(s, late, 1.0 - t)
-        add_times(s, H, 2.0 * weight, early, late)
+    if s.n <= LARGEST_SUMMED:
+        sum_hessian(s, H)
+    else:
+        clear(s, H)
+        for pair in range(node_pairs(s)):
+            t, weight = node(s, 2 * pair)
+            _power(s, early, t)
+            _power(s, late, 1.0 - t)
+            add_times(s, H, 2.0 * weight, early, late)
     s.facts[LOG_DET_H] = invert(s, H)
 
 

@@ -27,7 +27,7 @@ class Density(NamedTuple):
     curvature: Number
 
 
-class Height(NamedTuple):
+class DensityAt(NamedTuple):
     """The log-density at some q."""
 
     value: Number
@@ -83,14 +83,14 @@ def density_for(n: int, df: Number) -> Density:
     )
 
 
-def height(density: Density, log_q: Number, logdet: Number) -> Height:
+def density_at(density: Density, log_q: Number, logdet: Number) -> DensityAt:
     heavy, log_growth = density.share > 0.0, softplus(log_q - density.log_excess)
     fall = where(heavy, log_growth / density.share, exp(log_q))
     log_w = where(heavy, density.log_sum - density.log_excess - log_growth, 0.0)
-    return Height(density.constant - 0.5 * (logdet + fall), log_w, log_growth)
+    return DensityAt(density.constant - 0.5 * (logdet + fall), log_w, log_growth)
 
 
-def in_df(density: Density, log_q: Number, at: Height) -> tuple[Number, Number]:
+def in_df(density: Density, log_q: Number, at: DensityAt) -> tuple[Number, Number]:
     """The first and second derivative of the log-density in df, at a fixed q."""
     heavy, excess = density.share > 0.0, density.excess
     pull = exp(at.log_w + log_q) / excess  # w q / (df - 2)

@@ -41,7 +41,7 @@ from invgft._kernels.spectral.calculus import (
     second_frechet,
     times,
 )
-from invgft._kernels.spectral.density import Density, Height, height, in_df, softplus
+from invgft._kernels.spectral.density import Density, DensityAt, density_at, in_df, softplus
 from invgft._kernels.spectral.nodes import node, node_pairs
 from invgft._kernels.spectral.state import (
     LOG_DET_C,
@@ -65,7 +65,7 @@ class Observation(NamedTuple):
 
     log_scale: Number
     log_q: Number
-    at: Height
+    at: DensityAt
 
 
 def shift_spectrum(s: Spectrum) -> None:
@@ -89,7 +89,7 @@ def observe(s: Spectrum, density: Density) -> Observation:
     for q in range(s.columns):
         work[q] = u[q] * u[q] * s.v[DECAY][q]
     log_q = 2.0 * log_scale - s.facts[LOWEST] + log(total(s, work))
-    return Observation(log_scale, log_q, height(density, log_q, s.facts[LOG_DET_C]))
+    return Observation(log_scale, log_q, density_at(density, log_q, s.facts[LOG_DET_C]))
 
 
 def _weight(s: Spectrum, seen: Observation, power: int) -> Number:

@@ -7,7 +7,7 @@ What a piece holds depends on the layout:
 
     NumPy   the whole vector or matrix of every item, so that each loop runs once
     lanes   one entry of as many items as a SIMD vector has lanes
-    alone   adjacent entries of one row of a single item
+    single  adjacent entries of one row of a single item
 """
 
 from typing import Any, NamedTuple, TypeAlias
@@ -32,7 +32,7 @@ VECTORS = 2 + SCRATCH_VECTORS + SPARE_VECTORS
 
 
 class Spectrum(NamedTuple):
-    """A = Q diag(lam) Q' for a group of items, what follows from it, and room to work."""
+    """A = Q diag(lam) Q' for a group of items, what follows from it, and scratch memory."""
 
     n: int
     rows: int
@@ -50,5 +50,5 @@ class Spectrum(NamedTuple):
     H_inverse: Matrix
     S: Any  # scratch matrices and vectors, which any function that takes `s` may overwrite
     r: Any
-    M: Any  # spare matrices and vectors, which belong to the task
+    M: Any  # spare matrices and vectors, which belong to the formula
     v: Any

@@ -9,7 +9,7 @@ from invgft._calculus.likelihood import Grad, Likelihood, add_up, check_grad, ev
 from invgft._calculus.solved import Solved
 from invgft._core.arrays import as_vectors
 from invgft._core.options import Options, check_choice, option
-from invgft._kernels.eigenbasis import Task, decomposition_seconds, operand_seconds
+from invgft._kernels.eigenbasis import Formula, decomposition_seconds, operand_seconds
 from invgft._operations.definitions.maps import DIAGNOSTICS, INVERSE, X0, Z
 from invgft._operations.operation import Field, Fields, Input, Operation, same_rows
 from invgft._operations.remote import Remote
@@ -88,7 +88,7 @@ def _derivative_seconds(n: int, options: Options) -> float:
 
 
 def _operand_seconds(n: int) -> float:
-    return operand_seconds(n, Task.VJP)
+    return operand_seconds(n, Formula.VJP)
 
 
 LOGLIK = Operation(

@@ -158,7 +158,7 @@ def higher_powers(work: Work) -> Vector:
 def f64_polynomial(work: Work, scale: Vector) -> None:
     """exp(`scale` B) to float64, in two products after the `higher_powers`."""
     M = work.M
-    poly.f64_terms(M, 0, M.shape[1], scale, poly.EXACT)
+    poly.f64_terms(M, 0, M.shape[1], scale)
     multiply(M[poly.Y], M[poly.P], M[poly.Q], work.at, True)
     _finish_polynomial(work, poly.EXACT.V[0], poly.EXACT.W[0])
 

@@ -43,7 +43,6 @@ from invgft._kernels.compiled.lanes.exponential import (
     work_in,
 )
 from invgft._kernels.compiled.policy import blend, definite_margin, noise, surely_definite
-from invgft._kernels.compiled.polynomials import EXACT, F32_REACH
 from invgft._kernels.compiled.quadrature import rule_for, sharp_divisor
 from invgft._kernels.compiled.simd import (
     FLUSH_DENORMALS,
@@ -59,6 +58,7 @@ from invgft._kernels.compiled.simd import (
     view,
     where,
 )
+from invgft._kernels.polynomials import EXACT, F32_REACH
 
 F32_POINTS, F64_POINTS = 10, 6
 MOST_STEPS = F32_POINTS + F64_POINTS - 1

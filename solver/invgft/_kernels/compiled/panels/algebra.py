@@ -36,7 +36,7 @@ from invgft._kernels.compiled.simd import (
     where,
     width,
 )
-from invgft._kernels.compiled.team import spread, task
+from invgft._kernels.compiled.team import share_out, task
 
 SINGLES, DOUBLES = REGISTER_BITS // 32, REGISTER_BITS // 64  # the columns of a panel
 SINGLE, DOUBLE = VectorType(types.float32, SINGLES), VectorType(types.float64, DOUBLES)
@@ -132,11 +132,11 @@ def _row_of_tiles(product: Product, n: int, i: int, q: int, stop: int) -> None:
 def _multiply(start: int, stop: int, product: Product, group: int, bands: int) -> None:
     """A part is a band of rows in a group of panels. The lower bands are longer, so go first."""
     n, lanes = product.depth, width(product.out)
-    height = panels_for(product.out.shape[0], bands) * lanes
+    band_rows = panels_for(product.out.shape[0], bands) * lanes
     column, band = divmod(start, bands)
     for _ in range(start, stop):
-        first, top = column * group, (bands - 1 - band) * height
-        last = (min(top + height, n) - 1) // TILE_ROWS * TILE_ROWS
+        first, top = column * group, (bands - 1 - band) * band_rows
+        last = (min(top + band_rows, n) - 1) // TILE_ROWS * TILE_ROWS
         for i in range(last, max(top, first * lanes) - 1, -TILE_ROWS):
             _row_of_tiles(product, n, i, first, min(first + group, i // lanes + 1))
         column, band = (column, band + 1) if band + 1 < bands else (column + 1, 0)
@@ -151,7 +151,7 @@ def multiply(out: Block, A: Block, B: Block, n: int, scale: float, add: bool, te
         group = max(1, CACHED_VECTORS // (n * TILE_PANELS)) * TILE_PANELS
         groups = panels_for(panels, group)
     product = Product(out, A, B, n, scale, add)
-    spread(team, groups * bands, task(_multiply, product, group, bands))
+    share_out(team, groups * bands, task(_multiply, product, group, bands))
 
 
 @kernel
@@ -171,7 +171,7 @@ def _times_vector(start: int, stop: int, out: Block, M: Block, weights: Block, n
 @inline
 def times_vector(out: Block, M: Block, v: Block, n: int, team: Block) -> None:
     """out = M v, for rows of vectors `out` and `v`. The padding of `out` is zero."""
-    spread(team, M.shape[0], task(_times_vector, out, M, scalars(v), n))
+    share_out(team, M.shape[0], task(_times_vector, out, M, scalars(v), n))
 
 
 @kernel
@@ -189,7 +189,7 @@ def _diagonal_of_product(start: int, stop: int, out: Block, A: Block, B: Block, 
 @kernel
 def diagonal_of_product(out: Block, A: Block, B: Block, n: int, team: Block) -> float:
     """out = diag(A B), with zero padding. Returns its sum."""
-    spread(team, A.shape[0], task(_diagonal_of_product, out, A, B, n))
+    share_out(team, A.shape[0], task(_diagonal_of_product, out, A, B, n))
     total = like(A, 0.0)
     for q in range(A.shape[0]):
         total += out[q]
@@ -205,7 +205,7 @@ def _copy(start: int, stop: int, out: Block, M: Block, n: int) -> None:
 
 @inline
 def copy_matrix(out: Block, M: Block, n: int, team: Block) -> None:
-    spread(team, M.shape[0], task(_copy, out, M, n))
+    share_out(team, M.shape[0], task(_copy, out, M, n))
 
 
 @kernel
@@ -250,7 +250,7 @@ def cholesky(U: Block, n: int, team: Block) -> bool:
         if not _factor_band(U, n, band, band // lanes, beside):
             return False
         parts = panels_for(panels - beside, TILE_PANELS)
-        spread(team, parts, task(_factor_beside, U, n, band, beside))
+        share_out(team, parts, task(_factor_beside, U, n, band, beside))
     return True
 
 

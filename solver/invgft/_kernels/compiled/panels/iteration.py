@@ -2,34 +2,33 @@
 
 The outer iteration is the paper's: normalization, a Newton step for ell, the descent test, Armijo's
 rule on f, and fixed-point steps when those fail. The Newton system is solved directly, with a model
-of the Hessian. `_approach` works in float32 until that runs out of digits, and `_converge` goes on
+of the Hessian. `approach` works in float32 until that runs out of digits, and `converge` goes on
 in float64.
 """
 
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-from numba import types
-
-from invgft._core.report import REPORT, Move, Start, Status
+from invgft._core.report import Move, Status
 from invgft._core.rules import NO_PROGRESS, SHORTEST_STEP, STALLS, Progress
-from invgft._kernels.compiled.jit import array, entry, inline, kernel
-from invgft._kernels.compiled.panels.exponential import factorize, newton_step
+from invgft._kernels.compiled.jit import inline, kernel
+from invgft._kernels.compiled.panels.exponential import (
+    add_roots,
+    factorize,
+    levels_for,
+    newton_step,
+)
 from invgft._kernels.compiled.panels.problem import (
     MOST_F32_LEVELS,
     Evaluation,
     Problem,
+    Scaling,
+    evaluate_exact,
     evaluate_f32,
-    evaluate_f64,
-    forget_spectrum,
-    guess,
-    keep_guess,
-    predict,
-    problem_in,
-    write_matrix,
+    evaluate_wide,
 )
-from invgft._kernels.compiled.panels.work import Work, load, load_rounded
+from invgft._kernels.compiled.panels.update import evaluate_next
+from invgft._kernels.compiled.panels.work import Work
 from invgft._kernels.compiled.policy import (
     accepts,
     blend,
@@ -38,15 +37,17 @@ from invgft._kernels.compiled.policy import (
     rounding_floor,
     verdict,
 )
-from invgft._kernels.compiled.simd import FLUSH_DENORMALS, Block, swap_float_mode
-from invgft._kernels.compiled.team import BOARD, team_at
+from invgft._kernels.compiled.quadrature import sharp_divisor
+from invgft._kernels.compiled.simd import Block
 
 UNDERFLOW = -20.0  # a row of exp(A / 2) this far down is too noisy for a Newton step
 F32_FLOOR, F32_STALLS = 0.03, 2  # float32 is spent after this many stalls below this residual
 HOPELESS_STALLS = 4 * STALLS  # above the rounding floor
 KEEP_FACTOR = 0.02  # a factor is kept while it shrinks the residual by this much a step
-SHARP_ERROR = 0.15  # from less error than this, one step may come near enough to hand over
 BEYOND_F32 = 1e-8  # a tol that no step from float32 is likely to meet
+
+# The spread over 2^nodes that a model of H may have: as a rule, and with an error beyond the third.
+USUAL_RATIO, FAR_RATIO, FAR = 2.25, 4.5, 0.5
 
 # Float64 takes over with a factor from within about this max |ell| of x*: see `_near`. It is
 # then formed for x* itself, which halves its error. The lean is measured, and less for a narrow
@@ -60,12 +61,6 @@ TOO_SHORT, DAMPING_FACTOR = 0.7, 8.0
 
 # H can be as small as 2 D / spread, so beyond this spread its share of D shrinks in proportion.
 WIDE_SPREAD = 150.0
-
-# A warm start with more error than both this and this share of the spread loses to a cold one.
-JUMP, JUMP_SHARE = 0.5, 0.04
-
-# The steps that max |ell| may take to halve: if another kernel can take over, and if none can.
-PATIENCE, LONG_PATIENCE = 40, 500
 
 
 class Limits(NamedTuple):
@@ -86,23 +81,23 @@ class Walk(NamedTuple):
 
 
 @inline
-def _walk_from(point: Evaluation) -> Walk:
+def walk_from(point: Evaluation) -> Walk:
     return Walk(point, Move.START.value, 1.0, 1.0, math.inf, 0)
 
 
 @inline
-def _at(walk: Walk, point: Evaluation, move: int) -> Walk:
+def moved_to(walk: Walk, point: Evaluation, move: int) -> Walk:
     return Walk(point, move, walk.t, walk.damping, walk.last_halving, walk.idle)
 
 
 @inline
-def _copy(target: Block, source: Block, n: int) -> None:
+def copy(target: Block, source: Block, n: int) -> None:
     for i in range(n):
         target[i] = source[i]
 
 
 @inline
-def _counted(point: Evaluation, report: Any) -> Evaluation:
+def counted(point: Evaluation, report: Any) -> Evaluation:
     report.evaluations += 1
     report.matrix_products += point.scaling.products
     return point
@@ -116,12 +111,12 @@ def _note(walk: Walk, report: Any, history: Any) -> None:
 
 
 @kernel
-def _factorize(work: Work, walk: Walk, report: Any) -> bool:
+def _factorize(work: Work, walk: Walk, nodes: int, report: Any) -> bool:
     point, scaling = walk.point, walk.point.scaling
-    report.matrix_products += scaling.levels - 1
+    report.matrix_products += nodes - 1
     share = walk.damping * blend(point.error) * WIDE_SPREAD / max(scaling.spread, WIDE_SPREAD)
     lean = LEAN / (1 + (LEAN_SPREAD / scaling.spread) ** 2) if point.error < LEAN_BELOW else 0.0
-    return factorize(work, scaling.levels, scaling.spread, share, lean)
+    return factorize(work, scaling.levels, nodes, scaling.spread, share, lean)
 
 
 @kernel
@@ -141,24 +136,29 @@ def _direction(p: Problem, point: Evaluation, f64_factor: bool) -> float:
 
 
 @kernel
-def _step(p: Problem, walk: Walk, slope: float, f64: bool, least_levels: int, report: Any) -> Walk:
+def _step(
+    p: Problem, walk: Walk, slope: float, f64: bool, least_levels: int, tol: float, report: Any
+) -> Walk:
     """Move by Armijo's rule, or by a fixed-point step if that fails or `slope` is NaN."""
     n, point, t = p.f32.n, walk.point, min(1.0, 2 * walk.t) if walk.t else 1.0
+    untested = f64 and not point.scaling.exact and point.error < NEAR  # a wide f may be off
     noise = 4 * point.scaling.noise * (n + abs(point.f))  # in f; it may hide a true decrease
     while True:
         newton = descends(point.f, slope - noise) and t >= SHORTEST_STEP
         for i in range(n):
             p.trial[i] = p.x[i] + (t * p.delta[i] - point.shift if newton else -p.ell[i])
-        if f64:
-            trial = evaluate_f64(p, p.trial, p.trial_ell, True, least_levels)
+        if not f64:
+            trial = evaluate_f32(p, p.trial, p.trial_ell)
+        elif newton and t == 1:
+            trial = evaluate_next(p, point, least_levels, tol)
         else:
-            trial = evaluate_f32(p, p.trial, p.trial_ell, point.error < SHARP_ERROR)
-        if not newton or accepts(point.f, trial.f, t, slope, noise):
+            trial = evaluate_exact(p, p.trial, p.trial_ell, least_levels)
+        if untested or not newton or accepts(point.f, trial.f, t, slope, noise):
             break
-        _counted(trial, report)
+        counted(trial, report)
         t /= 2
-    _copy(p.x, p.trial, n)
-    _copy(p.ell, p.trial_ell, n)
+    copy(p.x, p.trial, n)
+    copy(p.ell, p.trial_ell, n)
     report.iterations += 1
 
     move, damping, halved = Move.NEWTON.value, walk.damping, trial.error < walk.last_halving / 2
@@ -169,45 +169,50 @@ def _step(p: Problem, walk: Walk, slope: float, f64: bool, least_levels: int, re
     elif trial.f - point.f < TOO_SHORT * slope and not halved:
         damping /= DAMPING_FACTOR
     last_halving, idle = (trial.error, 0) if halved else (walk.last_halving, walk.idle + 1)
-    return Walk(_counted(trial, report), move, t, damping, last_halving, idle)
+    return Walk(counted(trial, report), move, t, damping, last_halving, idle)
 
 
-@kernel
-def _start(p: Problem, cap: int, report: Any) -> Walk:
-    """The first point, in float32: p.x, unless the report says COLD or p.x is far off."""
-    if report.warm_start == Start.PREDICTOR.value:
-        predict(p)
-    else:
-        p.last_guess[p.f32.n] = 0.0
-    if report.warm_start != Start.COLD.value:
-        point = _counted(evaluate_f32(p, p.x, p.ell, True), report)
-        if not cap or point.error <= max(JUMP, JUMP_SHARE * point.scaling.spread):
-            return _walk_from(point)
-        if report.warm_start != Start.GIVEN.value:
-            report.warm_start = Start.COLD.value
-    sharp = guess(p) < 3 * NEAR  # the estimate is no better than that
-    keep_guess(p)
-    return _walk_from(_counted(evaluate_f32(p, p.x, p.ell, sharp), report))
+@inline
+def _sharp_nodes(scaling: Scaling) -> int:
+    """The nodes of a close model of H. They are at most two more than the levels of float32."""
+    return levels_for(sharp_divisor(scaling.spread), scaling.levels)
 
 
 @inline
 def _near(point: Evaluation) -> bool:
-    """Whether a factor from this point takes the noise of float32 to 1e-13 in two steps.
+    """Whether a sharp factor from this point takes the noise of float32 to 1e-13 in two steps.
 
     Each step multiplies the residual by a share of max |ell| here.
     """
-    noise = point.scaling.noise
-    return point.error < max(NEAR, NEAR * math.sqrt(USUAL_NOISE / noise), 30 * noise)
+    nodes = _sharp_nodes(point.scaling)
+    noise = point.scaling.noise * (1 << (nodes - point.scaling.levels))
+    limit = max(NEAR, NEAR * math.sqrt(USUAL_NOISE / noise), 30 * noise)
+    return point.error < limit and nodes <= MOST_F32_LEVELS
 
 
 @kernel
-def _approach(p: Problem, limits: Limits, report: Any, history: Any) -> tuple[Walk, bool]:
+def _factorize_f32(p: Problem, walk: Walk, report: Any) -> bool:
+    """The nearer the point is, the more nodes it gets."""
+    point, scaling = walk.point, walk.point.scaling
+    nodes = levels_for(scaling.spread / (FAR_RATIO if point.error > FAR else USUAL_RATIO), 1)
+    if _near(point):
+        nodes = _sharp_nodes(scaling)
+    if nodes > scaling.levels:
+        add_roots(p.f32, p.x, scaling.centre, 1 / (1 << scaling.levels))
+    return _factorize(p.f32, walk, nodes, report)
+
+
+@kernel
+def approach(
+    p: Problem, point: Evaluation, kept: bool, limits: Limits, report: Any, history: Any
+) -> tuple[Walk, bool]:
     """Step in float32. Tells whether that got near x* and left a factor that serves from there.
 
-    The walk's point is then out of date, since the last step is not evaluated.
+    The walk's point is then out of date, since the last step is not evaluated. A `kept` factor
+    serves for the first step, unless that is the last.
     """
-    walk, progress = _start(p, limits.cap, report), NO_PROGRESS
-    reuse = report.warm_start == Start.PREDICTOR.value and not _near(walk.point)
+    walk, progress = walk_from(point), NO_PROGRESS
+    reuse = kept and not _near(point)
     while True:
         _note(walk, report, history)
         point, scaling = walk.point, walk.point.scaling
@@ -218,17 +223,17 @@ def _approach(p: Problem, limits: Limits, report: Any, history: Any) -> tuple[Wa
             return walk, False
 
         slope = math.nan
-        if point.lowest > UNDERFLOW and (reuse or _factorize(p.f32, walk, report)):
+        if point.lowest > UNDERFLOW and (reuse or _factorize_f32(p, walk, report)):
             slope = _direction(p, point, False)
         if math.isfinite(slope):
             if point.residual < scaling.noise:  # a step would only add noise
                 return walk, True
-            if not reuse and scaling.sharp and _near(point):
+            if _near(point) and not reuse:
                 for i in range(p.f32.n):
                     p.x[i] += p.delta[i] - point.shift
                 report.iterations += 1
-                return _at(walk, point, Move.NEWTON.value), True
-        walk, reuse = _step(p, walk, slope, False, 1, report), False
+                return moved_to(walk, point, Move.NEWTON.value), True
+        walk, reuse = _step(p, walk, slope, False, 1, limits.tol, report), False
 
 
 @inline
@@ -250,7 +255,7 @@ def _status(walk: Walk, progress: Progress, floor: float, limits: Limits, iterat
 
 
 @kernel
-def _converge(
+def converge(
     p: Problem, walk: Walk, reuse: bool, limits: Limits, report: Any, history: Any
 ) -> Evaluation:
     """Step in float64 from an evaluated point, until `report` has a status.
@@ -265,11 +270,11 @@ def _converge(
         if scaling.exact:
             progress = record(progress, point.residual, floor)
             if progress.is_best:
-                _copy(p.best, p.x, n)
+                copy(p.best, p.x, n)
             report.status = _status(walk, progress, floor, limits, report.iterations)
             if report.status == Status.ROUNDING_FLOOR.value and not progress.is_best:
-                _copy(p.x, p.best, n)
-                return _counted(evaluate_f64(p, p.x, p.ell, True, 1), report)
+                copy(p.x, p.best, n)
+                return counted(evaluate_exact(p, p.x, p.ell, 1), report)
             if report.status != Status.UNSOLVED.value:
                 return point
 
@@ -277,121 +282,27 @@ def _converge(
         if not progress.terminal and point.lowest > UNDERFLOW:
             fresh = not reuse and scaling.levels > 0
             f64_factor |= fresh
-            if not fresh or _factorize(p.f64, walk, report):
+            if not fresh or _factorize(p.f64, walk, scaling.levels, report):
                 slope = _direction(p, point, f64_factor)
-        walk = _step(p, walk, slope, True, 0 if reuse else 1, report)
-        reuse = walk.t == 1 and walk.point.residual < max(KEEP_FACTOR * point.residual, floor)
+        walk = _step(p, walk, slope, True, 0 if reuse else 1, limits.tol, report)
+        expected = max(KEEP_FACTOR * point.residual, 10 * scaling.noise, floor)
+        reuse = walk.t == 1 and walk.point.residual < expected
 
 
 @kernel
-def _iterate(p: Problem, repeated: bool, limits: Limits, report: Any, history: Any) -> Evaluation:
-    """From p.x to a status in `report`. The last evaluation is an exact one of p.x."""
-    forget_spectrum(p)
-    if repeated:
-        walk, near = _walk_from(_counted(evaluate_f64(p, p.x, p.ell, True, 1), report)), False
-        if limits.tol <= walk.point.residual <= _floor(p.f64.n, walk.point):  # as the first time
-            _note(walk, report, history)
-            report.status = Status.ROUNDING_FLOOR.value
-            return walk.point
-    else:
-        load_rounded(p.f32, p.f64)
-        walk, near = _approach(p, limits, report, history)
-        exact = not near or limits.tol > BEYOND_F32 or report.iterations >= limits.cap
-        point = _counted(evaluate_f64(p, p.x, p.ell, exact, 0 if near else 1), report)
-        walk = _at(walk, point, walk.move)
-    return _converge(p, walk, near, limits, report, history)
+def first_in_f64(p: Problem, near: bool, limits: Limits, report: Any) -> Evaluation:
+    """The wide polynomial will do for a point that is `near` x*, and unlikely to be the last."""
+    if near and limits.tol <= BEYOND_F32 and report.iterations < limits.cap:
+        return counted(evaluate_wide(p, p.x, p.ell), report)
+    return counted(evaluate_exact(p, p.x, p.ell, 0 if near else 1), report)
 
 
-SIGNATURE = (
-    array(np.float64, 2, readonly=True),
-    array(np.float64, 3),
-    array(np.float64, 2),
-    array(REPORT, 1),
-    array(np.float64, 2),
-    array(np.uint8, 1),
-    array(np.uint8, 1),
-    types.float64,
-    types.int64,
-    types.boolean,
-    types.boolean,
-)
-
-
-@entry("single matrices", *SIGNATURE, types.int64, BOARD)
-def solve_in_team(
-    z: Any,
-    C: Any,
-    x: Any,
-    reports: Any,
-    history: Any,
-    memory: Any,
-    factor: Any,
-    tol: float,
-    cap: int,
-    by_row: bool,
-    repeated: bool,
-    patience: int,
-    board: Any,
-) -> int:
-    """Solve the UNSOLVED rows, and count those that do not converge. A bad z stays UNSOLVED.
-
-    A row starts from its `x` unless its report says COLD. Under PREDICTOR, `x` and `factor` are as
-    the last solution left them. `repeated` says that `x` is known to be the solution. `history`
-    gets the residual and the Move of as many points as it has rows for.
-    """
-    n, failures, limits = x.shape[1], 0, Limits(tol, cap, patience)
-    p = problem_in(memory, factor, n, team_at(board))
-    mode = swap_float_mode(FLUSH_DENORMALS)
-    for row in range(len(z)):
-        report = reports[row]
-        if report.status != Status.UNSOLVED.value:
-            continue
-        if load(p.f64, z[row], by_row):
-            report.matrix_products += 1
-            for i in range(n):
-                p.x[i] = x[row, i]
-            point = _iterate(p, repeated, limits, report, history)
-            report.residual, report.logdet = point.residual, 0.0
-            for i in range(n):
-                x[row, i] = p.x[i]
-                report.logdet += p.x[i]
-            if not math.isnan(point.residual):
-                report.positive_definite = write_matrix(p.f64, point, C[row])
-                report.matrix_products += 1
-        failures += report.status > Status.ROUNDING_FLOOR.value
-    swap_float_mode(mode)
-    return failures
-
-
-@entry("single matrices in compiled code", *SIGNATURE)
-def solve_each(
-    z: Any,
-    C: Any,
-    x: Any,
-    reports: Any,
-    history: Any,
-    memory: Any,
-    factor: Any,
-    tol: float,
-    cap: int,
-    by_row: bool,
-    repeated: bool,
-) -> int:
-    """`solve_in_team` on this thread alone, for a caller that has no other kernel to turn to."""
-    no_board = memory[:0]
-    failures: int = solve_in_team(
-        z,
-        C,
-        x,
-        reports,
-        history,
-        memory,
-        factor,
-        tol,
-        cap,
-        by_row,
-        repeated,
-        LONG_PATIENCE,
-        no_board,
-    )
-    return failures
+@kernel
+def confirm(p: Problem, limits: Limits, report: Any, history: Any) -> Evaluation:
+    """`converge` from a p.x that has been the solution of this z before."""
+    walk = walk_from(counted(evaluate_exact(p, p.x, p.ell, 1), report))
+    if limits.tol <= walk.point.residual <= _floor(p.f64.n, walk.point):  # as the first time
+        _note(walk, report, history)
+        report.status = Status.ROUNDING_FLOOR.value
+        return walk.point
+    return converge(p, walk, False, limits, report, history)

@@ -24,16 +24,15 @@ from invgft._kernels.compiled.panels.algebra import (
     panels_for,
 )
 from invgft._kernels.compiled.panels.exponential import (
-    f64_factors,
+    exact_factors,
     first_powers,
     higher_powers,
     multiply_out,
 )
 from invgft._kernels.compiled.panels.problem import factor_bytes
-from invgft._kernels.compiled.panels.work import Work, load, work_in
-from invgft._kernels.compiled.polynomials import EXACT
+from invgft._kernels.compiled.panels.work import Work, load, vector_bytes, work_in
 from invgft._kernels.compiled.simd import Block, like, nbytes, scalars, view, width
-from invgft._kernels.compiled.team import BOARD, spread, task, team_at
+from invgft._kernels.compiled.team import BOARD, share_out, task, team_at
 
 SPREAD = 2 ** (11 / 12)  # two eigenvalues differ by at most this many times the 12-norm of all
 
@@ -52,8 +51,8 @@ def _item_in(memory: Any, n: int, team: Block) -> Item:
     memory = memory[nbytes(u) :]
     lanczos = view(memory, types.float64, (2, spectrum.STEPS))
     memory = memory[nbytes(lanczos) :]
-    unused = view(memory, types.int64, (0,))
-    work = work_in(memory[2 * factor_bytes(n) :], memory, DOUBLE, DOUBLES, n, unused, team)
+    vectors = memory[2 * factor_bytes(n) :]
+    work = work_in(vectors, vectors[vector_bytes(n) :], memory, DOUBLE, DOUBLES, n, team)
     return Item(work, u, scalars(u[MOST_PARTS + 1]), lanczos)
 
 
@@ -61,7 +60,7 @@ def _item_in(memory: Any, n: int, team: Block) -> Item:
 def _whiten(item: Item, m: int, last: int) -> float:
     """Set u up to `last`, and give y' exp(-B) y."""
     work, u, n = item.work, item.u, item.work.n
-    f64_factors(work, 1 / m, EXACT)
+    exact_factors(work, 1 / m)
     multiply_out(work)
     copy_matrix(work.U, work.M[0], n, work.team)
     cholesky(work.U, n, work.team)
@@ -110,7 +109,7 @@ def _gradient(item: Item, rule: int, scale: float) -> Block:
     for j in range(2, m + 1):
         multiply(P[j - 1], P[j // 2 - 1], P[j - j // 2 - 1], n, 1.0, False, team)
 
-    spread(team, panels, task(_sums, item, rule, scale))
+    share_out(team, panels, task(_sums, item, rule, scale))
     add_to_diagonal(H, n, W[0] * entry_at(whole, 0, 0))  # C has a constant diagonal
     v[panels - 1] = 0.0
     for i in range(n):
@@ -127,7 +126,7 @@ def _gradient(item: Item, rule: int, scale: float) -> Block:
             S[q, k] = -W[half] * scalars(v)[k] * P[half - 1, q, k]
     multiply(G, S, P[half - 1], n, 1.0, True, team)
     for j in range(1, half):
-        spread(team, panels, task(_weigh, S, P[j - 1], v, n, -0.5 * W[j]))
+        share_out(team, panels, task(_weigh, S, P[j - 1], v, n, -0.5 * W[j]))
         multiply(G, S, P[m - j - 1], n, 1.0, True, team)
         multiply(G, P[m - j - 1], S, n, 1.0, True, team)
     return G

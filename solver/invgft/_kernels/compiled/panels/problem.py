@@ -1,4 +1,4 @@
-"""One problem of any size: its memory, its start, the evaluation of a point, and its result."""
+"""One problem of any size: its memory, the evaluation of a point, and its result."""
 
 import math
 from typing import Any, NamedTuple
@@ -22,29 +22,35 @@ from invgft._kernels.compiled.panels.algebra import (
     panels_for,
 )
 from invgft._kernels.compiled.panels.exponential import (
+    exact_factors,
     f32_factors,
-    f64_factors,
     first_powers,
     higher_powers,
     levels_for,
     multiply_out,
+    square,
     square_up,
+    wide_factors,
 )
-from invgft._kernels.compiled.panels.start import is_worth_refining, refine_start, start_cold
-from invgft._kernels.compiled.panels.work import MATRICES, ROWS, Work, work_in
+from invgft._kernels.compiled.panels.work import MATRICES, ROWS, Work, vector_bytes, work_in
 from invgft._kernels.compiled.policy import TINY, definite_margin, noise, surely_definite
-from invgft._kernels.compiled.quadrature import MOST_LEVELS, sharp_divisor
+from invgft._kernels.compiled.quadrature import MOST_LEVELS
 from invgft._kernels.compiled.simd import Block, epsilon, nbytes, scalars, view
-from invgft._kernels.compiled.team import spread, task
+from invgft._kernels.compiled.team import share_out, task
 
 MOST_F32_LEVELS = 11  # beyond it the squarings leave float32 fewer than three digits
 DRIFT = 0.15  # of the spread: how far x may move before the spectrum is estimated again
-NARROW_SPREAD = 4.0  # below it, refining the start moves the spectrum too little to matter
+TINY_SPREAD = 1.5  # below it one step ends the iteration, unless a wide point spoils it
 VECTORS = 8  # of a Problem, from x to anchor
+UPDATE_TERMS = 7  # its matrices of float32: the change of the polynomial, then each g and Delta g
+
+# The cells of `Problem.kept`: two flags, and how far the guess may move before the factor is old.
+KEPT = 3
+HAS_GUESS, HAS_FACTOR, LEEWAY = range(KEPT)
 
 
 class Problem(NamedTuple):
-    """All of float32 but its factor lies over the scratch matrices of float64."""
+    """All of float32 but its factor lies over the scratch of float64."""
 
     f32: Work
     f64: Work
@@ -57,7 +63,9 @@ class Problem(NamedTuple):
     best: Block
     anchor: Block  # the x of the last estimate of the spectrum, followed by that estimate
     lanczos: Block
-    last_guess: Block  # the cold start of the last z, followed by 1 if it is known
+    terms: Block  # of an update, over the float64 matrices that it has no need of
+    last_guess: Block  # the cold start of the last z. This and the next are kept with the factor
+    kept: Block
 
 
 class Scaling(NamedTuple):
@@ -65,12 +73,12 @@ class Scaling(NamedTuple):
 
     centre: float
     spread: float  # of the eigenvalues, as estimated
-    radius: float  # no eigenvalue is further from the centre; certain in float64 only
+    radius: float  # no eigenvalue is further from the centre; certain if `exact`
     levels: int
     products: int
     noise: float  # the error to expect in ell
-    sharp: bool  # in float32: the levels are enough for a close model of the Hessian
     exact: bool  # in float64: the polynomial's error is surely below rounding
+    updated: bool  # it was moved here from the point before, and the residual allows for that
 
 
 class Evaluation(NamedTuple):
@@ -86,7 +94,7 @@ class Evaluation(NamedTuple):
 
 @arithmetic
 def factor_bytes(n: int) -> int:
-    """The size of what a session keeps: the Hessian's float32 factor, and the last guess.
+    """The size of what a session keeps: the Hessian's float32 factor, the last guess, and `kept`.
 
     Twice that holds a factor in float64.
     """
@@ -107,13 +115,19 @@ def problem_in(memory: Any, factor: Any, n: int, team: Block) -> Problem:
     memory = memory[nbytes(v) :]
     lanczos = view(memory, types.float64, (2, spectrum.STEPS))
     memory = memory[nbytes(lanczos) :]
-    powers = view(memory, types.int64, (MOST_LEVELS,))
-    f64_factor, memory = memory[nbytes(powers) :], memory[nbytes(powers) + 2 * factor_bytes(n) :]
-    f64 = work_in(memory, f64_factor, DOUBLE, DOUBLES, n, powers, team)
-    memory = memory[nbytes(f64.rows) + nbytes(f64.Z) + nbytes(f64.Z2) :]
-    f32 = work_in(memory, factor, SINGLE, SINGLES, n, powers, team)
-    last_guess = view(factor[nbytes(f32.U) :], types.float64, (n + 1,))
-    return Problem(f32, f64, v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], lanczos, last_guess)
+    f64_factor, vectors = memory, memory[2 * factor_bytes(n) :]
+    memory = vectors[vector_bytes(n) :]
+    f64 = work_in(vectors, memory, f64_factor, DOUBLE, DOUBLES, n, team)
+    memory = memory[nbytes(f64.Z) + nbytes(f64.Z2) :]
+    f32 = work_in(vectors, memory, factor, SINGLE, SINGLES, n, team)
+    free = memory[(poly.Q + 1) * nbytes(f64.Z) :]
+    terms = view(free, SINGLE, (UPDATE_TERMS, f32.Z.shape[0], f32.Z.shape[1]))
+    last_guess = view(factor[nbytes(f32.U) :], types.float64, (n,))
+    kept = view(factor[nbytes(f32.U) + 8 * n :], types.float64, (KEPT,))
+    x, ell, delta, root_d = v[0], v[1], v[2], v[3]
+    return Problem(
+        f32, f64, x, ell, delta, root_d, v[4], v[5], v[6], v[7], lanczos, terms, last_guess, kept
+    )
 
 
 @inline
@@ -122,7 +136,7 @@ def forget_spectrum(p: Problem) -> None:
 
 
 @kernel
-def _estimate_spectrum(work: Work, x: Block, anchor: Block, lanczos: Block) -> spectrum.Interval:
+def estimate_spectrum(work: Work, x: Block, anchor: Block, lanczos: Block) -> spectrum.Interval:
     found = spectrum.interval(work.Z, x, work.n, work.rows, lanczos, work.team)
     for i in range(work.n):
         anchor[i] = x[i]
@@ -137,99 +151,63 @@ def _spectrum(work: Work, x: Block, anchor: Block, lanczos: Block) -> tuple[floa
     for i in range(n):
         least, most = min(least, x[i] - anchor[i]), max(most, x[i] - anchor[i])
     if not most - least <= DRIFT * (anchor[n + 1] - anchor[n]):
-        _estimate_spectrum(work, x, anchor, lanczos)
+        estimate_spectrum(work, x, anchor, lanczos)
         least = most = 0.0
     low, high = anchor[n], anchor[n + 1]
     return (low + high + least + most) / 2, high - low + (most - least) / 2
 
 
 @kernel
-def guess(p: Problem) -> float:
-    """Set p.x to the cold start. Gives an estimate of its max |ell|, or infinity for none."""
-    start_cold(p.f32, p.x)
-    found = _estimate_spectrum(p.f32, p.x, p.anchor, p.lanczos)
-    if not is_worth_refining(p.f32.n, found):
-        return math.inf
-    if found.high - found.low > NARROW_SPREAD:
-        forget_spectrum(p)
-    return refine_start(p.f32, p.x, found, p.lanczos)
-
-
-@kernel
-def keep_guess(p: Problem) -> None:
-    for i in range(p.f32.n):
-        p.last_guess[i] = p.x[i]
-    p.last_guess[p.f32.n] = 1.0
-
-
-@kernel
-def predict(p: Problem) -> None:
-    """Move p.x, the last solution, as far as the cold start has moved since then.
-
-    The error of the cold start changes slowly with z, so most of it cancels.
-    """
-    n, offset, known = p.f32.n, p.trial, p.last_guess[p.f32.n] == 1
-    for i in range(n):
-        offset[i] = p.x[i] - p.last_guess[i] if known else p.x[i]
-    guess(p)
-    keep_guess(p)
-    for i in range(n):
-        p.x[i] = p.x[i] + offset[i] if known else offset[i]
-
-
-@kernel
-def evaluate_f32(p: Problem, x: Block, ell: Block, sharp: bool) -> Evaluation:
-    """Set `ell` for the point `x`. With `sharp`, square often enough for a close Hessian."""
+def evaluate_f32(p: Problem, x: Block, ell: Block) -> Evaluation:
+    """Set `ell` for the point `x`."""
     work, shift, products = p.f32, math.nan, 0
     centre, extent = _spectrum(work, x, p.anchor, p.lanczos)
-    levels = levels_for(extent / 2 / poly.F32_REACH, 1)
-    if sharp:
-        levels = max(levels, min(levels_for(sharp_divisor(extent), 1), MOST_F32_LEVELS))
+    levels = levels_for(extent / 2 / poly.F32_REACH, 2)  # `add_roots` needs two
     if levels <= MOST_F32_LEVELS:
-        first_powers(work, x, centre)
-        f32_factors(work, 1 / (1 << levels))
-        shift, products = square_up(work, levels, centre, ell), 1 + levels
-    sharp, rounding = sharp_divisor(extent) <= 1 << levels, noise(epsilon(work.Z), 1 << levels)
-    scaling = Scaling(centre, extent, extent / 2, levels, products, rounding, sharp, False)
-    return _summary(work.n, x, ell, shift, scaling)
+        f32_factors(work, x, centre, 1 / (1 << levels))
+        shift, products = square_up(work, levels, centre, True, ell), 1 + levels
+    rounding = noise(epsilon(work.Z), 1 << levels)
+    scaling = Scaling(centre, extent, extent / 2, levels, products, rounding, False, False)
+    return summary(work.n, x, ell, shift, scaling)
 
 
 @kernel
-def evaluate_f64(p: Problem, x: Block, ell: Block, exact: bool, least_levels: int) -> Evaluation:
-    """Set `ell` for the point `x`. Without `exact`, the wide polynomial may save some levels.
+def evaluate_wide(p: Problem, x: Block, ell: Block) -> Evaluation:
+    """Set `ell` for the point `x` to about ten digits, if Lanczos has seen the whole spectrum."""
+    work, shift = p.f64, math.nan
+    centre, extent = _spectrum(work, x, p.anchor, p.lanczos)
+    if extent < TINY_SPREAD:
+        return evaluate_exact(p, x, ell, 0)
+    levels = levels_for(extent / 2 / poly.WIDE_REACH, 0)
+    if levels > 2 and extent <= (poly.WIDE_REACH + poly.WIDE_DEPTH) * (1 << (levels - 1)):
+        levels -= 1
+        centre += extent / 2 - poly.WIDE_REACH * (1 << levels)
+    if levels <= MOST_LEVELS:
+        wide_factors(work, x, centre, 1 / (1 << levels))
+        shift = square_up(work, levels, centre, True, ell)
+    error = poly.WIDE_ERROR * (1 << levels)
+    scaling = Scaling(centre, extent, extent / 2, levels, 2 + levels, error, False, False)
+    return summary(work.n, x, ell, shift, scaling)
 
-    A model of the Hessian needs one level at least.
-    """
+
+@kernel
+def evaluate_exact(p: Problem, x: Block, ell: Block, least_levels: int) -> Evaluation:
+    """Set `ell` for the point `x`, to rounding. A model of the Hessian needs one level at least."""
     work, shift, products = p.f64, math.nan, 2
     centre, extent = _spectrum(work, x, p.anchor, p.lanczos)
     first_powers(work, x, centre)
     radius = higher_powers(work)
-    levels, polynomial, error = levels_for(radius / poly.EXACT.reach, least_levels), poly.EXACT, 0.0
-    if not exact:
-        fewer = levels_for(
-            min(radius, _likely_radius(work, extent)) / poly.WIDE.reach, least_levels
-        )
-        if fewer < levels:
-            levels, polynomial, error = fewer, poly.WIDE, poly.WIDE_ERROR * (1 << fewer)
+    levels = levels_for(radius / poly.EXACT.reach, least_levels)
     if levels <= MOST_LEVELS:
-        f64_factors(work, 1 / (1 << levels), polynomial)
-        shift, products = square_up(work, levels, centre, ell), 3 + levels
-    error, exact = error + noise(epsilon(work.Z), max(2, 1 << levels)), error == 0
-    scaling = Scaling(centre, extent, radius, levels, products, error, False, exact)
-    return _summary(work.n, x, ell, shift, scaling)
-
-
-@inline
-def _likely_radius(work: Work, extent: float) -> float:
-    """After the `higher_powers`, which show an eigenvector that Lanczos missed for being sparse."""
-    largest = 0.0
-    for i in range(work.n):
-        largest = max(largest, scalars(work.rows[0])[i])
-    return max(extent / 2, float(largest ** (1 / 12)))
+        exact_factors(work, 1 / (1 << levels))
+        shift, products = square_up(work, levels, centre, True, ell), 3 + levels
+    error = noise(epsilon(work.Z), max(2, 1 << levels))
+    scaling = Scaling(centre, extent, radius, levels, products, error, True, False)
+    return summary(work.n, x, ell, shift, scaling)
 
 
 @kernel
-def _summary(n: int, x: Block, ell: Block, shift: float, scaling: Scaling) -> Evaluation:
+def summary(n: int, x: Block, ell: Block, shift: float, scaling: Scaling) -> Evaluation:
     least, most, f = math.inf, -math.inf, float(n)
     for i in range(n):
         least, most, f = min(least, ell[i]), max(most, ell[i]), f - (x[i] - shift)
@@ -261,16 +239,17 @@ def write_matrix(work: Work, point: Evaluation, C: Any) -> bool:
     Scaling C to a unit diagonal, and not just overwriting that, keeps it semidefinite.
     """
     n, levels, scales = work.n, point.scaling.levels, work.rows[0]
-    E = work.M[levels]
+    E = work.M[poly.Y if levels else poly.W]
     if levels:
-        multiply(E, work.M[levels - 1], work.M[levels - 1], n, 1.0, False, work.team)
-    else:
+        half = square(work, levels - 1)
+        multiply(E, half, half, n, 1.0, False, work.team)
+    elif not point.scaling.updated:
         multiply_out(work)
     for i in range(n):
         scalars(scales)[i] = entry_at(E, i, i)
     for q in range(E.shape[0]):
         scales[q] = 1.0 / math.sqrt(scales[q] + TINY)
-    spread(work.team, E.shape[0], task(_write_rows, C, E, scales, n))
+    share_out(work.team, E.shape[0], task(_write_rows, C, E, scales, n))
 
     lowest = point.scaling.centre - point.scaling.radius - point.shift - point.error
     if lowest > surely_definite(n):

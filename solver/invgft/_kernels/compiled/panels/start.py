@@ -18,7 +18,7 @@ from invgft._kernels.compiled.panels.algebra import dot, times_vector, unpadded
 from invgft._kernels.compiled.panels.work import Work
 from invgft._kernels.compiled.policy import START_SWEEPS, start_for
 from invgft._kernels.compiled.simd import Block, Vector, lane_sum, like, scalars
-from invgft._kernels.compiled.team import spread, task
+from invgft._kernels.compiled.team import share_out, task
 
 # The start is refined if n is large enough for products to be the main cost, and the spread of the
 # eigenvalues is within the reach of four moments.
@@ -26,6 +26,11 @@ LEAST_N, WIDEST_SPREAD = 12, 14.0
 LEADING_SHARE = 0.2  # of the trace of exp A: an eigenvalue with more is taken out
 LEADING_SWEEPS = 4  # enough to bring a one-factor matrix within reach of float64 at once
 LEFT_OVER = 0.06  # about the share of the fourth moment's correction that remains as error
+
+# As measured at x*, a refined sweep moves x by less than the first times its estimated error, and
+# any other by less than the second times a wide spread. Float32 and Lanczos add the third.
+MARGIN, UNREFINED_SHARE, UNSEEN = 30.0, 0.4, 1e-3
+
 SMALL = 1e-6  # the least weight or variance, which keeps the model finite
 
 
@@ -59,7 +64,14 @@ def _moments_in(work: Work) -> Moments:
 
 @kernel
 def _update(work: Work, m: Moments) -> None:
-    spread(work.team, m.x.shape[0], task(_sum_moments, m, work.Z, work.Z2, work.n))
+    share_out(work.team, m.x.shape[0], task(_sum_moments, m, work.Z, work.Z2, work.n))
+
+
+@kernel
+def _sweep_cold(work: Work, m: Moments) -> None:
+    _update(work, m)
+    for q in range(m.x.shape[0]):
+        m.x[q] = start_for(m.x[q], m.second[q], m.third[q] - m.x[q] * m.second[q])
 
 
 @kernel
@@ -69,9 +81,7 @@ def start_cold(work: Work, x: Block) -> None:
     for q in range(m.x.shape[0]):
         m.x[q] = 0.0
     for _ in range(START_SWEEPS):
-        _update(work, m)
-        for q in range(m.x.shape[0]):
-            m.x[q] = start_for(m.x[q], m.second[q], m.third[q] - m.x[q] * m.second[q])
+        _sweep_cold(work, m)
     for i in range(work.n):
         x[i] = scalars(m.x)[i]
 
@@ -82,27 +92,54 @@ def is_worth_refining(n: int, found: spectrum.Interval) -> bool:
 
 
 @kernel
-def refine_start(work: Work, x: Block, found: spectrum.Interval, T: Block) -> float:
-    """Improve x, right after `start_cold` and the `interval` at its x. Estimates its max |ell|."""
-    n, m, rows = work.n, _moments_in(work), work.rows
+def refine_start(work: Work, x: Block, found: spectrum.Interval, T: Block) -> None:
+    """Improve x, right after `start_cold` and the `interval` at its x."""
+    m = _moments_in(work)
+    _refine(work, m, found, T, LEADING_SWEEPS)
+    if math.isfinite(dot(m.x, m.x)):
+        for i in range(work.n):
+            x[i] = scalars(m.x)[i]
+
+
+@kernel
+def could_be_solution(work: Work, x: Block, found: spectrum.Interval, T: Block) -> bool:
+    """Right after the `interval` at x: whether a sweep moves it no further than it may move x*."""
+    m, extent = _moments_in(work), found.high - found.low
+    if not found.high - 2 * spectrum.MARGIN * extent <= math.log(work.n) + UNSEEN:  # tr C = n
+        return False
+    m.x[m.x.shape[0] - 1] = 0.0
+    for i in range(work.n):
+        scalars(m.x)[i] = x[i]
+    if is_worth_refining(work.n, found):
+        limit = MARGIN * _refine(work, m, found, T, 1) + UNSEEN
+    else:
+        _sweep_cold(work, m)
+        limit = UNREFINED_SHARE * extent * min(1.0, (extent / WIDEST_SPREAD) ** 2) + UNSEEN
+    near = True
+    for i in range(work.n):
+        near &= abs(scalars(m.x)[i] - x[i]) <= limit
+    return near
+
+
+@kernel
+def _refine(work: Work, m: Moments, found: spectrum.Interval, T: Block, most: int) -> float:
+    """One sweep, or the `most` with a leading eigenvalue. Estimates the model's error in ell."""
+    n, rows = work.n, work.rows
     v, Zv = rows[spectrum.STEPS], rows[spectrum.STEPS + 1]
     low, high, sweeps, error = found.low, found.high, 1, math.inf
     if high > math.log(LEADING_SHARE * n):
-        high, sweeps = spectrum.leading_pair(v, found, rows, T), LEADING_SWEEPS
-        times_vector(Zv, work.Z, v, n, work.team)
+        high, sweeps = spectrum.leading_pair(v, found, rows, T), most
     else:
         for q in range(v.shape[0]):
             v[q] = 0.0
     for sweep in range(sweeps):
+        if sweep == 1:
+            times_vector(Zv, work.Z, v, n, work.team)
         if sweep:
             high = _follow_leading_pair(work, m.x, v, Zv)
         _update(work, m)
         shift, error = _sweep(m, v, low, high, n, rows[0], rows[1])
         low -= shift
-    if not math.isfinite(dot(m.x, m.x)):
-        return math.inf
-    for i in range(n):
-        x[i] = scalars(m.x)[i]
     return error
 
 

@@ -141,13 +141,13 @@ def mirror_tile(code: Code, tile: Any, M: Any, i: Any, q: Any) -> None:
 
 def _transpose(code: Code, rows: list[Any]) -> list[Any]:
     """The columns of the rows. Each round swaps the off-diagonal parts of ever larger squares."""
-    lanes, height = range(rows[0].type.count), len(rows)
-    for step in (1 << level for level in range(height.bit_length() - 1)):
+    lanes, count = range(rows[0].type.count), len(rows)
+    for step in (1 << level for level in range(count.bit_length() - 1)):
         low = [len(lanes) + j - step if j & step else j for j in lanes]
         high = [len(lanes) + j if j & step else j + step for j in lanes]
         rows = [
             code.shuffle(rows[r & ~step], rows[r | step], high if r & step else low)
-            for r in range(height)
+            for r in range(count)
         ]
-    starts = range(0, len(lanes), height)
-    return [code.shuffle(row, row, list(range(j, j + height))) for j in starts for row in rows]
+    starts = range(0, len(lanes), count)
+    return [code.shuffle(row, row, list(range(j, j + count))) for j in starts for row in rows]

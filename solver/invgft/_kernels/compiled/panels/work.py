@@ -6,15 +6,16 @@ from numba import types
 
 from invgft._core.rules import MAX_Z
 from invgft._kernels.compiled.equispaced import MOST_PARTS
-from invgft._kernels.compiled.jit import inline, kernel
+from invgft._kernels.compiled.jit import arithmetic, inline, kernel
 from invgft._kernels.compiled.panels import spectrum
 from invgft._kernels.compiled.panels.algebra import DOUBLES, multiply, panels_for
 from invgft._kernels.compiled.quadrature import MOST_LEVELS
 from invgft._kernels.compiled.simd import Block, nbytes, split, view
-from invgft._kernels.compiled.team import spread, task
+from invgft._kernels.compiled.team import share_out, task
 
-# Z and Z^2, then the levels and two for the Hessian's products, or what a likelihood needs.
-MATRICES = 2 + max(MOST_LEVELS, MOST_PARTS) + 2
+# Z and Z^2, then the levels with three terms among them, or else the powers of a likelihood. Then
+# two for the Hessian's products.
+MATRICES = 2 + max(MOST_LEVELS + 3, MOST_PARTS) + 2
 ROWS = spectrum.ROWS_NEEDED + 4  # the cold start keeps four through the Lanczos steps
 
 
@@ -24,23 +25,28 @@ class Work(NamedTuple):
     n: int
     Z: Block
     Z2: Block
-    M: Block  # scratch matrices; after an evaluation M[k] is the kth square of the polynomial
+    M: Block  # scratch matrices; an evaluation leaves the squares of its polynomial among them
     flat: Block  # the same, each matrix as one row of vectors
     U: Block  # the factor of the Hessian
     rows: Block  # scratch vectors of length n
-    powers: Block  # the true kth square is 2^powers[k] M[k]
+    powers: Block  # the true kth square is 2^powers[k] times the one that is kept
     team: Block
+
+
+@arithmetic
+def vector_bytes(n: int) -> int:
+    return 8 * (MOST_LEVELS + ROWS * DOUBLES * panels_for(n, DOUBLES))
 
 
 @inline
 def work_in(
-    memory: Any, factor: Any, element: Any, lanes: int, n: int, powers: Block, team: Block
+    vectors: Any, memory: Any, factor: Any, element: Any, lanes: int, n: int, team: Block
 ) -> Work:
-    """Lay out a Work over two arrays of bytes: its scratch, and the place of its factor."""
+    """Lay out a Work over three arrays of bytes: for its vectors, its matrices and its factor."""
     panels = panels_for(n, lanes)
     padded = panels * lanes
-    rows = view(memory, element, (ROWS, panels))
-    memory = memory[nbytes(rows) :]
+    powers = view(vectors, types.int64, (MOST_LEVELS,))
+    rows = view(vectors[nbytes(powers) :], element, (ROWS, panels))
     given = view(memory, element, (2, panels, padded))
     memory = memory[nbytes(given) :]
     M = view(memory, element, (MATRICES - 2, panels, padded))
@@ -72,7 +78,7 @@ def load(work: Work, z: Any, by_row: bool) -> bool:
     for k in range(len(z)):
         faults += not abs(values[k]) <= MAX_Z
     if not faults:
-        spread(work.team, Z.shape[0], task(_unpack, Z, values, n, by_row))
+        share_out(work.team, Z.shape[0], task(_unpack, Z, values, n, by_row))
         multiply(work.Z2, Z, Z, n, 1.0, False, work.team)
     return not faults
 
@@ -89,4 +95,4 @@ def _round(start: int, stop: int, halves: Block, M: Block, n: int) -> None:
 def load_rounded(f32: Work, f64: Work) -> None:
     """Z and its square in float32, whose panels are twice as wide."""
     for out, M in (f32.Z, f64.Z), (f32.Z2, f64.Z2):
-        spread(f32.team, out.shape[0], task(_round, split(out, DOUBLES), M, f32.n))
+        share_out(f32.team, out.shape[0], task(_round, split(out, DOUBLES), M, f32.n))

@@ -1,7 +1,7 @@
 """The functions of `_kernels.spectral.algebra` for SIMD vectors. That file documents them.
 
 One body of code serves two layouts, which `s.lanes` tells apart. With an item in each lane, M[i, q]
-is the entry (i, q) of them all. With one item alone, it is a stretch of row i, and a number has the
+is the entry (i, q) of them all. With a single item, it is a stretch of row i, and a number has the
 same value in every lane. The columns past n are then padding: they may hold anything, and never
 reach a result.
 """
@@ -53,15 +53,15 @@ any_item = any_lane
 
 
 @arithmetic
-def scratch_bytes(n: int, alone: bool) -> int:
+def scratch_bytes(n: int, single: bool) -> int:
     """The memory of a Spectrum, followed by the tridiagonal matrix of `eigen`."""
-    columns = (n + WIDTH - 1) // WIDTH if alone else n
+    columns = (n + WIDTH - 1) // WIDTH if single else n
     return 8 * WIDTH * ((MATRICES * n + VECTORS) * columns + PLACES + FACTS + 3 * n + 1)
 
 
 @kernel
-def room(n: int, alone: bool, by_row: bool, status: Any, memory: Any) -> Spectrum:
-    columns = (n + WIDTH - 1) // WIDTH if alone else n
+def new_spectrum(n: int, single: bool, by_row: bool, status: Any, memory: Any) -> Spectrum:
+    columns = (n + WIDTH - 1) // WIDTH if single else n
     places = view(memory, types.intp, (PLACES, WIDTH))
     facts = view(memory[8 * WIDTH * PLACES :], PIECE, (FACTS + 3 * n + 1,))
     memory = memory[8 * WIDTH * PLACES + nbytes(facts) :]
@@ -74,7 +74,7 @@ def room(n: int, alone: bool, by_row: bool, status: Any, memory: Any) -> Spectru
     M = view(memory[nbytes(K) + nbytes(S) :], PIECE, (SPARE_MATRICES, n, columns))
     for q in range(columns):
         kept[1, q] = 1.0
-    lanes, codes = 1 if alone else WIDTH, view(status, types.uint8, (len(status),))
+    lanes, codes = 1 if single else WIDTH, view(status, types.uint8, (len(status),))
     lam, ones = kept[0], kept[1]
     return Spectrum(
         n, n, columns, lanes, by_row, places, codes, facts, lam, ones, K[0], K[1], K[2], K[3],
@@ -117,8 +117,8 @@ def number(s: Spectrum, value: float) -> Number:
 
 
 @inline
-def entry_of(v: Vector, i: int, alone: bool) -> Number:
-    return like(v, scalars(v)[i]) if alone else v[i]
+def entry_of(v: Vector, i: int, single: bool) -> Number:
+    return like(v, scalars(v)[i]) if single else v[i]
 
 
 @inline
@@ -178,13 +178,13 @@ def column_maxima(s: Spectrum, out: Vector, A: Matrix) -> None:
 
 
 @inline
-def _combine(out: Vector, v: Vector, A: Matrix, row: int, piece: int, alone: bool) -> None:
+def _combine(out: Vector, v: Vector, A: Matrix, row: int, piece: int, single: bool) -> None:
     n, last = A.shape[0], A.shape[1] - 1
     for q in range(piece, last + 1, 5):  # several sums hide the latency of one
         q1, q2, q3, q4 = min(q + 1, last), min(q + 2, last), min(q + 3, last), min(q + 4, last)
         a = b = c = d = e = like(A, 0.0)
         for i in range(row, n):
-            factor, own = entry_of(v, i, alone), A[i]
+            factor, own = entry_of(v, i, single), A[i]
             a, b, c = a + factor * own[q], b + factor * own[q1], c + factor * own[q2]
             d, e = d + factor * own[q3], e + factor * own[q4]
         out[q], out[q1], out[q2], out[q3], out[q4] = a, b, c, d, e
@@ -210,7 +210,7 @@ def _plus(sums: Any, a: Number, b: Any) -> Any:
 
 
 @inline
-def _tile(out: Matrix, A: Matrix, B: Matrix, i: int, q: int, alone: bool) -> None:
+def _tile(out: Matrix, A: Matrix, B: Matrix, i: int, q: int, single: bool) -> None:
     """A tile that would stick out repeats its last row or column instead."""
     n, zero = out.shape[0], like(out, 0.0)
     i1, i2, i3 = min(i + 1, n - 1), min(i + 2, n - 1), min(i + 3, n - 1)
@@ -218,8 +218,8 @@ def _tile(out: Matrix, A: Matrix, B: Matrix, i: int, q: int, alone: bool) -> Non
     t0 = t1 = t2 = t3 = (zero, zero, zero)
     for k in range(n):
         a, b = A[k], (B[k, q], B[k, q1], B[k, q2])
-        t0, t1 = _plus(t0, entry_of(a, i, alone), b), _plus(t1, entry_of(a, i1, alone), b)
-        t2, t3 = _plus(t2, entry_of(a, i2, alone), b), _plus(t3, entry_of(a, i3, alone), b)
+        t0, t1 = _plus(t0, entry_of(a, i, single), b), _plus(t1, entry_of(a, i1, single), b)
+        t2, t3 = _plus(t2, entry_of(a, i2, single), b), _plus(t3, entry_of(a, i3, single), b)
     out[i, q], out[i, q1], out[i, q2] = t0
     out[i1, q], out[i1, q1], out[i1, q2] = t1
     out[i2, q], out[i2, q1], out[i2, q2] = t2
@@ -227,24 +227,24 @@ def _tile(out: Matrix, A: Matrix, B: Matrix, i: int, q: int, alone: bool) -> Non
 
 
 @inline
-def _copy_across(out: Matrix, i: int, A: Matrix, j: int, alone: bool) -> None:
+def _copy_across(out: Matrix, i: int, A: Matrix, j: int, single: bool) -> None:
     """out[i, j] = A[j, i], for single entries."""
-    if alone:
+    if single:
         scalars(out[i])[j] = scalars(A[j])[i]
     else:
         out[i, j] = A[j, i]
 
 
 @inline
-def _multiply(out: Matrix, A: Matrix, B: Matrix, symmetric: bool, alone: bool) -> None:
-    n, span = out.shape[0], WIDTH if alone else 1
+def _multiply(out: Matrix, A: Matrix, B: Matrix, symmetric: bool, single: bool) -> None:
+    n, span = out.shape[0], WIDTH if single else 1
     for q in range(0, out.shape[1], TILE_COLUMNS):
         top = q * span if symmetric else 0
         for i in range(top, n, TILE_ROWS):
-            _tile(out, A, B, i, q, alone)
+            _tile(out, A, B, i, q, single)
         for i in range(top):
             for j in range(top, min(n, top + TILE_COLUMNS * span)):
-                _copy_across(out, i, out, j, alone)
+                _copy_across(out, i, out, j, single)
 
 
 @kernel
@@ -260,6 +260,34 @@ def transpose(s: Spectrum, out: Matrix, A: Matrix) -> None:
     for i in range(s.n):
         for j in range(s.n):
             _copy_across(out, i, A, j, s.lanes == 1)
+
+
+@inline
+def _sum_hessian(H: Matrix, Qt: Matrix, L: Matrix, p: Matrix, single: bool) -> None:
+    """Three pieces at a time, of the lower triangle, and from that of L."""
+    n, zero = H.shape[0], like(H, 0.0)
+    for i in range(n):
+        last = i // WIDTH if single else i
+        for q in range(0, last + 1, TILE_COLUMNS):
+            q1, q2, sums = min(q + 1, last), min(q + 2, last), (zero, zero, zero)
+            for k in range(n):
+                own = entry_of(Qt[k], i, single)
+                p[k, q], p[k, q1], p[k, q2] = a = own * Qt[k, q], own * Qt[k, q1], own * Qt[k, q2]
+                t = _plus((zero, zero, zero), 0.5 * entry_of(L[k], k, single), a)
+                for j in range(k):
+                    t = _plus(t, entry_of(L[k], j, single), (p[j, q], p[j, q1], p[j, q2]))
+                sums = sums[0] + a[0] * t[0], sums[1] + a[1] * t[1], sums[2] + a[2] * t[2]
+            H[i, q], H[i, q1], H[i, q2] = 2.0 * sums[0], 2.0 * sums[1], 2.0 * sums[2]
+        for j in range(i):
+            _copy_across(H, j, H, i, single)
+
+
+@kernel
+def sum_hessian(s: Spectrum, H: Matrix) -> None:
+    if s.lanes == 1:
+        _sum_hessian(H, s.Qt, s.L, s.S[0], True)
+    else:
+        _sum_hessian(H, s.Qt, s.L, s.S[0], False)
 
 
 @kernel

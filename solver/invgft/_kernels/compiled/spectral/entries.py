@@ -1,4 +1,4 @@
-"""The two ways into the compiled formulas. Each takes `scratch_bytes(n, alone)` of memory."""
+"""The two ways into the compiled formulas. Each takes `scratch_bytes(n, single)` of memory."""
 
 from typing import Any
 
@@ -7,9 +7,9 @@ from numba import types
 
 from invgft._kernels.compiled.jit import array, entry, kernel
 from invgft._kernels.compiled.simd import FLUSH_DENORMALS, swap_float_mode
-from invgft._kernels.compiled.spectral.algebra import room, scratch_bytes
+from invgft._kernels.compiled.spectral.algebra import new_spectrum, scratch_bytes
 from invgft._kernels.compiled.spectral.translate import translated
-from invgft._kernels.spectral import logarithm, tasks
+from invgft._kernels.spectral import formulas, logarithm
 from invgft._kernels.spectral.state import TARGET
 
 __all__ = ["derive", "logarithms", "scratch_bytes"]
@@ -25,7 +25,7 @@ _REST = (
     types.boolean,
     array(np.uint8, 1),
 )
-_run_task, _run_logarithm = translated(tasks.run), translated(logarithm.run)
+_run_formula, _run_logarithm = translated(formulas.run), translated(logarithm.run)
 
 
 @kernel
@@ -38,28 +38,30 @@ def _count_marked(status: Any, index: Any) -> int:
 
 @entry("derivatives", types.int64, types.UniTuple(_GIVEN, 8), types.UniTuple(_RESULT, 4), *_REST)
 def derive(
-    task: int,
+    formula: int,
     given: Any,
     results: Any,
     status: Any,
     index: Any,
     by_row: bool,
-    alone: bool,
+    single: bool,
     memory: Any,
 ) -> int:
-    """`tasks.run`. It gives the number of items that it marked in `status`, which starts as 0."""
+    """`formulas.run`. It counts the items that it marked in `status`, which starts as 0."""
     mode = swap_float_mode(FLUSH_RESULTS)
-    s = room(given[1].shape[1], alone, by_row, status, memory)
-    _run_task(s, task, given, results, index, len(index) or len(status))
+    s = new_spectrum(given[1].shape[1], single, by_row, status, memory)
+    _run_formula(s, formula, given, results, index, len(index) or len(status))
     swap_float_mode(mode)
     return _count_marked(status, index)
 
 
 @entry("logarithms", _GIVEN, types.UniTuple(_RESULT, 5), *_REST)
 def logarithms(
-    C: Any, results: Any, status: Any, index: Any, by_row: bool, alone: bool, memory: Any
+    C: Any, results: Any, status: Any, index: Any, by_row: bool, single: bool, memory: Any
 ) -> None:
     """`logarithm.run`, with an `index` that has no rows."""
     mode = swap_float_mode(FLUSH_RESULTS)
-    _run_logarithm(room(results[1].shape[1], alone, by_row, status, memory), C, results, index)
+    _run_logarithm(
+        new_spectrum(results[1].shape[1], single, by_row, status, memory), C, results, index
+    )
     swap_float_mode(mode)

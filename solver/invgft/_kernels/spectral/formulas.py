@@ -73,7 +73,7 @@ from invgft._kernels.spectral.state import (
 )
 
 
-class Task(IntEnum):
+class Formula(IntEnum):
     """Each with its operands and results. A result that has no columns is not computed."""
 
     JACOBIAN = 0  # v -> J v, for J = d vecl C / dz'
@@ -89,42 +89,42 @@ class Task(IntEnum):
     SUMMED_GRADIENT = 10  # the sum of w y y' over some terms, their count -> their gradient in z
 
 
-def run(s: Spectrum, task: int, given: Any, results: Any, index: Table, items: int) -> None:
-    """Do `task` for so many items, whose places are in `index` if that has rows.
+def run(s: Spectrum, formula: int, given: Any, results: Any, index: Table, items: int) -> None:
+    """Apply `formula` for so many items, whose places are in `index` if that has rows.
 
     `given` holds z, x, the residual, df and four operands. z is decomposed again only when it
     changes, so the items that share one should follow each other.
     """
     z, x, residuals, df, a, b, _, _ = given
-    value_only = task == Task.LOGLIK.value and not results[1].shape[1]
+    value_only = formula == Formula.LOGLIK.value and not results[1].shape[1]
     density = density_for(s.n, number(s, math.inf))
     for first in range(0, items, s.lanes):
         fresh = locate(s, index, first, items, len(z))
         if fresh:
             _decompose(s, z, x)
-            if not (value_only or task == Task.LOGLIK_TERM.value):
+            if not (value_only or formula == Formula.LOGLIK_TERM.value):
                 prepare(s)
-        if task < Task.INFORMATION.value:
-            _differentiate(s, task, a, b, results[0], results[1])
+        if formula < Formula.INFORMATION.value:
+            _differentiate(s, formula, a, b, results[0], results[1])
             continue
 
         degrees, residual = load_number(s, df, TARGET), load_number(s, residuals, SOLUTION)
         mark(s, ~(degrees > 2.0), Status.INVALID_INPUT.value)
         if not first or len(df) > 1:
             density = density_for(s.n, degrees)
-        if task == Task.INFORMATION.value:
+        if formula == Formula.INFORMATION.value:
             if fresh:
                 information_factors(s)
             _information(s, density, residual, a, results[0], results[1])
             continue
         if fresh:
             shift_spectrum(s)
-        if task == Task.SUMMED_GRADIENT.value:
+        if formula == Formula.SUMMED_GRADIENT.value:
             _summed_gradient(s, a, b, results[0])
-        elif task == Task.LOGLIK_HVP.value:
+        elif formula == Formula.LOGLIK_HVP.value:
             _loglik_hvp(s, density, residual, given, results)
         else:
-            _loglik(s, density, residual, a, results, task == Task.LOGLIK_TERM.value)
+            _loglik(s, density, residual, a, results, formula == Formula.LOGLIK_TERM.value)
 
 
 def _decompose(s: Spectrum, z: Table, x: Table) -> None:
@@ -138,30 +138,32 @@ def _decompose(s: Spectrum, z: Table, x: Table) -> None:
     decompose(s, A)
 
 
-def _differentiate(s: Spectrum, task: int, a: Table, b: Table, out: Table, gradient: Table) -> None:
+def _differentiate(
+    s: Spectrum, formula: int, a: Table, b: Table, out: Table, gradient: Table
+) -> None:
     E, U, V = s.M[0], s.M[1], s.M[2]
-    if task == Task.LOG_DET.value:
+    if formula == Formula.LOG_DET.value:
         store_number(s, out, log_det_derivative(s))
         if gradient.shape[1]:
             log_det_gradient(s, E)
             store_vecl(s, gradient, E)
         return
 
-    if task == Task.SECOND.value:
+    if formula == Formula.SECOND.value:
         load_vecl(s, U, a, FIRST)
         load_vecl(s, V, b, SECOND)
         lift(s, U)
         lift(s, V)
         second_frechet(s, E, U, V)
         balance(s, E)
-    elif task == Task.JACOBIAN_INVERSE.value:
+    elif formula == Formula.JACOBIAN_INVERSE.value:
         load_vecl(s, E, a, FIRST)
         congruence(s, E, s.Q)
         for i in range(s.rows):
             for q in range(s.columns):
                 E[i, q] /= s.L[i, q]
         congruence(s, E, s.Qt)
-    elif task == Task.VJP.value:
+    elif formula == Formula.VJP.value:
         load_matrix(s, E, a, FIRST)
         add_transpose(s, E)
         for i in range(s.rows):
@@ -172,7 +174,7 @@ def _differentiate(s: Spectrum, task: int, a: Table, b: Table, out: Table, gradi
         load_vecl(s, E, a, FIRST)
         derivative(s, E)
 
-    if task == Task.JVP.value:
+    if formula == Formula.JVP.value:
         store_hollow(s, out, E)
     else:
         store_vecl(s, out, E)
