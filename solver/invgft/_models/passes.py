@@ -3,6 +3,8 @@
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from invgft._core import cost
 from invgft._core.arrays import Floats
 from invgft._core.options import Options
@@ -14,11 +16,15 @@ from invgft._kernels.lazy import LazyKernels, Unavailable
 from invgft._kernels.recursion import driver
 from invgft._kernels.recursion.days import Days
 from invgft._kernels.recursion.driver import Recursion
+from invgft._kernels.spectral.formulas import Formula
+from invgft._kernels.spectral.state import FIRST, PLACES, SECOND, SOLUTION, TARGET
 
 if TYPE_CHECKING:
     from invgft._kernels.compiled import recursion as compiled
 else:
     compiled = LazyKernels("invgft._kernels.compiled.recursion")
+
+MOST_DIRECTIONS = 21  # up to here a whole Hessian in a batch costs NumPy less than one call
 
 _WORK = Scratch(lambda n: compiled.work_bytes(n))
 
@@ -40,11 +46,40 @@ def run_pass(recursion: Recursion, days: Days, backward: bool = False) -> int | 
             if n <= eigenbasis.LARGEST_COMPILED and type(recursion) in compiled.PASSES:
                 work = _cleared_work(n) if work is None else work
                 day = compiled.PASSES[type(recursion)][backward].run(*arguments, work)
+        if day is None and backward and _pull_back_together(*arguments):
+            continue
         if day is None:
             day = in_numpy(*arguments, _invert)
         if day >= 0:
             return int(day)
     return None
+
+
+def _pull_back_together(recursion: Recursion, days: Days, first: int, last: int) -> bool:
+    """`backward_pass` in NumPy, from the whole Hessian of each day, which one call finds for all.
+
+    It gives False, and has changed nothing, if n is too large or any day has a gap or a failure.
+    """
+    d = days.z.shape[1]
+    if not 0 < d <= MOST_DIRECTIONS or np.isnan(days.y[first:last]).any():
+        return False
+    index = np.empty(((last - first) * d, PLACES), np.intp)
+    index[:, TARGET] = items = np.arange(len(index))
+    index[:, SOLUTION] = index[:, FIRST] = first + items // d
+    index[:, SECOND] = items % d
+    given = days.z, days.x, days.residuals, days.df, days.y, np.eye(d), days.none, days.none
+    changes = [np.empty((len(index), width)) for width in (d, days.grad_y.shape[1], 1)]
+    results, marks = (days.none, *changes), np.zeros(len(index), np.uint8)
+    if eigenbasis.derive(Formula.LOGLIK_HVP, given, results, marks, False, False, index=index):
+        return False
+    for t in reversed(range(first, last)):
+        recursion.adjoint(t, days.z[t], days.scores[t], days.later[0], days.direction[0])
+        own = slice((t - first) * d, (t - first + 1) * d)
+        in_z, in_y, in_df = (days.direction[0] @ each[own] for each in changes)
+        days.later[0] += days.scores[t] + in_z
+        days.grad_y[t] += in_y
+        days.slopes[t] += in_df
+    return True
 
 
 def _cleared_work(n: int) -> Any:
