@@ -56,7 +56,7 @@ def _finish_path(axes: Any, days: tuple[str, ...] | None) -> None:
     axes.margins(x=0)
     axes.grid(alpha=0.3)
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=6, frameon=False)
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=4, frameon=False)
     if days:
         places = np.linspace(0, len(days) - 1, 6).astype(int)
         axes.set_xticks(places, [days[place] for place in places])

@@ -29,7 +29,9 @@ def predict(y: Floats, target: Target, heavy_tails: bool, dynamic: bool) -> Pred
     fold, (S, *by_fold) = target.fold[:-1], correlations(np.vstack([target.mu, target.fold_mu]), 1)
     fitted, news = y[: len(fold)], _outer_products(y, S)
     levels, counts = [by_fold[k] for k in fold], (~np.isnan(fitted)).sum(axis=1)
-    unknowns = [WEIGHT, PERSISTENCE] * dynamic + [DEGREES_OF_FREEDOM] * heavy_tails
+    unknowns = [WEIGHT._replace(start=0.1 / len(S)), PERSISTENCE] * dynamic + [
+        DEGREES_OF_FREEDOM
+    ] * heavy_tails
 
     def unpack(estimates: Floats) -> tuple[float, float, float]:
         """alpha, beta and df. The second estimate is beta as a share of its limit, 1 - alpha."""
@@ -63,9 +65,13 @@ def _outer_products(y: Floats, S: Floats) -> Floats:
 
 
 def _path(alpha: float, beta: float, levels: list[Floats], news: Floats) -> Floats:
-    """C for as many days as there are `levels`."""
+    """C for as many days as there are `levels`, each as if its level had always been the target.
+
+    An earlier fold's target has seen this fold. To remember it would reward a large beta.
+    """
     Q = np.empty((len(levels), *levels[0].shape))
-    Q[0] = levels[0]
-    for t in range(1, len(levels)):
-        Q[t] = (1 - alpha - beta) * levels[t] + alpha * news[t - 1] + beta * Q[t - 1]
+    share, remembered = 1.0, np.zeros(levels[0].shape)
+    for t, level in enumerate(levels):
+        Q[t] = share * level + remembered
+        share, remembered = 1 - alpha - beta + beta * share, alpha * news[t] + beta * remembered
     return as_correlation(Q)

@@ -101,31 +101,31 @@ def test_a_path_that_breaks_down_keeps_the_days_before():
 def test_dcc_is_engles_at_its_maximum():
     rng, S = np.random.default_rng(0), np.array([[1, 0.5], [0.5, 1]])
 
-    def path(alpha, beta, levels, y=None):
+    def path(alpha, beta, level, y=None):
         """Without y, it draws them."""
-        Q, found, drawn = levels[0], [], []
-        for t, following in enumerate([*levels[1:], S]):
-            found.append(Q / np.sqrt(np.outer(*[Q.diagonal()] * 2)))
-            drawn.append(rng.multivariate_normal([0, 0], found[-1]) if y is None else y[t])
-            Q = (1 - alpha - beta) * following + alpha * np.outer(*[drawn[-1]] * 2) + beta * Q
+        Q, found, drawn = level, [], []
+        for t in range(320):
+            found.append(Q[0, 1] / np.sqrt(Q[0, 0] * Q[1, 1]))
+            C = [[1, found[-1]], [found[-1], 1]]
+            drawn.append(rng.multivariate_normal([0, 0], C) if y is None else y[t])
+            Q = (1 - alpha - beta) * level + alpha * np.outer(drawn[-1], drawn[-1]) + beta * Q
         return np.array(found), np.array(drawn)
 
-    y = path(0.1, 0.85, [S] * 320)[1]
+    y = path(0.1, 0.85, S)[1]
     target = fit_target(y[:300], np.zeros(1, int), heavy_tails=False)
-    levels = invgft.inverse(target.fold_mu).C[target.fold[:-1]]
+    levels = invgft.inverse(target.fold_mu).C
 
     def loss(p):
-        z = invgft.forward(path(*p, levels, y)[0])
-        return -invgft.loglik(z, y[:300], grad=False).value.sum()
+        rho = np.choose(target.fold[:-1], [path(*p, level, y)[0][:300] for level in levels])
+        return -invgft.loglik(np.arctanh(rho)[:, None], y[:300], grad=False).value.sum()
 
-    best = optimize.minimize(
-        loss, [0.1, 0.8], bounds=[(0.01, 0.2), (0.5, 0.8 + 0.1)], method="SLSQP"
-    ).x
     found = rivals.predict(y, target, heavy_tails=False, dynamic=True)
+    best = optimize.minimize(
+        lambda p: loss([p[0], p[1] - p[0]]), [0.1, 0.9], bounds=[(0.01, 0.3), (0.5, 0.999)]
+    ).x
+    expected = path(best[0], best[1] - best[0], invgft.inverse(target.mu).C, y)[0]
     assert found.converged
-    assert_allclose(
-        found.C, path(*best, [invgft.inverse(target.mu).C] * 320, y)[0][300:], atol=2e-3
-    )
+    assert_allclose(found.C[:, 0, 1], expected[300:], atol=2e-3)
 
 
 def test_the_tests_of_coverage_are_likelihood_ratios():
