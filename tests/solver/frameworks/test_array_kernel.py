@@ -14,7 +14,7 @@ from invgft._core.vecl import matrix_size
 from invgft._frameworks import device, host
 from invgft._frameworks.primitives import INVERSE, LOGLIK_GRADIENT, PRIMITIVES, STATUS, Settings
 from invgft._kernels.array import stopping
-from invgft._kernels.array.arrays import Arrays
+from invgft._kernels.array.arrays import LEAST_GRADE, Arrays
 from invgft._kernels.quadrature import halving_nodes, relative_integrals
 from tests.solver.calculus.cases import families
 from tests.solver.test_kernels import GRAPHS, on_graph
@@ -179,7 +179,8 @@ def test_the_stopping_rule_is_that_of_the_other_kernels():
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_the_refinements_take_the_model_of_the_hessian_to_near_rounding(dtype):
     own = Arrays(1, "column", np.dtype(dtype))
-    for s in range(2, len(own.weights)):
-        gaps = np.geomspace(1e-3, own.precision.widest_gap(s), 300)
-        ratios = relative_integrals(halving_nodes(s), gaps) @ own.weights[s, : s + 1]
+    for grade in range(LEAST_GRADE, len(own.weights)):
+        gaps = np.geomspace(1e-3, own.precision.widest_gap(grade), 300)
+        nodes = halving_nodes((grade + 1) // 2)
+        ratios = relative_integrals(nodes, gaps) @ own.weights[grade, : len(nodes)]
         assert np.abs(ratios - 1).max() ** own.precision.refinements < 50 * own.precision.eps

@@ -17,6 +17,10 @@ from invgft._kernels.quadrature import fit, halving_nodes
 Array: TypeAlias = Any
 State = TypeVar("State")
 
+# A matrix's grade is its norm in half octaves, and picks the rule for the Hessian. It takes a
+# squaring for every two grades, and at least two, or that rule would be too coarse.
+LEAST_GRADE = 3
+
 
 class Precision(NamedTuple):
     """What follows from the floating type."""
@@ -36,9 +40,9 @@ class Precision(NamedTuple):
         """The p of the p-norm of B's eigenvalues, which the highest power gives for free."""
         return 2 * self.powers[-1]
 
-    def widest_gap(self, levels: int) -> float:
-        """Between two eigenvalues of a matrix that needs no more than so many levels."""
-        return float(2 ** (levels + 1 - 1 / self.norm) * self.reach)
+    def widest_gap(self, grade: int) -> float:
+        """Between two eigenvalues of a matrix whose norm is at most 2^(grade / 2) reaches."""
+        return float(2 ** (grade / 2 + 1 - 1 / self.norm) * self.reach)
 
 
 DOUBLE = Precision(
@@ -217,8 +221,9 @@ def _coefficients(precision: Precision) -> Floats:
 
 @cache
 def _weights(precision: Precision) -> Floats:
-    """[s, j] is the weight of the node 1 / 2^j after s squarings, or for j = 0 of the node 0."""
-    table = np.zeros((precision.most_levels + 1,) * 2)
-    for s in range(1, len(table)):
-        table[s, : s + 1] = fit(halving_nodes(s), np.array([precision.widest_gap(s)]))
+    """[grade, j] is the weight of the node 1 / 2^j, or for j = 0 of the node 0."""
+    table = np.zeros((2 * precision.most_levels + 1, precision.most_levels + 1))
+    for grade in range(LEAST_GRADE, len(table)):
+        nodes = halving_nodes((grade + 1) // 2)
+        table[grade, : len(nodes)] = fit(nodes, np.array([precision.widest_gap(grade)]))
     return table

@@ -5,13 +5,12 @@ import operator
 from functools import reduce
 from typing import Any, TypeAlias
 
-from invgft._kernels.array.arrays import DOUBLE, Array, Arrays
+from invgft._kernels.array.arrays import DOUBLE, LEAST_GRADE, Array, Arrays
 
 # A matrix and its derivatives: (M,), or (M, dM) along one direction, or (M, dM1, dM2, d2M) along
 # two. The bits of an index tell the directions.
 Jet: TypeAlias = tuple[Array, ...]
 
-LEAST_LEVELS = 2  # with fewer the model of the Hessian is too coarse
 SAFE_RADIUS = 20.0  # up to this norm of B, float32 holds exp B with room to spare
 
 
@@ -34,9 +33,10 @@ class Exponential:
         self._B = Z + arrays.diagonal_matrix(x - self.centre[:, None])
         powers = self._powers((self._B,))
         self.radius = arrays.inner(powers[-1][0], powers[-1][0]) ** (1 / precision.norm)
-        needed = xp.ceil(xp.log2(self.radius / precision.reach))
-        fits = needed <= precision.most_levels
-        self.levels = xp.where(fits & (needed > LEAST_LEVELS), needed, LEAST_LEVELS)
+        grade = xp.ceil(2 * xp.log2(self.radius / precision.reach))
+        fits = grade <= 2 * precision.most_levels
+        self._grade = xp.where(fits & (grade > LEAST_GRADE), grade, LEAST_GRADE)
+        self.levels = xp.ceil(self._grade / 2)
         self._most, self._rows = arrays.most(self.levels), arrays.integers(self.levels)
         divisor = xp.exp2(self.levels)
         self.noise = 2 * precision.eps * divisor
@@ -59,7 +59,7 @@ class Exponential:
         H is the integral of exp(tA) o exp((1 - t)A), here from the nodes t = 0, 1/2, 1/4, ...
         """
         arrays = self._arrays
-        weights = arrays.weights[self._rows] * (1 - blend)
+        weights = arrays.weights[arrays.integers(self._grade)] * (1 - blend)
 
         def add_node(k: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
             (H, partner), rung = state, self._rungs[self._most - 2 - k]

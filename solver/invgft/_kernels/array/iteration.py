@@ -11,7 +11,7 @@ from invgft._kernels.array import stopping
 from invgft._kernels.array.arrays import Array, Arrays
 from invgft._kernels.array.exponential import Exponential
 
-START_SWEEPS = 3  # in float32 the third often saves an evaluation
+START_SWEEPS = 4  # in float32 the last two often save an evaluation
 PATIENCE = 60  # evaluations in which the error must halve, or the item is given up
 BLEND_RADIUS = 75.0  # H can be as small as D / radius, so beyond this the blend shrinks with it
 
