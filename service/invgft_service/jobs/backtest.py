@@ -3,14 +3,14 @@
 import dataclasses
 import itertools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import pyarrow as pa
 
 import invgft
 from invgft import InvalidInput
 from invgft._operations.model_options import BacktestOptions
-from invgft_service import dispatch, formats, wire
+from invgft_service import dispatch, formats
 from invgft_service.formats import codec
 from invgft_service.job_models import LISTED_FAILURES
 from invgft_service.jobs.computation import Chunks
@@ -19,7 +19,7 @@ from invgft_service.jobs.fingerprint import check_upload
 from invgft_service.jobs.folder import OUTPUT, Folder, output_name
 from invgft_service.jobs.plans import Layout
 from invgft_service.jobs.records import Record, Tally
-from invgft_service.jobs.staging import Staged, shown_name
+from invgft_service.jobs.staging import FileParameters, Staged, parse_with
 from invgft_service.jobs.store import Store
 from invgft_service.jobs.threads import in_thread
 from invgft_service.settings import Settings
@@ -31,26 +31,10 @@ _WINDOW_SECONDS = 1e-5  # for each day and each pair of assets, roughly
 _NOT_CONVERGED = "The fit of this day's window did not converge. Try a longer window."
 
 
-class BacktestParameters(NamedTuple):
-    """The parameters of a backtest job, checked."""
-
-    reading: formats.Reading
-    options: BacktestOptions
-    parameters: dict[str, Any]  # those that were given, in their proper types
-
-
-def parse(given: Mapping[str, Any]) -> BacktestParameters:
+def parse(given: Mapping[str, Any]) -> FileParameters:
     """Check the parameters of a query string, or those of a record."""
-    own = (*formats.READING_NAMES, *BY_ASSET, "filename")
-    options = wire.parse_options(BacktestOptions, given, also=own)
-    reading = wire.parse_options(formats.Reading, given, also=tuple(given))
-    typed = {
-        **dataclasses.asdict(options),
-        **dataclasses.asdict(reading),
-        **{name: _by_asset(name, given[name]) for name in BY_ASSET if name in given},
-        "filename": shown_name(given),
-    }
-    return BacktestParameters(reading, options, {name: typed[name] for name in given})
+    own = {name: _by_asset(name, given.get(name)) for name in BY_ASSET}
+    return parse_with(BacktestOptions, given, **own)
 
 
 def check(record: Record, folder: Folder, settings: Settings) -> Staged:
@@ -72,7 +56,6 @@ class Backtest:
 
     async def plan(self) -> Chunks:
         record = self._record
-        await check_upload(record, self._folder)
         returns = await self._converters.run(_read, record, self._folder, self._settings)
         self._windows, layout = await in_thread(_split, record, returns)
         self._firsts = [0, *itertools.accumulate(window.held_out for window in self._windows)]
@@ -116,6 +99,7 @@ def _by_asset(name: str, value: Any) -> Any:
 
 def _read(record: Record, folder: Folder, settings: Settings) -> Any:
     """The returns in an upload. A converter runs this."""
+    check_upload(record, folder)
     reading = parse(record.parameters).reading
     with folder.open_upload() as file:
         returns = formats.read_observations(file, reading, max_bytes=settings.max_body_bytes)

@@ -4,7 +4,6 @@ A converter turns the upload into a dataset, whose parts are then made as those 
 """
 
 import asyncio
-from functools import partial
 from typing import cast
 
 import pyarrow as pa
@@ -69,8 +68,6 @@ class FileJob:
         run, part = await in_thread(self._prepare, chunk)
         try:
             counts = await self._make(run, part)
-        except WorkerLost:
-            counts = await self._find_fatal_rows(run, part)
         except InvalidInput:
             await self.conclude()  # which names a damaged upload as the cause
             raise
@@ -80,13 +77,12 @@ class FileJob:
     async def conclude(self) -> None:
         """The parts are the result, unless the rows that they were made from were damaged."""
         if self._in_place:
-            await check_upload(self._record, self._folder)
+            await self._converters.run(check_upload, self._record, self._folder)
 
     async def _stage(self) -> None:
         def found(total: int) -> None:
             self.total = max(self.total, total)
 
-        await check_upload(self._record, self._folder)
         arguments = self._record, self._folder, self._settings
         self.total, plan = await self._converters.run(staging.stage, *arguments, progress=found)
         self._plan = cast(plans.Plan, plan)
@@ -104,38 +100,35 @@ class FileJob:
         return run, part
 
     async def _make(self, run: datasets.Run, part: datasets.Part) -> datasets.RowCounts:
-        """Workers that share no storage with the front end get the rows and send the result."""
-        call = partial(self._pool.call, priority=Priority.JOB)
-        seconds, nbytes = part.rows * self._row.seconds, part.rows * self._row.nbytes
         if self.workers_reach_storage:
+            cost = Cost(part.rows * self._row.seconds, 0)
             try:
-                return await call(datasets.make_part, run, part, cost=Cost(seconds, 0))
+                return await self._pool.call(
+                    datasets.make_part, run, part, cost=cost, priority=Priority.JOB
+                )
             except datasets.StorageError:  # if a file is at fault, the relay meets that too
                 self.workers_reach_storage = False
+            except WorkerLost:  # in the relay, the pool finds the rows that kill a worker
+                pass
         async with self._relays:
-            fetch = partial(datasets.fetch_rows, run, part)
-            rows = await in_thread(self._folder.reading, part.source, fetch)
-            cost = Cost(seconds, nbytes)
-            content, counts = await call(datasets.solve_fetched, run, part, rows, cost=cost)
-            await in_thread(self._folder.write, part.name, content)
-        return counts
+            return await self._relay(run, part)
 
-    async def _find_fatal_rows(self, run: datasets.Run, part: datasets.Part) -> datasets.RowCounts:
-        """Run a part that kills its workers as rows, which the pool can fail one by one."""
+    async def _relay(self, run: datasets.Run, part: datasets.Part) -> datasets.RowCounts:
+        """Read and write a part here, and have the workers only solve its rows."""
 
         def read() -> Rows:
             return Rows(pa.Table.from_batches(datasets.read_rows(run, part)))
 
         def write() -> datasets.RowCounts:
-            batches = (batch for each in results for batch in each["rows"].table.to_batches())
+            batches = [batch for each in results for batch in each["rows"].table.to_batches()]
             with (self._folder / part.name).create(replace=True, folders=False) as file:
                 return datasets.write_results(run, part, batches, file)
 
-        rows, solver = (
-            await in_thread(self._folder.reading, part.source, read),
-            Solver(run.transform),
-        )
+        if not part.rows:
+            return await in_thread(datasets.make_part, run, part)
+        rows = await in_thread(self._folder.using, part.source, read)
+        solver = Solver(run.transform)
         results = await self._pool.map(
             solver, {"rows": rows}, cost=self._row, priority=Priority.JOB, lost=solver.lost
         )
-        return await in_thread(self._folder.writing, part.name, write)
+        return await in_thread(self._folder.using, part.name, write)

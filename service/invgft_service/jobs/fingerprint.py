@@ -3,17 +3,14 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 from zlib_ng.zlib_ng import crc32
 
+from invgft_service.datasets.checksums import checksum_of
 from invgft_service.jobs.errors import Damaged, KeyReused
 from invgft_service.jobs.folder import UPLOAD, Folder
 from invgft_service.jobs.records import Record
-from invgft_service.jobs.threads import in_thread
-
-_READ_BYTES = 4 << 20
 
 
 class Fingerprint:
@@ -45,17 +42,12 @@ class Fingerprint:
         return earlier
 
 
-async def check_upload(record: Record, folder: Folder) -> None:
+def check_upload(record: Record, folder: Folder) -> None:
     """Raise Damaged unless a job's upload is as it came. S3 checks the content by itself."""
-    upload = folder / UPLOAD
-    found = await in_thread(folder.reading, UPLOAD, upload.info)
-    if found is None or found.size != record.upload_bytes:
-        raise Damaged.file(folder.id, UPLOAD, f"it no longer has its {record.upload_bytes:,} bytes")
+    upload, size = folder / UPLOAD, record.upload_bytes
+    found = folder.using(UPLOAD, upload.info)
+    if found is None or found.size != size:
+        raise Damaged.file(folder.id, UPLOAD, f"it no longer has its {size:,} bytes")
     _, *of_file = (record.fingerprint or "").split("-")  # formats 1 and 2 did not always keep it
-    if of_file and upload.on_disk:
-        checksum = 0
-        for offset in range(0, found.size, _READ_BYTES):
-            read = partial(upload.read, offset, _READ_BYTES)
-            checksum = crc32(await in_thread(folder.reading, UPLOAD, read), checksum)
-        if checksum != int(of_file[1], 16):
-            raise Damaged.file(folder.id, UPLOAD, "its checksum is wrong")
+    if of_file and upload.on_disk and checksum_of(upload, 0, size) != int(of_file[1], 16):
+        raise Damaged.file(folder.id, UPLOAD, "its checksum is wrong")

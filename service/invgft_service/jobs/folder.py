@@ -105,30 +105,27 @@ class Folder:
     def make(self, subfolder: str = "") -> None:
         """Create the folder, or one in it. Writing does not, so a deleted job stays deleted."""
         if self.location.on_disk:
-            self.writing(subfolder, partial(make_folder, Path((self / subfolder).path)))
+            self.using(subfolder, partial(make_folder, Path((self / subfolder).path)))
 
-    def reading(self, name: str, action: Callable[[], Result]) -> Result:
-        """`action()`, which reads the file `name`. Raises Damaged if that is lost or changed."""
+    def using(self, name: str, action: Callable[[], Result]) -> Result:
+        """`action()`, which reads or writes the file `name`. Raises Damaged or DiskFull."""
         try:
-            return retrying(f"read {self / name}", action)
+            return retrying(f"use {self / name}", action)
         except StorageError as error:
+            if error.errno in NO_ROOM:
+                raise DiskFull.for_job() from error
             if error.errno in (None, errno.ENOENT, errno.EIO):
                 raise Damaged.file(self.id, name, str(error).rpartition(": ")[2]) from error
             raise
 
-    def writing(self, name: str, action: Callable[[], Result]) -> Result:
-        """`action()`, which writes the file `name`. Raises DiskFull if there is no room."""
-        try:
-            return retrying(f"write {self / name}", action)
-        except StorageError as error:
-            if error.errno in NO_ROOM:
-                raise DiskFull.for_job() from error
-            raise
+    def read(self, name: str) -> bytes:
+        """The content of the file `name`."""
+        return self.using(name, (self / name).read)
 
     def write(self, name: str, content: Any) -> None:
         """Store bytes as the file `name`."""
         self.require(len(content))
-        self.writing(name, partial((self / name).write, content, replace=True, folders=False))
+        self.using(name, partial((self / name).write, content, replace=True, folders=False))
 
     def write_table(self, name: str, table: pa.Table) -> None:
         """Store `table` as an Arrow file with checksums."""
@@ -142,7 +139,7 @@ class Folder:
 
     def read_json(self, name: str) -> Any:
         """What `write_json` stored, or a plain JSON file. Raises Damaged."""
-        content = self.reading(name, (self / name).read)
+        content = self.read(name)
         try:
             return orjson.loads(gzip.decompress(content) if name.endswith(".gz") else content)
         except (ValueError, EOFError, gzip.BadGzipFile, zlib.error) as error:
@@ -177,8 +174,8 @@ class Folder:
     def open_upload(self) -> IO[bytes]:
         """The file as it was sent. Raises Damaged if it is gone."""
         if self.location.on_disk:
-            return self.reading(UPLOAD, partial(Path((self / UPLOAD).path).open, "rb"))
-        return io.BufferedReader(self.reading(UPLOAD, (self / UPLOAD).open), _COPY_BYTES)
+            return self.using(UPLOAD, partial(Path((self / UPLOAD).path).open, "rb"))
+        return io.BufferedReader(self.using(UPLOAD, (self / UPLOAD).open), _COPY_BYTES)
 
     def remove_upload(self) -> None:
         """Delete the file as it was sent."""
@@ -242,7 +239,7 @@ class Storage:
             for file in source.files():
                 if (file.name, file.size) in there:  # a file appears only once it is whole
                     continue
-                target.writing(file.name, partial(_copy, source / file.name, target / file.name))
+                target.using(file.name, partial(_copy, source / file.name, target / file.name))
 
 
 def _copy(source: Location, target: Location) -> None:

@@ -5,7 +5,7 @@ that is left becomes a part of today's kind when its turn comes.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -32,13 +32,12 @@ def part_for(
         return {**plan, "inputs": [main], "in_place": True}, part
     name = f"{SCRATCH}/{chunk:08d}.npz"
     try:
-        arrays = codec.load_npz(folder.reading(name, (folder / name).read))
+        arrays = codec.load_npz(folder.read(name))
     except InvalidInput as error:
         raise Damaged.file(folder.id, name, error.__cause__ or error) from error
     keys = {key: arrays[column] for key, column in key_columns(plan).items()}
-    batch = formats.Batch(
-        arrays[main], None, keys=keys, faults=_faults(arrays), x0=arrays.get("x0")
-    )
+    faults = dict(zip(arrays["fault_rows"].tolist(), arrays["fault_reasons"].tolist(), strict=True))
+    batch = formats.Batch(arrays[main], None, keys=keys, faults=faults, x0=arrays.get("x0"))
     first, table = int(arrays["first"]), staging.to_table(main, batch)
     source = staging.write_part(folder, table, first)
     inputs = [name for name in operation.inputs if name in arrays]
@@ -64,7 +63,3 @@ def read_output(content: Any, name: str) -> NDArray[Any]:
         values = values.copy()
         values[arrays["fault_rows"]] = np.nan
     return values
-
-
-def _faults(arrays: Mapping[str, NDArray[Any]]) -> dict[int, str]:
-    return dict(zip(arrays["fault_rows"].tolist(), arrays["fault_reasons"].tolist(), strict=True))

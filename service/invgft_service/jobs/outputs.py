@@ -45,9 +45,9 @@ class Outputs:
             name = older if older in found and name not in found else name
             path = Path((folder / name).path)
             if not folder.location.on_disk:
-                path = keep(folder.reading(name, (folder / name).read), path.name).path
+                path = keep(folder.read(name), path.name).path
             try:
-                rows += folder.reading(name, partial(self._check, path, layout["fields"]))
+                rows += folder.using(name, partial(self._check, path, layout["fields"]))
             except (InvalidInput, KeyError) as error:
                 raise Damaged.file(folder.id, name, error.__cause__ or error) from None
             self.nbytes += self._mapped.size

@@ -18,6 +18,7 @@ from invgft import InvalidInput
 from invgft._operations.tables import to_arrow
 from invgft_service import datasets, dispatch, formats, wire
 from invgft_service.formats import codec
+from invgft_service.jobs.fingerprint import check_upload
 from invgft_service.jobs.folder import SCRATCH, Folder
 from invgft_service.jobs.plans import FAULTS, Plan, staged_name, transform_for
 from invgft_service.jobs.records import Record
@@ -29,34 +30,31 @@ _MAX_NAME = 255
 
 
 class FileParameters(NamedTuple):
-    """The parameters of a file job, checked."""
+    """The parameters of a job with an upload, checked."""
 
     reading: formats.Reading
     options: Any
-    fields: tuple[str, ...]
     parameters: dict[str, Any]  # those that were given, in their proper types
 
 
-def parse(operation: Operation, given: Mapping[str, Any]) -> FileParameters:
-    """Check the parameters of a query string, or those of a record."""
-    own = (*formats.READING_NAMES, "outputs", "filename")
-    options = wire.parse_options(operation.options, given, also=own)
-    if getattr(options, "history", False):
-        raise InvalidInput("A job keeps no history. Send the rows of interest to /inverse.")
+def parse_with(options_type: type[Any], given: Mapping[str, Any], **own: Any) -> FileParameters:
+    """Check the parameters of a query string or a record. The caller has checked its `own`."""
+    others = (*formats.READING_NAMES, *own, "filename")
+    options = wire.parse_options(options_type, given, also=others)
     reading = wire.parse_options(formats.Reading, given, also=tuple(given))
-    fields = operation.select(options, given.get("outputs"))
-    typed = {
-        **dataclasses.asdict(options),
-        **dataclasses.asdict(reading),
-        "outputs": [name for name in fields if name in operation.outputs],
-        "filename": shown_name(given),
-    }
-    return FileParameters(reading, options, fields, {name: typed[name] for name in given})
+    typed = dataclasses.asdict(options) | dataclasses.asdict(reading) | own
+    typed["filename"] = str(given.get("filename"))[:_MAX_NAME]
+    return FileParameters(reading, options, {name: typed[name] for name in given})
 
 
-def shown_name(given: Mapping[str, Any]) -> str:
-    """The name of an upload in the list of jobs."""
-    return str(given.get("filename"))[:_MAX_NAME]
+def parse(operation: Operation, given: Mapping[str, Any]) -> FileParameters:
+    """The parameters of an inverse or a forward job."""
+    fields = operation.select(operation.options(), given.get("outputs"))
+    outputs = [name for name in fields if name in operation.outputs]
+    request = parse_with(operation.options, given, outputs=outputs)
+    if getattr(request.options, "history", False):
+        raise InvalidInput("A job keeps no history. Send the rows of interest to /inverse.")
+    return request
 
 
 class Staged(NamedTuple):
@@ -78,6 +76,7 @@ def stage(
 
     Raises InvalidInput for a file that cannot be read.
     """
+    check_upload(record, folder)
     with folder.open_upload() as file:
         header = _npy_header(file, record)
         with closing(_read(record, file, settings)) as batches:
@@ -174,7 +173,7 @@ def _plan(record: Record, batch: formats.Batch, settings: Settings, in_place: bo
         key_types=dict(batch.key_types),
         notes=[],
         options=dataclasses.asdict(request.options),
-        fields=list(request.fields),
+        fields=list(operation.select(request.options, request.parameters.get("outputs"))),
         inputs=[name] if batch.x0 is None else [name, "x0"],
         in_place=in_place,
     )

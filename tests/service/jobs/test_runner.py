@@ -33,6 +33,9 @@ class HeldPool:
         await self.released.wait()
         return function(*args)
 
+    async def map(self, function, columns, **_):
+        return [function(columns)]
+
 
 class DeadlyPool:
     """The second row of every chunk kills its worker."""
