@@ -83,7 +83,7 @@ def test_the_chunks_in_flight_follow_a_pool_that_grows_from_nothing(tmp_path):
         await until(lambda: pool.calls)
         assert pool.calls == 1
         pool.capacity = 10
-        await until(lambda: pool.calls > 1)
+        await until(lambda: pool.calls >= 20)
         assert pool.calls == 20
         pool.released.set()
 

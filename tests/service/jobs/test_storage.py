@@ -25,7 +25,7 @@ pytestmark = pytest.mark.slow
 
 
 class LocalPool:
-    capacity = 1
+    capacity, ready = 1, True
 
     async def call(self, function, *args, **_):
         return await asyncio.to_thread(function, *args)
@@ -36,11 +36,16 @@ def running(store):
     return Runner(store, pool, Settings(job_retention_seconds=1e12), Metrics(pool))
 
 
-async def download(runner, job_id, file_format="npz"):
-    await runner.wait(job_id, 300)
-    record = runner.store.get(job_id)
+async def succeeded(runner, job_id):
+    async with asyncio.timeout(300):
+        while not (record := runner.store.get(job_id)).finished_at:
+            await runner.wait(job_id, 0.2)
     assert record.state == "succeeded", record.error
-    async with runner.downloads.open(record, file_format) as content:
+    return record
+
+
+async def download(runner, job_id, file_format="npz"):
+    async with runner.downloads.open(await succeeded(runner, job_id), file_format) as content:
         data = content.read(range(content.size))
     return codec.load_npz(data) if file_format == "npz" else data.decode()
 
@@ -68,7 +73,7 @@ def test_a_stored_folder_gives_every_result(number, moved, tmp_path, request):
             assert "oops" in fields["reason"][1]
             assert "2024-01-02" in await download(runner, ids["inverse"], "csv")
             for name in ("benchmark", "queued benchmark"):
-                await runner.wait(ids[name], 300)
+                await succeeded(runner, ids[name])
                 assert store.folder(ids[name]).read_result()["rows"][0]["draws"] == 3
             if "backtest" in ids:
                 assert len((await download(runner, ids["backtest"], "csv")).splitlines()) == 11
