@@ -230,7 +230,7 @@ def main() -> None:
         Postgres() as postgres,
         Installation(postgres, Path(folder)) as service,
     ):
-        clients = Clients(service.url, Path(folder, "datasets"), rows=1000)
+        clients = Clients(service.url, Path(folder, "datasets"), rows=200)
         with clients.running():
             for number in range(FRONT_ENDS):
                 seconds = service.kill(number)
