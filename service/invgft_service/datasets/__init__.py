@@ -1,6 +1,6 @@
 """The batch engine: files of rows, which are read, solved and written a part at a time.
 
-The lower half makes one part (`make_part`, or `fetch_rows` and `solve_fetched` for a worker that
+The lower half makes one part (`make_part`, or `read_rows` and `write_results` around a worker that
 cannot reach the storage). It is all that an upload needs. The upper half keeps a user's folder
 whole or unreadable: `plan`, then `run_task` for each task, then `conclude`. The command line runs
 those on its own threads, and a job on the workers. Importing this loads pyarrow.
@@ -11,13 +11,7 @@ from invgft_service.datasets.cutting import rows_per_part
 from invgft_service.datasets.destination import conclude
 from invgft_service.datasets.local import run_here
 from invgft_service.datasets.model import Part, RowCounts, Run
-from invgft_service.datasets.parts import (
-    fetch_rows,
-    make_part,
-    read_rows,
-    solve_fetched,
-    write_results,
-)
+from invgft_service.datasets.parts import make_part, read_rows, write_results
 from invgft_service.datasets.planning import Plan, plan
 from invgft_service.datasets.request import DatasetRequest
 from invgft_service.datasets.status import DestinationStatus, status
@@ -36,7 +30,6 @@ __all__ = [
     "Run",
     "StorageError",
     "conclude",
-    "fetch_rows",
     "make_part",
     "plan",
     "read_arrow",
@@ -45,7 +38,6 @@ __all__ = [
     "rows_per_part",
     "run_here",
     "run_task",
-    "solve_fetched",
     "status",
     "write_arrow",
     "write_results",

@@ -3,28 +3,23 @@
 A part whose name ends in .arrow is an Arrow file that `read_arrow` takes. Any other is Parquet.
 """
 
-import io
 import itertools
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from typing import IO, Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
-from numpy.typing import NDArray
 
 from invgft import InvalidInput
 from invgft._operations import COUNTS
 from invgft_service.datasets import cutting, parquet, schemas
-from invgft_service.datasets.checksums import Checksummed, read_arrow, write_arrow
+from invgft_service.datasets.checksums import Checksummed, write_arrow
 from invgft_service.datasets.model import Part, RowCounts, Run
 from invgft_service.datasets.readers import open_file
 from invgft_service.datasets.storage import retrying
 from invgft_service.job_models import LISTED_FAILURES
-
-Bytes = NDArray[np.uint8]  # which Ray passes without a copy
 
 _WRITE_BYTES = 1 << 16  # Parquet writes in scraps, each of which would be a call of Python
 
@@ -37,20 +32,6 @@ def make_part(run: Run, part: Part, threads: int = 1) -> RowCounts:
             return write_results(run, part, solve_rows(run, read_rows(run, part), threads), file)
 
     return retrying(f"make {run.destination / part.name} from {run.source / part.source}", make)
-
-
-def fetch_rows(run: Run, part: Part) -> Bytes:
-    """The input of a part, for a worker that cannot reach the storage. See `solve_fetched`."""
-    batches = retrying(f"read {run.source / part.source}", lambda: list(read_rows(run, part)))
-    write_arrow(_joined(batches), content := io.BytesIO())
-    return np.frombuffer(content.getbuffer(), np.uint8)
-
-
-def solve_fetched(run: Run, part: Part, given: Bytes) -> tuple[Bytes, RowCounts]:
-    """From what `fetch_rows` gave to the content of the part's file."""
-    results = solve_rows(run, [read_arrow(given, verify=False)])
-    counts = write_results(run, part, results, content := io.BytesIO())
-    return np.frombuffer(content.getbuffer(), np.uint8), counts
 
 
 def read_rows(run: Run, part: Part) -> Iterator[pa.RecordBatch]:

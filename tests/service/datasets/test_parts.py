@@ -23,19 +23,13 @@ def run_in(folder, keys=(), **more):
     return Run(transform, here, here, keys)
 
 
-def in_place(run, part):
+def make(run, part):
     counts = datasets.make_part(run, part)
     return datasets.read_arrow((run.destination / part.name).read()), counts
 
 
-def relayed(run, part):
-    content, counts = datasets.solve_fetched(run, part, datasets.fetch_rows(run, part))
-    return datasets.read_arrow(content), counts
-
-
-@pytest.mark.parametrize("make", [in_place, relayed])
 @pytest.mark.parametrize("rows", [0, 5])
-def test_a_part_is_a_range_of_an_npy_file(tmp_path, make, rows):
+def test_a_part_is_a_range_of_an_npy_file(tmp_path, rows):
     z = samples.vectors(range(12)).astype(">f4")
     np.save(tmp_path / "z.npy", z.reshape(3, 4, 6))
     batch, counts = make(run_in(tmp_path), Part("0.arrow", "z.npy", 4, rows, 4))
@@ -43,8 +37,7 @@ def test_a_part_is_a_range_of_an_npy_file(tmp_path, make, rows):
     assert_allclose(to_numpy(batch["C"], (4, 4)), invgft.inverse(z).C[4 : 4 + rows], atol=1e-13)
 
 
-@pytest.mark.parametrize("make", [in_place, relayed])
-def test_a_fault_of_the_reader_is_the_reason_of_its_row(tmp_path, make):
+def test_a_fault_of_the_reader_is_the_reason_of_its_row(tmp_path):
     given = pa.record_batch({"day": ["a", "b", "c"], "z": [[0.5]] * 3, "bad": [None, "Typo.", ""]})
     with (tmp_path / "in").open("wb") as file:
         datasets.write_arrow(given, file)
