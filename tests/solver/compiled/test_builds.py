@@ -1,7 +1,7 @@
 """The kernels under other compilers' settings, and when they are new or cannot be had."""
 
+import gc
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import invgft
-from invgft._kernels import squaring
+from invgft._kernels import compiled, squaring
 from invgft._kernels.compiled.jit import Entry
 from invgft._operations import compile_kernels
 
@@ -107,8 +107,9 @@ def test_compile_kernels_finds_every_entry(monkeypatch):
     loaded = []
     monkeypatch.setattr(Entry, "load", lambda entry: loaded.append(entry))
     assert list(compile_kernels()) == [entry.purpose for entry in loaded]
-    sources = (file.read_text() for file in Path(squaring.__file__).parent.rglob("*.py"))
-    assert len(loaded) == sum(len(re.findall(r"^@entry\(", text, re.M)) for text in sources)
+    made = {each for each in gc.get_objects() if type(each) is Entry}
+    assert set(loaded) == {each for each in made if each.__module__.startswith(compiled.__name__)}
+    assert squaring.solve_in_team in loaded
 
 
 WITHOUT_KERNELS = """
