@@ -72,7 +72,7 @@ def _draw_matrix(axes: Any, C: Floats, assets: tuple[str, ...], groups: Any) -> 
     for edge in firsts[1:] - 0.5:
         axes.axhline(edge, color="white", lw=1.5)
         axes.axvline(edge, color="white", lw=1.5)
-    places = firsts + (sizes - 1) / 2
+    places: Any = firsts + (sizes - 1) / 2
     if len(assets) <= MOST_NAMES:
         places, names = np.arange(len(assets)), np.array(assets)[order]
     axes.set_xticks(places, names, rotation=90)
