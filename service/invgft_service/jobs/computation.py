@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from invgft_service.jobs.store import Tally
+from invgft_service.jobs.records import Tally
 
 
 @dataclass(frozen=True)

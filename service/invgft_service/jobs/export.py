@@ -76,8 +76,8 @@ def _export(request: ExportRequest) -> Export:
     for piece in pieces:
         checksum = crc32(piece, checksum)
         match segments[-1:], segment := outputs.find(piece) or kept.add(piece):
-            case [Extent(path, offset, size)], Extent() if segment[:2] == (path, offset + size):
-                segments[-1] = Extent(path, offset, size + segment.size)
+            case [Extent(path, offset, size)], Extent() as new if new[:2] == (path, offset + size):
+                segments[-1] = Extent(path, offset, size + new.size)
             case _:
                 segments.append(segment)
     return Export(Content(segments, checksum), kept.disk_bytes)

@@ -76,8 +76,8 @@ class Folder:
         return self.location / name
 
     def names(self, subfolder: str = "") -> set[str]:
-        """What lies directly in the folder, or in one below it."""
-        return set(retrying(f"list {self}", (self / subfolder).names))
+        """What lies directly in the folder, or in one below it. Empty folders do not count."""
+        return {file.name.partition("/")[0] for file in self.files(subfolder)}
 
     def files(self, subfolder: str = "") -> list[FileInfo]:
         """The files at any depth in the folder, or in one below it."""
@@ -174,7 +174,7 @@ class Folder:
     def open_upload(self) -> IO[bytes]:
         """The file as it was sent. Raises Damaged if it is gone."""
         if self.location.on_disk:
-            return self.using(UPLOAD, partial(Path((self / UPLOAD).path).open, "rb"))
+            return self.using(UPLOAD, lambda: Path((self / UPLOAD).path).open("rb"))
         return io.BufferedReader(self.using(UPLOAD, (self / UPLOAD).open), _COPY_BYTES)
 
     def remove_upload(self) -> None:

@@ -105,7 +105,7 @@ def stage(
 
 def to_table(main: str, batch: formats.Batch) -> pa.Table:
     """Items as the rows of a dataset, with their numbers in the column `main`."""
-    arrays = {main: batch.values} | ({} if batch.x0 is None else {"x0": batch.x0})
+    arrays: dict[str, Any] = {main: batch.values} | ({} if batch.x0 is None else {"x0": batch.x0})
     arrays |= {f"key{i}": keys for i, keys in enumerate(batch.keys.values())}
     faults = np.full(len(batch.values), None)
     faults[list(batch.faults)] = list(batch.faults.values())

@@ -107,7 +107,7 @@ def test_a_result_in_s3_is_served_by_another_front_end(start_service, postgres, 
     assert "00000001.arrow" in refusal(second.http.get(f"/jobs/{staged}/result"), 500)
     for job_id in (in_place, staged):
         second.http.delete(f"/jobs/{job_id}")
-    assert Location.parse(prefix).names() == ["mark"]
+    assert [file.name for file in Location.parse(prefix).files()] == ["mark"]
 
 
 def test_a_front_end_that_wakes_up_late_harms_no_file(tmp_path):
