@@ -81,8 +81,8 @@ class Installation:
             process.resume()
 
     def stop(self, number: int) -> float:
-        """Likewise, but send SIGTERM, and wait for the front end's end too."""
-        process = self._busy(number).process
+        """End a front end with SIGTERM. Returns the seconds until others have any jobs of its."""
+        process = self.front_ends[number].process
         process.terminate()
         seconds = self._wait_for_takeover()
         _expect(process.wait(PATIENCE) == 0, process)
@@ -244,7 +244,7 @@ def main() -> None:
             for number in range(FRONT_ENDS):
                 clients.wait_for_answers()
                 seconds = service.stop(number)
-                print(f"Front end {number} restarted: its job went on elsewhere in {seconds:.1f} s")
+                print(f"Front end {number} restarted: every job was running after {seconds:.1f} s")
                 service.start(number)
         with Client(service.url, token="") as client:
             _expect(client.jobs() == [], "A submission made two jobs.")
