@@ -6,6 +6,8 @@ import sys
 
 BENCHMARKS = (
     "kernels",
+    "starts",
+    "array_kernel",
     "library",
     "maps",
     "models",
@@ -20,6 +22,7 @@ BENCHMARKS = (
     "refusals",
     "crowd",
     "mixed",
+    "failures",
 )
 
 

@@ -95,7 +95,7 @@ def test_imports_go_down_the_floors(folder):
         for each in (ROOT / folder).iterdir()
         if list(each.glob("*.py")) or each.suffix == ".py"
     }
-    assert parts <= set(depth)
+    assert parts == set(depth)
     upward = []
     for file, name in imports_in(folder):
         if starts(name, package):

@@ -17,7 +17,7 @@ from invgft_service.settings import Settings
 from loadtest.harness import Service
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 DEFAULT_URL = "http://127.0.0.1:8000"
 INTERPRETERS = {
     "sh": ["bash", "-e", "-o", "pipefail"],
