@@ -103,7 +103,7 @@ def check_reply(call: Call, nbytes: int, settings: Settings, limit: str, remedy:
 def reason_bytes(answer: Answer, binary: bool) -> int:
     """What the reasons add to a reply. NPZ gives every item the room of the longest."""
     columns = [part["reason"] for part in answer.parts]
-    widest = max(column.itemsize for column in columns)
+    widest: int = max(column.itemsize for column in columns)
     if widest <= _CHARACTER_BYTES:  # as NumPy stores empty texts
         return 0
     if binary:

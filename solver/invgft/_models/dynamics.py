@@ -78,7 +78,7 @@ class Likelihood:
         self.estimated = estimated(target.shrinker.block, heavy_tails)
 
     def all_parameters(self, estimates: Floats) -> Floats:
-        parameters = UNUSED.copy()
+        parameters: Floats = UNUSED.copy()
         parameters[self.estimated] = estimates
         return parameters
 

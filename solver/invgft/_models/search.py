@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import Bounds, minimize
 
 from invgft._core.arrays import Floats
 
@@ -88,8 +88,9 @@ def maximize(
         return value, slope
 
     options: Any = {"ftol": 0, "gtol": AIM, "maxcor": 30, "maxfun": MOST_PASSES}
+    bounds = Bounds(limits[0], limits[1])
     for _ in range(ATTEMPTS):
-        minimize(objective, best, jac=True, method="L-BFGS-B", bounds=limits.T, options=options)
+        minimize(objective, best, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
         downhill = np.clip(best - best_slope, *limits) - best
         if converged := bool((abs(downhill) < TOLERANCE).all()):
             break

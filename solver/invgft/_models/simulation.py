@@ -66,7 +66,7 @@ def _draws_together(
             y *= np.sqrt((df - 2) / rng.chisquare(df, (count, 1)))
         yield Draw(day, paths, solution.C, sigma, margins.mean + sigma * y)
         if day + 1 < horizon:
-            score = loglik(solution, y, df=df).grad
+            score = np.asarray(loglik(solution, y, df=df).grad)
             following = np.empty(score.T.shape)
             recursion.step(0, z.T, score.T, following)
             z, sigma = following.T, np.sqrt(margins.news(sigma * y) + margins.beta * sigma**2)

@@ -50,7 +50,8 @@ def standard_errors(
         for asset, own in enumerate(returns.T):
             influence += volatility_influence(margins.of(asset), own, changes.in_y[:, :, asset])
     errors[free] = [error_of_sum(row) for row in np.linalg.solve(hessian, influence)]
-    return errors * abs(found.steps)
+    errors *= abs(found.steps)
+    return errors
 
 
 def error_of_sum(terms: Floats) -> float:
