@@ -109,8 +109,9 @@ def test_the_library_alone_asks_for_the_same_versions_as_the_whole():
         for folder in (ROOT / "solver", ROOT)
     )
     assert set(core["dependencies"]) < set(whole["dependencies"])
+    extras = whole["optional-dependencies"]
     for extra, needs in core["optional-dependencies"].items():
-        assert set(needs) <= {*whole["dependencies"], *whole["optional-dependencies"][extra]}
+        assert set(needs) <= {*whole["dependencies"], *extras.get(extra, ())}
 
 
 @pytest.mark.parametrize("name", ["round_trip", "session"])

@@ -168,7 +168,7 @@ def training_step(z, **options):
 def test_on_a_device_the_program_has_no_callback_and_keeps_its_type(platform, options, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: platform)
     jax.clear_caches()
-    z = Z[0].astype("float32")
+    z = (Z[0] / 2).astype("float32")  # rounding alone would pass 1e-5 at a condition number of 50
     traced = jax.jit(partial(training_step, **options)).trace(z)
     lowered = traced.lower(lowering_platforms=(platform,))
     jax.clear_caches()

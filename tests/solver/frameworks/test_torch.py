@@ -14,6 +14,7 @@ from invgft._frameworks.primitives import PRIMITIVES
 from tests.solver.calculus.cases import every_family
 
 torch = pytest.importorskip("torch")
+pytest.importorskip("invgft.torch")  # which registers the operators
 
 # PyTorch's forward mode loads its own rules through an interface that it has deprecated.
 pytestmark = pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")
@@ -151,6 +152,8 @@ def test_a_third_backward_is_refused():
         result.sum().backward()
 
 
+# From PyTorch 2.14, opcheck itself reads the gradients of its copies of the operands.
+@pytest.mark.filterwarnings("ignore:The .grad attribute of a Tensor that is not a leaf")
 @pytest.mark.parametrize("primitive", PRIMITIVES.values(), ids=PRIMITIVES)
 def test_opcheck(primitive):
     solution, column = invgft.inverse(Z[0]), np.ones((3, 1))
