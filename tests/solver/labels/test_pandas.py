@@ -132,7 +132,7 @@ def test_a_bad_window_is_named_by_its_date_or_becomes_nan():
 def test_a_missing_element_is_named_by_its_pair():
     gap = Z.replace(0.58, np.nan)
     with pytest.warns(ConvergenceWarning, match="'2025-03-04': oil:copper is missing"):
-        assert inverse(gap).isna().sum(axis=None) == 16
+        assert inverse(gap).isna().to_numpy().sum() == 16
     with pytest.raises(InvalidInput, match="oil:copper is missing"):
         inverse(gap.iloc[1])
 
