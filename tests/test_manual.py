@@ -16,6 +16,8 @@ import invgft
 from invgft_service.settings import Settings
 from loadtest.harness import Service
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 DEFAULT_URL = "http://127.0.0.1:8000"

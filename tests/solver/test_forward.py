@@ -193,6 +193,7 @@ def test_float32_data_does_not_hide_that_a_variable_is_a_sum_of_others(seed):
 
 @pytest.mark.parametrize("order", ["column", "row"])
 @pytest.mark.parametrize("n", [201, 513])
+@pytest.mark.slow
 def test_a_large_matrix_has_the_same_bits_on_any_number_of_threads(n, order):
     sample = np.corrcoef(np.random.default_rng(n).normal(size=(n, 2 * n)))
     batch = np.stack([sample, np.eye(n), 0.3 + 0.7 * np.eye(n)])

@@ -44,6 +44,7 @@ def test_the_bits_depend_neither_on_neighbours_nor_on_threads(n):
     assert_same(invgft.inverse(z[5:6]), whole, slice(5, 6))
 
 
+@pytest.mark.slow
 def test_threads_may_call_at_once_and_blas_keeps_its_setting():
     calls = [(mixed_batch(n, 40), kernel) for n in (4, 12, 30) for kernel in ("auto", "eigen")] * 3
 

@@ -47,6 +47,7 @@ def assert_solves(found, z):
         pytest.param(230, (100,), marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_graphs_with_heavy_edges_are_solved(kernel, edges, n, values):
     rng = np.random.default_rng(n)
     for value in values:

@@ -41,6 +41,7 @@ def vectors(draw):
 
 
 @every_family(4, 7)
+@pytest.mark.slow
 def test_fifty_digits(solve, z):
     found = solve(z)
     with mpmath.workdps(50):

@@ -14,6 +14,8 @@ from invgft_service.cli import main
 from invgft_workers._folder import private_folder
 from loadtest.harness import SERVE, wait_for
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def temp(monkeypatch):

@@ -29,7 +29,7 @@ from tests.workers import functions
 from tests.workers.functions import FATAL, REFUSED, STUCK, count, hold, scale
 from tests.workers.pools import TINY, WHOLE_CHUNK, pids, private_ray, start, until
 
-pytestmark = pytest.mark.anyio
+pytestmark = [pytest.mark.slow, pytest.mark.anyio]
 
 LIMITS = Limits(tasks=50, queue_bytes=1 << 30, state_bytes=8000)
 

@@ -106,6 +106,7 @@ def test_rays_autoscaler_and_the_service_read_the_kuberay_manifest_alike(monkeyp
     assert cluster["spec"]["rayVersion"] == dict(pins())["ray"]
 
 
+@pytest.mark.slow
 def test_the_tasks_of_the_slurm_array_together_solve_a_dataset(tmp_path):
     z = np.random.default_rng(0).normal(0, 0.3, (2, 5, 3))
     (tmp_path / "z").mkdir()

@@ -16,7 +16,7 @@ from tests.workers import functions
 from tests.workers.functions import count, hold
 from tests.workers.pools import TINY, pids, private_ray, start, until
 
-pytestmark = pytest.mark.anyio
+pytestmark = [pytest.mark.slow, pytest.mark.anyio]
 
 PART = Cost(1.0, 16)
 KEY = "dummy-key"

@@ -44,6 +44,7 @@ async def flood():
     pacing.cancel()
 
 
+@pytest.mark.slow
 def test_a_late_loop_refuses_large_requests_first_and_then_recovers():
     asyncio.run(flood())
 

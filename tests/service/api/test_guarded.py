@@ -17,6 +17,8 @@ from websockets.exceptions import ConnectionClosed, InvalidStatus
 from invgft_service.formats import codec
 from loadtest.harness import Service, wait_for
 
+pytestmark = pytest.mark.slow
+
 TOKEN = "a-secret-of-the-test"
 LIMITS = {
     "max_requests": 3,

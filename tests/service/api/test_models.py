@@ -150,6 +150,7 @@ def small_service():
         yield running
 
 
+@pytest.mark.slow
 def test_the_cost_of_a_filter_is_limited_and_the_client_splits_it(small_service):
     many = FILTER | {"a": np.linspace(0, 0.03, 1500)[:, None], "outputs": []}
     refusal = post_filter(small_service, many | {"outputs": "grad_b"}).json()

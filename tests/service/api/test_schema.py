@@ -74,7 +74,7 @@ def test_schemathesis_finds_no_fault(service, tmp_path):
     command += ["--checks", f"{checks},response_headers_conformance,response_schema_conformance"]
     command += ["--phases", "examples,fuzzing", "--max-examples", "10", "--seed", "1"]
     command += ["--exclude-path-regex", "^/jobs/[a-z]+$"]  # their work would outlast the test
-    command += ["--suppress-health-check", "all"]
+    command += ["--suppress-health-check", "all", "--request-timeout", "120"]
     run = subprocess.run(
         command, cwd=tmp_path, env=os.environ | {"no_proxy": "*"}, capture_output=True, text=True
     )

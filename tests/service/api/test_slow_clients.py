@@ -20,7 +20,10 @@ from loadtest import stalling
 from loadtest.harness import Service, wait_for
 from loadtest.stalling import MiB, frame_head, handshake, head
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="watches sockets and memory")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(sys.platform != "linux", reason="watches sockets and memory"),
+]
 
 PREFIX = "/tools/gft"
 LIMITS = {"stall_seconds": 2, "max_buffered_bytes": 128 * MiB}

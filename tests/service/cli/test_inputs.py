@@ -9,6 +9,8 @@ import pytest
 import scipy.linalg
 from numpy.testing import assert_allclose
 
+pytestmark = pytest.mark.slow
+
 LABELS = ["stocks", "bonds", "gold", "oil"]
 RETURNS = pd.DataFrame(
     np.random.default_rng(3).normal(size=(12, 4)),

@@ -22,6 +22,8 @@ from pyarrow import parquet
 
 from tests.service.jobs import calls
 
+pytestmark = pytest.mark.slow
+
 TABLES = Path(__file__).parents[2] / "tables"
 LABELS = ["oil", "copper", "wheat", "gold"]
 Z = pd.read_csv(TABLES / "z.csv", index_col=0)

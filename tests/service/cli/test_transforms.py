@@ -15,6 +15,8 @@ from sklearn.datasets import load_iris
 import invgft
 from invgft_service.formats import MEDIA_TYPES, Reading, read_matrices
 
+pytestmark = pytest.mark.slow
+
 TABLES = Path(__file__).parents[2] / "tables"
 FRAME = load_iris(as_frame=True).data.corr()
 ROWS = "day,a:b,a:c,b:c\nmon,0.6,0.2,-0.3\ntue,0.1,oops,0.2\n"

@@ -16,6 +16,8 @@ from invgft_service.client import Client, JobFailed
 from loadtest.harness import Service, wait_for
 from tests.service.datasets import samples
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def root(tmp_path_factory):

@@ -33,6 +33,7 @@ def test_partitions_are_kept_and_four_readers_take_the_folder_as_it_is(command, 
 
 
 @pytest.mark.parametrize("kind", ["groups", "one group", "ipc", "compressed ipc", "stream"])
+@pytest.mark.slow
 def test_one_file_is_cut_into_parts_that_keep_its_order(command, short_tasks, kind):
     table = samples.table(range(120), n=12)
     if "group" in kind:

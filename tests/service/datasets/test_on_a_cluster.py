@@ -13,6 +13,8 @@ from loadtest.programs import find_program
 from tests.service.datasets import s3, samples
 from tests.workers import namespaces
 
+pytestmark = pytest.mark.slow
+
 INVGFT = [sys.executable, "-m", "invgft_service"]
 NODES = ("head", "killed", "spared")
 N = 3

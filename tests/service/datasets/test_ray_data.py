@@ -2,7 +2,11 @@
 
 import sys
 
+import pytest
+
 from tests.test_manual import ROOT, run, samples
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_sample_solves_its_rows(tmp_path):

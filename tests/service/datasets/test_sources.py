@@ -82,6 +82,7 @@ def delete_rows(rows):
     )
 
 
+@pytest.mark.slow
 def test_rows_that_a_deletion_vector_names_are_left_out(command, short_tasks):
     write_delta(range(200))
     command("inverse in -o out/ --kernel eigen")

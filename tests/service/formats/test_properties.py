@@ -97,6 +97,7 @@ def test_a_long_table_keeps_every_bit(rows, dialect, spelling):
 
 @seeded
 @given(st.text("aé,'\"#=1 \u00a0", max_size=5), st.booleans())
+@pytest.mark.slow
 def test_a_key_is_read_alike_near_the_top_and_far_down(key, quoted):
     def read(rows_above):
         cell = '"{}"'.format(key.replace('"', '""')) if quoted else re.sub('[",]', "", key)
@@ -110,6 +111,7 @@ def test_a_key_is_read_alike_near_the_top_and_far_down(key, quoted):
 
 @pytest.mark.parametrize("file_format", [name for name in formats.MEDIA_TYPES if name != "mat"])
 @pytest.mark.parametrize("field", ["z", "C"])
+@pytest.mark.slow
 def test_a_damaged_file_is_read_or_refused_but_never_crashes(field, file_format):
     rng = np.random.default_rng(0)
     z = rng.normal(0, 0.3, (3, 3))

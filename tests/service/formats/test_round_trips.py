@@ -73,6 +73,7 @@ def test_numbers_come_back_exactly(name, file_format, batch, n):
 @pytest.mark.parametrize("name", ["z", "C"])
 @pytest.mark.parametrize("file_format", LABELLED)
 @pytest.mark.parametrize("labels", LABELS, ids=[labels[0] for labels in LABELS])
+@pytest.mark.slow
 def test_labels_and_keys_come_back(name, file_format, labels):
     keys = {"date": np.array(["2024-01-31", "2024-02-29"]), "fund": np.array(["007", "12"])}
     for batch, keyed in (((), {}), ((2,), keys)):

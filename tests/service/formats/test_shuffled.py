@@ -126,6 +126,7 @@ def matrix_case(draw):
 
 
 @pytest.mark.parametrize("case", [z_case, matrix_case])
+@pytest.mark.slow
 def test_a_table_is_the_same_or_refused_and_never_another(case):
     read = 0
     for seed in range(CASES):

@@ -100,6 +100,7 @@ def test_the_same_matrix(saving):
 
 @pytest.mark.parametrize("saving", SAVINGS)
 @pytest.mark.parametrize("copies", [1, 300])
+@pytest.mark.slow
 def test_the_same_vectors(saving, copies):
     batch = vectors(SAVINGS[saving](pd.concat([DATED] * copies)))
     assert batch.keys["date"].tolist() == DATES * copies

@@ -34,6 +34,8 @@ from tests.service.jobs.calls import (
     vectors,
 )
 
+pytestmark = pytest.mark.slow
+
 Z = vectors(400, n=20)
 STUDY = {"designs": ["wishart:n=20"], "methods": ["fixed-point"], "replications": 200}
 

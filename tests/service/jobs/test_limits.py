@@ -24,6 +24,8 @@ from tests.service.jobs.calls import (
     vectors,
 )
 
+pytestmark = pytest.mark.slow
+
 DISK_BYTES = 8 << 20
 RETENTION_SECONDS = 8
 

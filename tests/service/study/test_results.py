@@ -110,6 +110,7 @@ def test_the_terminal_table_fits_80_columns(summary):
     assert "…" not in console.file.getvalue()
 
 
+@pytest.mark.slow
 def test_the_report_holds_its_plots_and_loads_nothing(summary):
     page = report_html(summary)
     assert '<td>5</td><td class="paper">5</td>' in page

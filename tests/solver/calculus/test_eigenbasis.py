@@ -66,6 +66,7 @@ def test_the_second_derivative_agrees_with_differences_and_is_symmetric(n, deriv
 
 
 @pytest.mark.parametrize("scale", [0, 1e-7, 1, 30, 400])
+@pytest.mark.slow
 def test_the_second_derivative_in_many_digits(scale, derive):
     z, u = scale * np.array([[0.9, -0.2, 0.5]]), np.array([[0.3, 1.0, -0.6]])
     expected = exact_change(exact_correlations, z[0], u[0], u[0])
@@ -147,6 +148,7 @@ def test_each_rule_is_exact_up_to_its_reach():
 
 @pytest.mark.parametrize("df", [2 + 1e-9, 2.5, 30.0, 1e4, 1e15])
 @pytest.mark.parametrize("n", [1, 4, 40])
+@pytest.mark.slow
 def test_the_density_in_many_digits(df, n, derive):
     y = np.linspace(-1, 2, n)[None]
 

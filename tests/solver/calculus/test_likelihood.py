@@ -59,6 +59,7 @@ def test_the_gradient_is_the_chain_rule_through_c(z, rng):
 @both_densities
 @pytest.mark.parametrize("scale", [1, 4, 12, 20, 30, 50])
 @pytest.mark.parametrize("typical", [True, False])
+@pytest.mark.slow
 def test_near_singular_is_accurate_or_says_that_it_is_not(scale, typical, df, rng):
     z = scale * np.array([0.9, -0.2, 0.5])
     y = draw(z, rng) if typical else rng.normal(size=3)

@@ -39,6 +39,7 @@ def test_the_hessian_product_agrees_with_differences(z, df, rng):
 
 
 @pytest.mark.parametrize(("scale", "df"), [(0, None), (1e-8, 5), (1, 5), (12, None), (300, 5)])
+@pytest.mark.slow
 def test_the_hessian_in_many_digits(scale, df, rng):
     z, (y, u, v) = scale * np.array([0.9, -0.2, 0.5]), rng.normal(size=(3, 3))
     hessian = invgft.loglik_hvp(z, y, np.eye(3), df=df)

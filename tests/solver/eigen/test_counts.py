@@ -84,6 +84,7 @@ def test_random_designs_by_fpn(design, published):
         ("fp+n", "sqrt-forcing", 13),
     ],
 )
+@pytest.mark.slow
 def test_medians_at_sigma_2(sigma_2, method, variant, published):
     solution = invgft.inverse(sigma_2, method=method, variant=variant)
     assert np.median(solution.eigendecompositions) == pytest.approx(published, rel=0.1, abs=1)

@@ -114,6 +114,7 @@ def hard_items(n):
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-10), ("float32", 1e-4)])
+@pytest.mark.slow
 def test_a_hard_item_is_right_or_else_nan(compute, dtype, tolerance):
     z = hard_items(12).astype(dtype).astype(float)
     truth, c = invgft.inverse(z), compute(INVERSE, z, dtype=dtype)[0]

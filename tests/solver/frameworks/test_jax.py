@@ -78,6 +78,7 @@ def loss_gradient(z):
 
 
 @every_family(4)
+@pytest.mark.slow
 def test_check_grads(z):
     check_grads(compiled, (z,), order=2)
     check_grads(invgft.jax.loglik, (z, Y[0], 6.0), order=2, eps=1e-6)
@@ -236,6 +237,7 @@ def test_the_hessian_in_every_mode():
             assert_allclose(outer(inner(invgft.jax.loglik))(z, y, 5), expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_forward_is_differentiable_in_every_entry():
     C = invgft.inverse(Z[0]).C
     check_grads(lambda C: invgft.jax.forward(C, order="row"), (C,), order=2, eps=2e-7)
@@ -313,6 +315,7 @@ def test_one_z_meets_observations_on_several_devices(kernel):
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")
+@pytest.mark.slow
 def test_a_gradient_loop_finishes_on_one_core_by_every_route():
     first, *others = subprocess.check_output(
         [sys.executable, "-c", ON_ONE_CORE], timeout=400

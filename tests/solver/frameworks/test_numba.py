@@ -36,6 +36,7 @@ def all_four(zs, ys, df):
 
 
 @pytest.mark.parametrize("df", [np.inf, 5.0])
+@pytest.mark.slow
 def test_compiled_code_gets_the_library_s_results(df):
     zs, ys = walk(7)
     C, x, grads, values, block_grad = all_four(zs.T.copy(), ys.T.copy(), df)

@@ -21,6 +21,7 @@ def test_a_distribution_of_correlation_matrices():
 
 @pytest.mark.kernels  # NumPy would take minutes
 @pytest.mark.filterwarnings("ignore::invgft.ConvergenceWarning")  # the first steps are wild
+@pytest.mark.slow
 def test_nuts_recovers_the_variance_of_an_lkj_prior():
     n, concentration = 4, 2.0
 

@@ -41,6 +41,7 @@ class Model(torch.nn.Module):
 
 
 @every_family(4)
+@pytest.mark.slow
 def test_gradcheck(z):
     assert torch.autograd.gradcheck(invgft.torch.inverse, leaves(z), check_forward_ad=True)
     assert torch.autograd.gradcheck(invgft.torch.log_det_jacobian, leaves(z), check_forward_ad=True)
@@ -155,6 +156,7 @@ def test_a_third_backward_is_refused():
 # From PyTorch 2.14, opcheck itself reads the gradients of its copies of the operands.
 @pytest.mark.filterwarnings("ignore:The .grad attribute of a Tensor that is not a leaf")
 @pytest.mark.parametrize("primitive", PRIMITIVES.values(), ids=PRIMITIVES)
+@pytest.mark.slow
 def test_opcheck(primitive):
     solution, column = invgft.inverse(Z[0]), np.ones((3, 1))
     values = {"z": Z[0], "x": solution.x, "residual": 0 * column, "y": Y, "df": 5 * column}
@@ -170,6 +172,7 @@ def test_opcheck(primitive):
     torch.library.opcheck(getattr(torch.ops.invgft, primitive.name), (*operands, "{}"))
 
 
+@pytest.mark.slow
 def test_compile_and_export():
     inputs = leaves(Z[0], Y, 5.0)
 

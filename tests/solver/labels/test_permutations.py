@@ -179,6 +179,7 @@ def check(on, name, spelling):
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.slow
 def test_the_order_of_labels_never_changes_a_result(name):
     answered = sum(check(invgft, name, spelling) for spelling in SPELLINGS)
     assert answered or name in ALIGN_NOTHING
