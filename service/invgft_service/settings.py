@@ -76,7 +76,7 @@ class Settings(BaseSettings):
     max_requests: Count = 4096
     """Direct requests and steps in progress at once."""
     max_connections: Count = 20_000
-    """Open connections, and at most half of the files that the process may open."""
+    """Open connections, unless the process may not open that many files."""
     max_buffered_bytes: Count = 3 * GiB // 2
     """The bodies and replies of all requests together."""
     request_timeout_seconds: Seconds = 300

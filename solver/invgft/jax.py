@@ -19,7 +19,7 @@ from invgft._core.errors import InvalidInput
 from invgft._core.options import Kernel, OptionKeywords
 from invgft._core.vecl import Order
 from invgft._frameworks import functions
-from invgft._frameworks.primitives import Settings
+from invgft._frameworks.primitives import CallOptions
 
 try:
     import jax
@@ -49,7 +49,7 @@ def inverse(
     Raises:
         InvalidInput: For a shape, a dtype or an option that cannot be used.
     """
-    return _call(functions.inverse, Settings.parse(options, threads), _vectors(z, "z"))
+    return _call(functions.inverse, CallOptions.parse(options, threads), _vectors(z, "z"))
 
 
 def status(
@@ -69,7 +69,7 @@ def status(
     Raises:
         InvalidInput: For a shape, a dtype or an option that cannot be used.
     """
-    return _call(functions.status, Settings.parse(options, threads), _vectors(z, "z")).astype(
+    return _call(functions.status, CallOptions.parse(options, threads), _vectors(z, "z")).astype(
         "int32"
     )
 
@@ -91,7 +91,7 @@ def forward(
     Raises:
         InvalidInput: For a shape, a dtype or an option that cannot be used.
     """
-    settings = Settings.parse({"order": order, "kernel": kernel}, threads)
+    settings = CallOptions.parse({"order": order, "kernel": kernel}, threads)
     return _call(functions.forward, settings, _real(C, "C"))
 
 
@@ -121,7 +121,7 @@ def loglik(
     if df is None or isinstance(df, numbers.Real):
         df = check_df(df)
     arrays = _vectors(z, "z"), _vectors(y, "y"), _real(df, "df")
-    return _call(functions.loglik, Settings.parse(options, threads), *arrays)
+    return _call(functions.loglik, CallOptions.parse(options, threads), *arrays)
 
 
 def log_det_jacobian(
@@ -140,7 +140,7 @@ def log_det_jacobian(
     Raises:
         InvalidInput: For a shape, a dtype or an option that cannot be used.
     """
-    return _call(functions.log_det_jacobian, Settings.parse(options, threads), _vectors(z, "z"))
+    return _call(functions.log_det_jacobian, CallOptions.parse(options, threads), _vectors(z, "z"))
 
 
 def _real(values: ArrayLike, name: str) -> jax.Array:
@@ -155,7 +155,7 @@ def _vectors(values: ArrayLike, name: str) -> jax.Array:
     return array if array.ndim else array[None]
 
 
-def _call(function: Callable[..., Any], settings: Settings, *arrays: jax.Array) -> jax.Array:
+def _call(function: Callable[..., Any], settings: CallOptions, *arrays: jax.Array) -> jax.Array:
     result: jax.Array = _compiled(function, settings.to_text(), *arrays)
     # Outside a trace, a warning belongs to this call and not to some later line.
     return result if isinstance(result, jax.core.Tracer) else result.block_until_ready()
@@ -164,7 +164,7 @@ def _call(function: Callable[..., Any], settings: Settings, *arrays: jax.Array) 
 @partial(jax.jit, static_argnums=(0, 1))
 def _compiled(function: Callable[..., Any], settings: str, *arrays: jax.Array) -> Any:
     """`function` in at least float32. For the host it is the widest type that JAX allows."""
-    framework, dtype = Jax(Settings.from_text(settings)), jnp.result_type(*arrays, 1.0)
+    framework, dtype = Jax(CallOptions.from_text(settings)), jnp.result_type(*arrays, 1.0)
     on_device = framework.settings.stays_on_device(jax.default_backend() == "cpu")
     working = jnp.promote_types(dtype, "float32") if on_device else float
     return function(framework, *(each.astype(working) for each in arrays)).astype(dtype)

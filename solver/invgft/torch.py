@@ -19,7 +19,7 @@ from invgft._core.errors import InvalidInput
 from invgft._core.options import Kernel, OptionKeywords
 from invgft._core.vecl import Order
 from invgft._frameworks import functions
-from invgft._frameworks.primitives import Settings
+from invgft._frameworks.primitives import CallOptions
 
 try:
     import torch
@@ -197,7 +197,7 @@ def _apply(name: str, options: tuple[tuple[str, Any], ...], **given: Any) -> Ten
     """One of `functions`, with its arguments brought to where the work is done."""
     keywords, has_df = {key: _constant(value) for key, value in options}, "df" in given
     threads = keywords.pop("threads")
-    settings = Settings.parse(keywords, threads)
+    settings = CallOptions.parse(keywords, threads)
     df = given.pop("df", None)
     tensors = [_real(values, key) for key, values in given.items()]
     device, dtype = tensors[0].device, reduce(torch.promote_types, (each.dtype for each in tensors))

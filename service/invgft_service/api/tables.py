@@ -82,7 +82,7 @@ class TableEndpoint(OperationEndpoint):
             solver = Solver(work.transform)
             chunks = await self.front.pool.map(
                 solver,
-                {"rows": ipc.Rows(work.inputs)},
+                {"rows": ipc.TableRows(work.inputs)},
                 cost=self._mean_cost(work),
                 lost=solver.lost,
             )

@@ -14,9 +14,9 @@ import typer
 from invgft import InvalidInput
 from invgft._operations import check_choice
 from invgft_service import formats, wire
-from invgft_service.cli._summary import Summary
+from invgft_service.cli._summary import Totals
 from invgft_service.cli._terminal import Update, note, progress
-from invgft_service.formats import Batch, Part, Reading, codec
+from invgft_service.formats import Batch, Reading, ResultPart, codec
 from invgft_service.operations import OPERATIONS, Fields, Operation
 
 Compute: TypeAlias = Callable[[Fields, Any], Fields]
@@ -80,7 +80,7 @@ def run(
     for sentence in batch.notes:
         note(sentence)
     options = wire.parse_options(operation.options, {**batch.options, **typed})
-    wanted, summary = destination.fields(operation, options), Summary(name, batch, options)
+    wanted, summary = destination.fields(operation, options), Totals(name, batch, options)
 
     with ExitStack() as stack:
         here = partial(operation.compute, threads=threads)
@@ -149,7 +149,7 @@ def _inputs(operation: Operation, batch: Batch, rows: slice) -> Fields:
 
 def _parts(
     operation: Operation, compute: Compute, batch: Batch, options: Any, update: Update
-) -> Iterator[Part]:
+) -> Iterator[ResultPart]:
     """Every field of the result, a chunk at a time. A single item that is invalid raises."""
     name, spec = next(iter(operation.inputs.items()))
     n, total = spec.size(name, batch.values.shape), len(batch.values)
@@ -168,7 +168,7 @@ def _parts(
         if "history" in fields:
             texts = [codec.dump_json(history).decode() for history in fields["history"]]
             fields["history"] = np.array(texts, np.str_)
-        yield Part(fields, {key: column[rows] for key, column in batch.keys.items()})
+        yield ResultPart(fields, {key: column[rows] for key, column in batch.keys.items()})
         update(min(total, rows.stop))
 
 
@@ -187,12 +187,12 @@ def _reasons(operation: Operation, fields: Fields, batch: Batch, start: int, opt
 
 
 def _write(
-    parts: Iterator[Part], wanted: tuple[str, ...], to: Destination, batch: Batch, order: Any
+    parts: Iterator[ResultPart], wanted: tuple[str, ...], to: Destination, batch: Batch, order: Any
 ) -> None:
     assert batch.shape is not None
     if to.format == "npy" and (batch.labels or batch.keys):
         note("NPY has no room for labels or keys. NPZ keeps them.")
-    chosen = (Part({name: part.fields[name] for name in wanted}, part.keys) for part in parts)
+    chosen = (ResultPart({name: part.fields[name] for name in wanted}, part.keys) for part in parts)
     content = formats.encode(
         chosen,
         to.format,

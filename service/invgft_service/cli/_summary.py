@@ -9,7 +9,7 @@ import numpy as np
 from invgft import unvecl
 from invgft._operations import Floats, describe_repair
 from invgft_service.cli._terminal import Exit, note, printable
-from invgft_service.formats import Batch, Part
+from invgft_service.formats import Batch, ResultPart
 
 _LISTED_FAILURES = 5
 _SHOWN_ROWS, _CELL_WIDTH = 20, 10
@@ -22,7 +22,7 @@ def item_name(batch: Batch, index: int) -> str:
     return ", ".join(map(str, np.unravel_index(index, batch.shape or 1)))
 
 
-class Summary:
+class Totals:
     """Totals over the parts of a result, and its first item."""
 
     def __init__(self, operation: str, batch: Batch, options: Any) -> None:
@@ -35,7 +35,7 @@ class Summary:
         self._failed = self._singular = 0
         self._residual = 0.0
 
-    def add(self, part: Part) -> Part:
+    def add(self, part: ResultPart) -> ResultPart:
         """Take note of the next part, and pass it on."""
         fields, start = part.fields, self._statuses.total()
         if start == 0 and len(fields["status"]):

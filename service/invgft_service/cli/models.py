@@ -163,7 +163,7 @@ def _draw(result: Any, path: Path) -> None:
 
 def _write(days: Any, path: Path) -> None:
     fields = {name: column.to_numpy() for name, column in days.items()}
-    part = formats.Part(fields, {days.index.name: days.index.astype(str).to_numpy(str)})
+    part = formats.ResultPart(fields, {days.index.name: days.index.astype(str).to_numpy(str)})
     with formats.replacing(path) as file:
         file.writelines(formats.encode([part], path.suffix[1:].lower(), shape=(len(days),)))
 

@@ -37,7 +37,7 @@ def read_reply(response: httpx.Response) -> Reply:
 
 
 @dataclass(frozen=True)
-class Batch:
+class CallItems:
     """The items of a call, as rows."""
 
     operation: Operation

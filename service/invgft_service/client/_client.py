@@ -16,7 +16,7 @@ from invgft._operations import (
     check_choice,
     check_names,
 )
-from invgft_service.client._batches import Batch, Progress, Reply, binary_request, read_reply
+from invgft_service.client._batches import CallItems, Progress, Reply, binary_request, read_reply
 from invgft_service.client._connection import Connection
 from invgft_service.client._jobs import JobMethods
 from invgft_service.client._session import AsyncSession
@@ -109,7 +109,7 @@ class AsyncClient(AsyncOperations, JobMethods):
                 request = binary_request(operation.path, query, rows)
                 return read_reply(await self._connection.send(request))
 
-            return await Batch.of(operation, arrays).solve(send, wanted, progress)
+            return await CallItems.of(operation, arrays).solve(send, wanted, progress)
 
         return Remote(operation, solve, self._connection.transport.stacklevel)
 

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from invgft import InvalidInput, Solution
 from invgft._operations import Fields, Remote, as_floats, check_flag
 from invgft_service import wire
-from invgft_service.client._batches import Batch, Reply, binary_request, read_reply
+from invgft_service.client._batches import CallItems, Reply, binary_request, read_reply
 from invgft_service.client._connection import Connection
 from invgft_service.client._errors import ServiceError, understanding
 from invgft_service.client._socket import Broken, Socket
@@ -245,8 +245,8 @@ class AsyncSession:
                 self._unanswered.popleft()
 
 
-def _batch(arrays: Fields) -> Batch:
-    batch = Batch.of(INVERSE, arrays)
+def _batch(arrays: Fields) -> CallItems:
+    batch = CallItems.of(INVERSE, arrays)
     if len(batch.shape) > 1:
         raise InvalidInput(f"z has batch axes {batch.shape}. Pass one z, or consecutive rows.")
     return batch

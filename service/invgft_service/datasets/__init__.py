@@ -10,7 +10,7 @@ from invgft_service.datasets.checksums import read_arrow, write_arrow
 from invgft_service.datasets.cutting import rows_per_part
 from invgft_service.datasets.destination import conclude
 from invgft_service.datasets.local import run_here
-from invgft_service.datasets.model import Part, RowCounts, Run
+from invgft_service.datasets.model import DatasetRun, Part, RowCounts
 from invgft_service.datasets.parts import make_part, read_rows, write_results
 from invgft_service.datasets.planning import Plan, plan
 from invgft_service.datasets.request import DatasetRequest
@@ -20,6 +20,7 @@ from invgft_service.datasets.tasks import run_task
 
 __all__ = [
     "DatasetRequest",
+    "DatasetRun",
     "DestinationStatus",
     "FileInfo",
     "Forbidden",
@@ -27,7 +28,6 @@ __all__ = [
     "Part",
     "Plan",
     "RowCounts",
-    "Run",
     "StorageError",
     "conclude",
     "make_part",

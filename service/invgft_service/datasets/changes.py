@@ -12,14 +12,14 @@ from invgft import InvalidInput
 from invgft_service.datasets import cutting, names, parquet, schemas
 from invgft_service.datasets.checksums import checksum_of
 from invgft_service.datasets.manifest import (
-    Entry,
+    FileEntry,
     Manifest,
     assignments_of,
     digest,
     schema_of,
     schema_text,
 )
-from invgft_service.datasets.model import Part, Run, SourceFile, pack, unpack
+from invgft_service.datasets.model import DatasetRun, Part, SourceFile, pack, unpack
 from invgft_service.datasets.readers import open_file
 from invgft_service.datasets.request import DatasetRequest
 from invgft_service.datasets.status import Listing, footer_at, recall
@@ -41,7 +41,11 @@ class Caller(Protocol):
 
 
 async def next_manifest(
-    request: DatasetRequest, run: Run, files: list[SourceFile], listing: Listing, call: Caller
+    request: DatasetRequest,
+    run: DatasetRun,
+    files: list[SourceFile],
+    listing: Listing,
+    call: Caller,
 ) -> Manifest:
     """The destination's own manifest if it still holds, or else the next one.
 
@@ -92,7 +96,7 @@ async def next_manifest(
 
 
 async def _for_each(
-    call: Caller, function: Callable[[Run, T], U], run: Run, items: Sequence[T]
+    call: Caller, function: Callable[[DatasetRun, T], U], run: DatasetRun, items: Sequence[T]
 ) -> list[U]:
     """Raises for the first item at fault, whichever call ends first."""
     results: list[U] = []
@@ -106,7 +110,7 @@ async def _for_each(
     return results
 
 
-def _map(function: Callable[[Run, T], U], run: Run, items: Sequence[T]) -> list[U]:
+def _map(function: Callable[[DatasetRun, T], U], run: DatasetRun, items: Sequence[T]) -> list[U]:
     return [function(run, item) for item in items]
 
 
@@ -121,7 +125,7 @@ def _check_names(files: Sequence[SourceFile]) -> None:
             )
 
 
-def _check_settings(old: Manifest, settings: dict[str, Any], run: Run) -> None:
+def _check_settings(old: Manifest, settings: dict[str, Any], run: DatasetRun) -> None:
     """A column that no part has may be dropped from now on, as when a new file brings it."""
     dropped = set(old.settings.get("drop", ()))
     if dropped == {
@@ -138,8 +142,8 @@ def _check_settings(old: Manifest, settings: dict[str, Any], run: Run) -> None:
 
 
 async def _compare(
-    run: Run, files: list[SourceFile], listing: Listing, call: Caller
-) -> tuple[dict[str, Entry], dict[str, str]]:
+    run: DatasetRun, files: list[SourceFile], listing: Listing, call: Caller
+) -> tuple[dict[str, FileEntry], dict[str, str]]:
     """The manifest's entries that still hold, and what has become of the others' files."""
     now = {file.info.name: file for file in files}
     kept, stale, doubtful = {}, {}, []
@@ -168,7 +172,7 @@ async def _compare(
     return kept, stale
 
 
-def _has_same_bytes(run: Run, entry: Entry) -> bool:
+def _has_same_bytes(run: DatasetRun, entry: FileEntry) -> bool:
     """Whether a file that was touched or copied still has the checksums that its parts keep."""
     location = run.source / entry.file.info.name
     for each in assignments_of(entry):
@@ -181,7 +185,7 @@ def _has_same_bytes(run: Run, entry: Entry) -> bool:
     return True
 
 
-def _describe(stale: dict[str, str], old: Manifest, run: Run) -> str:
+def _describe(stale: dict[str, str], old: Manifest, run: DatasetRun) -> str:
     listed = [f"{name} {change}" for name, change in itertools.islice(sorted(stale.items()), 5)]
     more = f", and {len(stale) - len(listed):,} more" if len(stale) > len(listed) else ""
     return (
@@ -190,11 +194,11 @@ def _describe(stale: dict[str, str], old: Manifest, run: Run) -> str:
     )
 
 
-def _read_file(run: Run, file: SourceFile) -> Entry:
+def _read_file(run: DatasetRun, file: SourceFile) -> FileEntry:
     """A file's entry, with no stamp yet."""
     location, transform = run.source / file.info.name, run.transform
 
-    def read() -> Entry:
+    def read() -> FileEntry:
         with open_file(location, transform) as reader:
             _, schema = schemas.for_file(transform, reader.schema)
             steps = file.target.split("/")[:-1]
@@ -208,7 +212,7 @@ def _read_file(run: Run, file: SourceFile) -> Entry:
         if file.deleted:
             deleted = unpack(file.deleted, parts[-1].first_row + parts[-1].rows)
             parts = [p._replace(deleted=pack(deleted[p.first_row :][: p.rows])) for p in parts]
-        return Entry(file, schema_text(schema), "", tuple(parts))
+        return FileEntry(file, schema_text(schema), "", tuple(parts))
 
     try:
         return retrying(f"read {location}", read)
@@ -216,7 +220,7 @@ def _read_file(run: Run, file: SourceFile) -> Entry:
         raise error if error.errno else InvalidInput(str(error)) from None
 
 
-def _check_first_rows(run: Run, part: Part) -> None:
+def _check_first_rows(run: DatasetRun, part: Part) -> None:
     def check() -> None:
         with open_file(run.source / part.source, run.transform) as reader:
             rows = min(part.rows, part.batch_rows or 1, _FIRST_ROWS)
@@ -226,7 +230,7 @@ def _check_first_rows(run: Run, part: Part) -> None:
     retrying(f"read {run.source / part.source}", check)
 
 
-def _schema(entries: Sequence[Entry], old: Manifest | None) -> tuple[pa.Schema, str | None]:
+def _schema(entries: Sequence[FileEntry], old: Manifest | None) -> tuple[pa.Schema, str | None]:
     """The schema for all parts, and why the parts of the `old` manifest do not have it."""
     first_with = {entry.schema: entry.file.info.name for entry in reversed(entries)}
     files = sorted((name, schema_of(text)) for text, name in first_with.items() if text)

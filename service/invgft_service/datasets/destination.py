@@ -13,7 +13,7 @@ from functools import partial
 
 from invgft_service.datasets import names, schemas
 from invgft_service.datasets.manifest import Manifest
-from invgft_service.datasets.model import Run
+from invgft_service.datasets.model import DatasetRun
 from invgft_service.datasets.readers import open_file
 from invgft_service.datasets.status import DestinationStatus, Footer, examine, list_destination
 from invgft_service.datasets.storage import Location, retrying
@@ -25,7 +25,7 @@ _MARKER_TEXT = (
 _ROUNDS = 5  # of looking and mending, of which other runs can cause more than two
 
 
-def propose(run: Run, manifest: Manifest, found: DestinationStatus) -> None:
+def propose(run: DatasetRun, manifest: Manifest, found: DestinationStatus) -> None:
     """Write a new manifest, against which the destination was `found`. Another may come first."""
     first = run.source / manifest.entries[0].file.info.name
 

@@ -23,7 +23,7 @@ from invgft_service.datasets.storage import FileInfo, Location
 FORMAT = 2
 
 
-class Entry(NamedTuple):
+class FileEntry(NamedTuple):
     """A file of the source, and the parts that it gives."""
 
     file: SourceFile
@@ -49,7 +49,7 @@ class Manifest:
     settings: dict[str, Any]
     source: str
     schema: pa.Schema  # of every part
-    entries: tuple[Entry, ...]  # sorted by name
+    entries: tuple[FileEntry, ...]  # sorted by name
     retired: tuple[str, ...] = ()  # parts of earlier generations, which are to go
     name: str = ""  # in the destination
 
@@ -102,7 +102,7 @@ class Manifest:
         }
 
 
-def assignments_of(entry: Entry) -> Iterator[Assignment]:
+def assignments_of(entry: FileEntry) -> Iterator[Assignment]:
     """The parts of one file, which share its bytes evenly."""
     info, count = entry.file.info, len(entry.parts)
     for number, part in enumerate(entry.parts):
@@ -158,14 +158,14 @@ def schema_of(text: str) -> pa.Schema:
     return pa.ipc.read_schema(pa.py_buffer(base64.b64decode(text)))
 
 
-def _format_2(content: Mapping[str, Any]) -> Iterator[Entry]:
+def _format_2(content: Mapping[str, Any]) -> Iterator[FileEntry]:
     for each in content["files"]:
         file = SourceFile(FileInfo(*each["info"]), each["target"], each["deleted"])
         parts = tuple(Part(*part) for part in each["parts"])
-        yield Entry(file, content["schemas"][each["schema"]], each["stamp"], parts)
+        yield FileEntry(file, content["schemas"][each["schema"]], each["stamp"], parts)
 
 
-def _format_1(content: Mapping[str, Any]) -> Iterator[Entry]:
+def _format_1(content: Mapping[str, Any]) -> Iterator[FileEntry]:
     """Its files have no tags, and all its parts carry the manifest's digest."""
     parts: list[list[Part]] = [[] for _ in content["files"]]
     for each in content["parts"]:
@@ -174,4 +174,4 @@ def _format_1(content: Mapping[str, Any]) -> Iterator[Entry]:
         parts[each["source"]].append(Part(each["name"], source, first, each["rows"], 0, *reading))
     for (name, size, modified), own in zip(content["files"], parts, strict=True):
         file = SourceFile(FileInfo(name, size, modified, tag=""), name)
-        yield Entry(file, None, content["digest"], tuple(own))
+        yield FileEntry(file, None, content["digest"], tuple(own))

@@ -19,7 +19,7 @@ Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
-class Run:
+class DatasetRun:
     """What all parts share: what is done to a row, and the folders that their names are below."""
 
     transform: TableTransform

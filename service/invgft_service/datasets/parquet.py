@@ -27,7 +27,7 @@ _SPARK_ALONE = re.compile(r'[tT]ype":"(interval[a-z ]*|udt)"')
 _VARIANT = re.compile(r"group field_id=\S+ (.+) \(Variant")
 
 
-class SourceFile:
+class ParquetReader:
     """The columns of a Parquet file that a transform does not drop."""
 
     def __init__(self, file: pa.NativeFile, transform: TableTransform) -> None:

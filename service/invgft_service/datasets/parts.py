@@ -16,7 +16,7 @@ from invgft import InvalidInput
 from invgft._operations import COUNTS
 from invgft_service.datasets import cutting, parquet, schemas
 from invgft_service.datasets.checksums import Checksummed, write_arrow
-from invgft_service.datasets.model import Part, RowCounts, Run
+from invgft_service.datasets.model import DatasetRun, Part, RowCounts
 from invgft_service.datasets.readers import open_file
 from invgft_service.datasets.storage import retrying
 from invgft_service.job_models import LISTED_FAILURES
@@ -24,7 +24,7 @@ from invgft_service.job_models import LISTED_FAILURES
 _WRITE_BYTES = 1 << 16  # Parquet writes in scraps, each of which would be a call of Python
 
 
-def make_part(run: Run, part: Part, threads: int = 1) -> RowCounts:
+def make_part(run: DatasetRun, part: Part, threads: int = 1) -> RowCounts:
     """Make a part in a folder that exists. It is safe to repeat, also while a call still runs."""
 
     def make() -> RowCounts:
@@ -34,7 +34,7 @@ def make_part(run: Run, part: Part, threads: int = 1) -> RowCounts:
     return retrying(f"make {run.destination / part.name} from {run.source / part.source}", make)
 
 
-def read_rows(run: Run, part: Part) -> Iterator[pa.RecordBatch]:
+def read_rows(run: DatasetRun, part: Part) -> Iterator[pa.RecordBatch]:
     """The rows of a part, in at least one batch."""
     with open_file(run.source / part.source, run.transform) as reader:
         if not part.rows:
@@ -50,7 +50,7 @@ def read_rows(run: Run, part: Part) -> Iterator[pa.RecordBatch]:
 
 
 def solve_rows(
-    run: Run, batches: Iterable[pa.RecordBatch], threads: int = 1
+    run: DatasetRun, batches: Iterable[pa.RecordBatch], threads: int = 1
 ) -> Iterator[pa.RecordBatch]:
     """The results for the batches of one file: at least one batch for each."""
     schema = None
@@ -63,7 +63,7 @@ def solve_rows(
 
 
 def write_results(
-    run: Run,
+    run: DatasetRun,
     part: Part,
     results: Iterable[pa.RecordBatch],
     file: IO[bytes],
@@ -124,7 +124,7 @@ def _joined(batches: list[pa.RecordBatch]) -> pa.RecordBatch:
     return batches[0] if len(batches) == 1 else pa.concat_batches(batches)
 
 
-def _count(run: Run, part: Part, before: int, result: pa.RecordBatch) -> RowCounts:
+def _count(run: DatasetRun, part: Part, before: int, result: pa.RecordBatch) -> RowCounts:
     """The counts of a batch that comes after `before` rows of its part."""
 
     def key(row: int) -> str | None:

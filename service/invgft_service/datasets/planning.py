@@ -6,7 +6,7 @@ from invgft import Error, InvalidInput
 from invgft_service.datasets import cutting, destination
 from invgft_service.datasets.changes import Caller, next_manifest
 from invgft_service.datasets.manifest import Manifest
-from invgft_service.datasets.model import RowCounts, Run
+from invgft_service.datasets.model import DatasetRun, RowCounts
 from invgft_service.datasets.request import DatasetRequest
 from invgft_service.datasets.source import list_source
 from invgft_service.datasets.status import DestinationStatus, Footer, examine, list_destination
@@ -19,7 +19,7 @@ _PROPOSALS = 5
 class Plan:
     """What a run, or a shard of one, has to do."""
 
-    run: Run
+    run: DatasetRun
     manifest: Manifest
     tasks: list[DatasetTask]
     reused: RowCounts  # of its parts that are done already
@@ -44,7 +44,7 @@ async def plan(request: DatasetRequest, call: Caller, shard: tuple[int, int] = (
         # In this order, the source is seen no earlier than by the run that wrote the manifest.
         listing = await call(list_destination, request.destination)
         folder, files = await call(list_source, request.source, request.destination)
-        run = Run(request.transform, folder, request.destination)
+        run = DatasetRun(request.transform, folder, request.destination)
         manifest = await next_manifest(request, run, files, listing, call)
         run = replace(run, schema=manifest.schema)
         every = [part.name for entry in manifest.entries for part in entry.parts]

@@ -64,7 +64,7 @@ def open_file(location: Location, transform: TableTransform) -> Iterator[Reader]
 
 class _Parquet:
     def __init__(self, file: pa.NativeFile, transform: TableTransform) -> None:
-        self._file, self._column = parquet.SourceFile(file, transform), transform.main_column
+        self._file, self._column = parquet.ParquetReader(file, transform), transform.main_column
         self.schema = self._file.schema
 
     def groups(self) -> list[RowGroup]:

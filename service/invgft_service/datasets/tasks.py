@@ -9,7 +9,7 @@ import pyarrow as pa
 from invgft import Error, InvalidInput
 from invgft_service.datasets.checksums import checksum_of
 from invgft_service.datasets.manifest import Assignment
-from invgft_service.datasets.model import Part, RowCounts, Run
+from invgft_service.datasets.model import DatasetRun, Part, RowCounts
 from invgft_service.datasets.parts import read_rows, solve_rows, write_results
 from invgft_service.datasets.status import footer_at, is_intact, recall
 from invgft_service.datasets.storage import retrying
@@ -34,7 +34,10 @@ class Superseded(Error):
 
 
 def run_task(
-    run: Run, task: DatasetTask, threads: int = 1, progress: Progress = lambda part, rows: None
+    run: DatasetRun,
+    task: DatasetTask,
+    threads: int = 1,
+    progress: Progress = lambda part, rows: None,
 ) -> RowCounts:
     """Make the parts of a task, and count their rows.
 
@@ -54,7 +57,7 @@ def run_task(
 
 
 def _make(
-    run: Run, task: DatasetTask, assignment: Assignment, threads: int, progress: Progress
+    run: DatasetRun, task: DatasetTask, assignment: Assignment, threads: int, progress: Progress
 ) -> RowCounts:
     part, location = assignment.part, run.destination / assignment.part.name
     source = run.source / part.source

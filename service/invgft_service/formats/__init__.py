@@ -17,7 +17,7 @@ from invgft_service.formats._reading import (
     stream_vectors,
 )
 from invgft_service.formats._registry import MEDIA_TYPES, TABLE_FORMATS
-from invgft_service.formats._results import Part
+from invgft_service.formats._results import ResultPart
 from invgft_service.formats._writing import encode, replacing
 
 __all__ = [
@@ -26,8 +26,8 @@ __all__ = [
     "READING_NAMES",
     "TABLE_FORMATS",
     "Batch",
-    "Part",
     "Reading",
+    "ResultPart",
     "encode",
     "read_groups",
     "read_matrices",

@@ -27,7 +27,7 @@ from invgft._operations.labels import (
     text_of,
     unfold,
 )
-from invgft_service.formats._format import BATCH_NUMBERS, Input, Reading
+from invgft_service.formats._format import BATCH_NUMBERS, InputFile, Reading
 
 KEY_PREFIX = "keys/"
 _COMMAND_FOR = {"z": "inverse", "C": "forward"}
@@ -121,7 +121,7 @@ def absent(usual: str, variable: str | None, names: list[str]) -> InvalidInput:
     )
 
 
-def vectors_in(archive: Archive, given: Input) -> Iterator[Batch]:
+def vectors_in(archive: Archive, given: InputFile) -> Iterator[Batch]:
     """The vectors of an archive."""
     reading = given.reading
     z, notes = archive.choose("z", reading.variable or reading.column), []
@@ -146,7 +146,7 @@ def vectors_in(archive: Archive, given: Input) -> Iterator[Batch]:
     return batches if reading.n else refusing_matrices(batches)
 
 
-def matrices_in(archive: Archive, given: Input) -> Iterator[Batch]:
+def matrices_in(archive: Archive, given: InputFile) -> Iterator[Batch]:
     """The matrices of an archive."""
     reading = given.reading
     C = archive.choose("C", reading.variable or reading.column)
@@ -169,7 +169,7 @@ def matrices_in(archive: Archive, given: Input) -> Iterator[Batch]:
     return _batches(archive, C, C.shape[:-2], C.shape[-1], given)
 
 
-def _unfolded(archive: Archive, C: Stored, given: Input) -> Iterator[Batch]:
+def _unfolded(archive: Archive, C: Stored, given: InputFile) -> Iterator[Batch]:
     """The matrices of an array that has one in each row, in the layout that was named."""
     reading = given.reading
     assert reading.layout
@@ -183,7 +183,7 @@ def _unfolded(archive: Archive, C: Stored, given: Input) -> Iterator[Batch]:
         yield replace(batch, values=unfold(batch.values, reading.layout), x0=None)
 
 
-def table_of(archive: Archive, given: Input) -> Table:
+def table_of(archive: Archive, given: InputFile) -> Table:
     """An array with two axes as a table, with its keys first."""
     import pyarrow as pa
 
@@ -220,7 +220,7 @@ def _batches(
     main: Stored,
     batch: tuple[int, ...],
     n: int,
-    given: Input,
+    given: InputFile,
     notes: Sequence[str] = (),
 ) -> Iterator[Batch]:
     item = main.shape[len(batch) :]

@@ -15,7 +15,7 @@ from invgft_service.formats.codec import Buffer, check_size, open_zip
 
 if TYPE_CHECKING:
     from invgft_service.formats._arrays import Archive
-    from invgft_service.formats._results import Result
+    from invgft_service.formats._results import ResultFile
 
 DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 BATCH_NUMBERS = 1 << 19  # in one Batch of a binary file, unless one item has more
@@ -63,7 +63,7 @@ class Reading(Hints):
 READING_NAMES = tuple(field.name for field in dataclasses.fields(Reading))
 
 
-class Input:
+class InputFile:
     """A file that is about to be read.
 
     Attributes:
@@ -134,8 +134,8 @@ class Format:
 
     name: str
     media_type: str
-    recognizes: Callable[[Input], bool]
-    read: Callable[[Input], "Archive | Grid | Table"]
-    write: Callable[["Result"], Iterator[Buffer]]
+    recognizes: Callable[[InputFile], bool]
+    read: Callable[[InputFile], "Archive | Grid | Table"]
+    write: Callable[["ResultFile"], Iterator[Buffer]]
     is_table: bool = False
     bounded: bool = True

@@ -13,8 +13,8 @@ from invgft._operations import Floats, ForwardOptions, Options, check_names
 from invgft._operations.labels import Grid, Row, as_texts, text_of
 from invgft_service.formats import codec
 from invgft_service.formats._arrays import KEY_PREFIX, Archive, Stored, absent
-from invgft_service.formats._format import Format, Input
-from invgft_service.formats._results import Result
+from invgft_service.formats._format import Format, InputFile
+from invgft_service.formats._results import ResultFile
 from invgft_service.formats.codec import Ragged, check_size, json_floats
 
 _START = re.compile(r'\s*(\{\s*["}]|\[\s*([-\d\[\]{"]|null|NaN|Infinity|true|false))')
@@ -25,7 +25,7 @@ _CELL_BYTES = 64
 _ROW_NAMES = "_row"  # R's jsonlite
 
 
-def _read(given: Input) -> Archive | Grid:
+def _read(given: InputFile) -> Archive | Grid:
     given.check_size("the JSON", given.size)
     text, lines = _NEXT_LINE.subn(",", given.rewound().read().decode(given.encoding, "replace"))
     text, usual, variable = text.lstrip("\ufeff"), given.usual, given.reading.variable
@@ -115,7 +115,7 @@ def _names(values: Any) -> Stored:
     return Stored.of(as_texts([text_of(value).strip() for value in listed]))
 
 
-def _frame(value: Any, given: Input) -> Grid | None:
+def _frame(value: Any, given: InputFile) -> Grid | None:
     """The table in any of the orientations of pandas' to_json, of a DataFrame or a Series."""
     if isinstance(value, dict) and {"schema", "data"} <= value.keys():
         value = value["data"]
@@ -167,7 +167,7 @@ def _all(kind: type, values: Any) -> bool:
     return all(isinstance(value, kind) for value in values)
 
 
-def _write(result: Result) -> Iterator[bytes]:
+def _write(result: ResultFile) -> Iterator[bytes]:
     """The form of a reply over HTTP."""
     members, keys = dict[str, Iterable[bytes]](), dict[str, Iterable[bytes]]()
     for name, array in result.arrays().items():

@@ -24,8 +24,8 @@ from invgft._operations.labels import as_texts, text_of
 from invgft_service.formats import codec
 from invgft_service.formats._arrays import KEY_PREFIX, Archive, Array, Stored
 from invgft_service.formats._extras import require
-from invgft_service.formats._format import Format, Input
-from invgft_service.formats._results import Result
+from invgft_service.formats._format import Format, InputFile
+from invgft_service.formats._results import ResultFile
 
 _KEY_PREFIX = "keys_"  # a variable's name can hold no slash
 _LARGEST_VARIABLE = 2**31
@@ -33,7 +33,7 @@ _TITLE = b"MATLAB 5.0 MAT-file, written by invgft".ljust(116)  # SciPy's own has
 _REFUSED, _TOO_LARGE = 2, 3  # exit codes of the child
 
 
-def _recognizes(given: Input) -> bool:
+def _recognizes(given: InputFile) -> bool:
     """Version 4 has no signature, only the header of its first variable."""
     head = given.head
     if head.startswith(b"MATLAB"):
@@ -45,7 +45,7 @@ def _recognizes(given: Input) -> bool:
     return False
 
 
-def _read(given: Input) -> Archive:
+def _read(given: InputFile) -> Archive:
     given.check_size("the MAT file", given.size)
     variables = _variables_from_child(given.rewound().read(), given.max_bytes)
     arrays = {re.sub(f"^{_KEY_PREFIX}", KEY_PREFIX, name): variables[name] for name in variables}
@@ -136,7 +136,7 @@ def _plain(value: Any) -> Array | None:
     return np.stack([array.squeeze() for array in arrays])
 
 
-def _write(result: Result) -> Iterator[bytes]:
+def _write(result: ResultFile) -> Iterator[bytes]:
     from scipy.io import savemat
 
     variables = {
@@ -151,7 +151,7 @@ def _write(result: Result) -> Iterator[bytes]:
         yield from iter(partial(file.read, codec.PIECE), b"")
 
 
-def _variable(name: str, pieces: codec.Pieces, result: Result) -> Array:
+def _variable(name: str, pieces: codec.Pieces, result: ResultFile) -> Array:
     """An array as MATLAB users expect it: a vector is a row, and names are a cell array."""
     if (nbytes := math.prod(pieces.shape) * pieces.dtype.itemsize) >= _LARGEST_VARIABLE:
         raise InvalidInput(f"{name} takes {nbytes:,} bytes, too many for MAT. Choose NPZ.")

@@ -11,13 +11,13 @@ import numpy as np
 from invgft import InvalidInput
 from invgft_service.formats import codec
 from invgft_service.formats._arrays import Archive, Array, Stored
-from invgft_service.formats._format import Format, Input
-from invgft_service.formats._results import Result
+from invgft_service.formats._format import Format, InputFile
+from invgft_service.formats._results import ResultFile
 from invgft_service.formats.codec._npy import MAGIC, read_array
 from invgft_service.formats.codec._npz import members_of, open_member
 
 
-def _read_npy(given: Input) -> Archive:
+def _read_npy(given: InputFile) -> Archive:
     def opened() -> tuple[IO[bytes], codec.Header]:
         return (file := given.rewound()), codec.read_header(file.read, given.size)
 
@@ -29,7 +29,7 @@ def _read_npy(given: Input) -> Archive:
     return Archive({"The array": stored}, header.options)
 
 
-def _read_npz(given: Input) -> Archive:
+def _read_npz(given: InputFile) -> Archive:
     if not all(name.endswith(".npy") for name in given.members):
         raise InvalidInput(
             "This ZIP archive is neither NPZ nor XLSX, and holds several files. Unpack it."
@@ -43,7 +43,7 @@ def _read_npz(given: Input) -> Archive:
 
 
 def _stored(
-    given: Input, name: str, opened: Callable[[], tuple[IO[bytes], codec.Header]]
+    given: InputFile, name: str, opened: Callable[[], tuple[IO[bytes], codec.Header]]
 ) -> Stored:
     """The array of which `opened` gives the header, and a stream that stands just after it."""
     _, header = opened()
@@ -61,7 +61,7 @@ def _stored(
     return Stored(header.shape, header.dtype, whole, elements if in_order else None)
 
 
-def _write_npy(result: Result) -> Iterator[codec.Buffer]:
+def _write_npy(result: ResultFile) -> Iterator[codec.Buffer]:
     """The first array of the result, which is all that NPY can hold."""
     fields = next(parts := iter(result.parts)).fields
     name = next((name for name in fields if fields[name].ndim > 1), next(iter(fields)))
@@ -73,7 +73,7 @@ def _write_npy(result: Result) -> Iterator[codec.Buffer]:
         yield from codec.bytes_as(piece, first.dtype)
 
 
-def _write_npz(result: Result) -> Iterator[codec.Buffer]:
+def _write_npz(result: ResultFile) -> Iterator[codec.Buffer]:
     return filter(len, codec.npz_pieces(result.arrays().items()))
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from invgft import InvalidInput
 from invgft._operations.labels import ArrowFileTable, Table
 from invgft_service.formats._arrays import Array
-from invgft_service.formats._format import BATCH_NUMBERS, Format, Input
-from invgft_service.formats._results import Result
+from invgft_service.formats._format import BATCH_NUMBERS, Format, InputFile
+from invgft_service.formats._results import ResultFile
 from invgft_service.formats.codec import Outbox, damage_reported
 
 _WHAT = "Parquet file"
@@ -20,7 +20,7 @@ _BATCHES_HELD = 4  # the first, the one in use, the next, and one to spare
 _GROUP_BYTES = 1 << 25
 
 
-def _read(given: Input) -> Table:
+def _read(given: InputFile) -> Table:
     import pyarrow as pa
     from pyarrow import parquet
 
@@ -48,7 +48,7 @@ def _read(given: Input) -> Table:
         return ArrowFileTable(batches(), file.metadata.num_rows, given.check_size)
 
 
-def _write(result: Result) -> Iterator[bytes]:
+def _write(result: ResultFile) -> Iterator[bytes]:
     """A row group at a time."""
     import pyarrow as pa
     from pyarrow import parquet

@@ -21,7 +21,7 @@ from invgft._operations import labels as tables
 from invgft._operations.labels import Batch, Grid, GridTable, Observations, Table
 from invgft_service.formats import _arrays
 from invgft_service.formats._arrays import Archive
-from invgft_service.formats._format import Input, Reading
+from invgft_service.formats._format import InputFile, Reading
 from invgft_service.formats._registry import FORMATS
 from invgft_service.formats.codec import PIECE, check_size, damage_reported
 
@@ -116,12 +116,12 @@ def read_groups(
 @contextmanager
 def _opened(
     source: Source, reading: Reading, usual: str, max_bytes: int | None, only_bounded: bool = False
-) -> Iterator[tuple[Input, Archive | Grid | Table]]:
+) -> Iterator[tuple[InputFile, Archive | Grid | Table]]:
     """A file, and what the reader of its format makes of it."""
     with ExitStack() as stack:
         file = io.BytesIO(source) if isinstance(source, bytes) else source
         file = stack.enter_context(file.open("rb")) if isinstance(file, Path) else file
-        given = _unpacked(Input(file, reading, usual, max_bytes))
+        given = _unpacked(InputFile(file, reading, usual, max_bytes))
         for magic, description in _UNREAD.items():
             if given.head.startswith(magic):
                 raise InvalidInput(f"The file is {description}.")
@@ -135,7 +135,7 @@ def _opened(
         yield given, found.read(given)
 
 
-def _unpacked(given: Input) -> Input:
+def _unpacked(given: InputFile) -> InputFile:
     """The file inside gzip, bzip2, xz or a ZIP archive of one member, or else `given` itself."""
     members = [name for name in given.members if not re.search("^__MACOSX/|/$", name)]
     module = next((m for magic, m in _COMPRESSORS.items() if given.head.startswith(magic)), None)
@@ -146,10 +146,10 @@ def _unpacked(given: Input) -> Input:
         packed = module.open(given.rewound()) if module else given.archive.open(members[0])
         while content.write(packed.read(PIECE)):
             given.check_size(f"the {what}", content.tell())
-    return Input(content, given.reading, given.usual, given.max_bytes)
+    return InputFile(content, given.reading, given.usual, given.max_bytes)
 
 
-def _as_table(content: Archive | Grid | Table, given: Input) -> Table:
+def _as_table(content: Archive | Grid | Table, given: InputFile) -> Table:
     if isinstance(content, Archive):
         return _arrays.table_of(content, given)
     if isinstance(content, Grid):

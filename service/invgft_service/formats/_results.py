@@ -19,7 +19,7 @@ from invgft_service.formats._arrays import KEY_PREFIX, Array
 _BLOCK_CELLS = 1 << 18
 
 
-class Part(NamedTuple):
+class ResultPart(NamedTuple):
     """Consecutive items of a result. Every array has one row for each."""
 
     fields: Mapping[str, Array]
@@ -45,10 +45,10 @@ class Sheet(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Result:
+class ResultFile:
     """What a writer is given. The attributes are the arguments of `encode`."""
 
-    parts: Iterable[Part]
+    parts: Iterable[ResultPart]
     shape: tuple[int, ...]
     labels: Labels
     order: Order
@@ -111,7 +111,7 @@ class Result:
             facts["failed"] = sum(np.count_nonzero(each != "") for each in arrays["reason"].pieces)
         return arrays | {name: codec.whole(value) for name, value in facts.items()}
 
-    def _parked(self) -> list[Part]:
+    def _parked(self) -> list[ResultPart]:
         """The parts of an iterator in a mapped file, since each field needs a pass over all."""
         ahead = list(islice(parts := iter(self.parts), 2))
         if len(ahead) == 1:
@@ -129,7 +129,9 @@ class Result:
             file.flush()
             view = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
         return [
-            Part(*({name: codec.load_npy(view[at]) for name, at in each.items()} for each in part))
+            ResultPart(
+                *({name: codec.load_npy(view[at]) for name, at in each.items()} for each in part)
+            )
             for part in places
         ]
 
@@ -149,12 +151,14 @@ class _Column:
         return codec.Pieces(batch + self.sources[0][self.name].shape[1:], dtype, self)
 
 
-def _cut(parts: Iterable[Part], most: int) -> Iterator[Part]:
+def _cut(parts: Iterable[ResultPart], most: int) -> Iterator[ResultPart]:
     for part in parts:
-        part = Part(*map(dict, part))  # so that each array is loaded once
+        part = ResultPart(*map(dict, part))  # so that each array is loaded once
         for start in range(0, max(1, *map(len, part.fields.values())), most):
             rows = slice(start, start + most)
-            yield Part(*({name: array[rows] for name, array in each.items()} for each in part))
+            yield ResultPart(
+                *({name: array[rows] for name, array in each.items()} for each in part)
+            )
 
 
 def _as_rows(values: Array, item_rows: int) -> Array:

@@ -14,8 +14,8 @@ from invgft._operations.labels import Block, Grid, Selection, as_texts, cells
 from invgft_service.formats import codec
 from invgft_service.formats._arrays import Array
 from invgft_service.formats._dialect import DELIMITERS, Dialect, sniff
-from invgft_service.formats._format import Format, Input
-from invgft_service.formats._results import Result
+from invgft_service.formats._format import Format, InputFile
+from invgft_service.formats._results import ResultFile
 
 _BINARY = re.compile(r"[\x00-\x07\x0e-\x19]")  # control characters that no text file has
 _JSON_BELOW = re.compile(r'^\s*(\{\s*"|\[\s*\[)', re.MULTILINE)  # a table would lose its ends
@@ -37,7 +37,7 @@ class _Lines(io.TextIOWrapper):
 
 
 class _TextGrid(Grid):
-    def __init__(self, given: Input) -> None:
+    def __init__(self, given: InputFile) -> None:
         if _JSON_BELOW.search(given.beginning, endpos=1000):
             raise InvalidInput("The file is JSON with other lines above it. Remove those.")
         encoding, file = given.encoding, given.rewound()
@@ -132,7 +132,7 @@ def _regular_block(text: str, first: int, selection: Selection, dialect: Dialect
     return Block(values.reshape(count, -1), texts, range(first, first + count), {})
 
 
-def _write(delimiter: str, result: Result) -> Iterator[bytes]:
+def _write(delimiter: str, result: ResultFile) -> Iterator[bytes]:
     sheet = result.sheet()
     if sheet.has_header:
         yield (delimiter.join(map(_quoted, sheet.names)) + "\n").encode()
@@ -158,7 +158,7 @@ def _quoted(name: str) -> str:
     return '"' + name.replace('"', '""') + '"' if _NEEDS_QUOTES.search(name) else name
 
 
-def _recognizes(given: Input) -> bool:
+def _recognizes(given: InputFile) -> bool:
     return not _BINARY.search(given.beginning)
 
 

@@ -12,12 +12,12 @@ from invgft._operations import Order, check_choice
 from invgft._operations.labels import Labels
 from invgft_service.disk import sync_file
 from invgft_service.formats._registry import FORMATS
-from invgft_service.formats._results import Part, Result
+from invgft_service.formats._results import ResultFile, ResultPart
 from invgft_service.formats.codec import Buffer
 
 
 def encode(
-    parts: Iterable[Part],
+    parts: Iterable[ResultPart],
     file_format: str,
     *,
     shape: tuple[int, ...],
@@ -39,7 +39,7 @@ def encode(
     """
     check_choice("format", file_format, FORMATS)
     yield from FORMATS[file_format].write(
-        Result(parts, shape, labels, order, key_types or {}, scratch)
+        ResultFile(parts, shape, labels, order, key_types or {}, scratch)
     )
 
 

@@ -13,8 +13,8 @@ from invgft import InvalidInput
 from invgft._operations import check_choice
 from invgft._operations.labels import Grid, Row, text_of, words
 from invgft_service.formats._extras import require
-from invgft_service.formats._format import Format, Input
-from invgft_service.formats._results import Result
+from invgft_service.formats._format import Format, InputFile
+from invgft_service.formats._results import ResultFile
 from invgft_service.formats.codec import PIECE, damage_reported
 
 _WORKBOOK = "xl/workbook.xml"
@@ -25,7 +25,7 @@ _PARSED = 4  # openpyxl's objects take about this many times the bytes of their 
 _CONTROL = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")  # XML cannot hold these
 
 
-def _read(given: Input) -> Grid:
+def _read(given: InputFile) -> Grid:
     """The sheet that the option variable names, or else the first visible one with numbers."""
     openpyxl = require("openpyxl", "xlsx")
     require("defusedxml", "xlsx")  # openpyxl then refuses XML entities, which expand without bound
@@ -53,7 +53,7 @@ def _read(given: Input) -> Grid:
     return Grid(_rows(values[name], given), notes)
 
 
-def _filled(sheets: dict[str, Any], given: Input) -> list[str]:
+def _filled(sheets: dict[str, Any], given: InputFile) -> list[str]:
     """The titles of the first two visible sheets that hold numbers."""
     visible = [title for title, sheet in sheets.items() if sheet.sheet_state == "visible"]
     numeric = (title for title in visible if Grid(_rows(sheets[title], given)).has_numbers())
@@ -78,7 +78,7 @@ def _check_calculated(results: Any, formulas: Any, unsure: tuple[int | None, ...
                     )
 
 
-def _rows(sheet: Any, given: Input) -> Iterator[Row]:
+def _rows(sheet: Any, given: InputFile) -> Iterator[Row]:
     sheet.reset_dimensions()  # those that a sheet declares are often wrong
     rows, cells, widest = sheet.iter_rows(values_only=True), 0, 0
     for line in range(1, _MOST_ROWS + 1):
@@ -104,7 +104,7 @@ def _text(value: Any) -> str:
     return text_of(value)
 
 
-def _write(result: Result) -> Iterator[bytes]:
+def _write(result: ResultFile) -> Iterator[bytes]:
     """A workbook in which every number is exact, and no label is a formula."""
     openpyxl = require("openpyxl", "xlsx")
     sheet = result.sheet()

@@ -43,7 +43,7 @@ def check(record: Record, folder: Folder, settings: Settings) -> Staged:
     return Staged(sum(window.held_out for window in windows), None)
 
 
-class Backtest:
+class BacktestJob:
     """The computation of a backtest job. Its windows travel to the workers, and their days back."""
 
     def __init__(

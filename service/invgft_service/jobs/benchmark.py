@@ -28,7 +28,7 @@ def parse(given: Mapping[str, Any]) -> Study:
         raise invgft.InvalidInput(f"{place}: {cause}" if place else str(cause)) from None
 
 
-class Benchmark:
+class BenchmarkJob:
     """The work of a benchmark job."""
 
     def __init__(self, record: Record, store: Store, pool: Pool) -> None:

@@ -20,7 +20,7 @@ from invgft_service.jobs.store import Store
 from invgft_service.jobs.threads import in_thread
 from invgft_service.metrics import Metrics
 from invgft_service.operations import OPERATIONS
-from invgft_service.operations.ipc import Rows
+from invgft_service.operations.ipc import TableRows
 from invgft_service.operations.tables import Solver
 from invgft_service.settings import Settings
 from invgft_workers import Cost, Pool, Priority, WorkerLost
@@ -46,7 +46,7 @@ class FileJob:
         self._record, self._store, self._pool = record, store, pool
         self._converters, self._settings = converters, settings
         self._folder, self._operation = store.folder(record.id), OPERATIONS[record.kind]
-        self._plan = cast(plans.Plan, record.plan)
+        self._plan = cast(plans.UploadPlan, record.plan)
 
     async def plan(self) -> Chunks:
         if not self._plan:
@@ -85,10 +85,10 @@ class FileJob:
 
         arguments = self._record, self._folder, self._settings
         self.total, plan = await self._converters.run(staging.stage, *arguments, progress=found)
-        self._plan = cast(plans.Plan, plan)
+        self._plan = cast(plans.UploadPlan, plan)
         await in_thread(self._store.set_plan, self._record.id, dict(self._plan), self.total)
 
-    def _prepare(self, chunk: int) -> tuple[datasets.Run, datasets.Part]:
+    def _prepare(self, chunk: int) -> tuple[datasets.DatasetRun, datasets.Part]:
         plan, folder = self._plan, self._folder
         if "in_place" in plan:
             part = plans.part_for(plan, chunk)
@@ -96,10 +96,12 @@ class FileJob:
             plan, part = npz_chunks.part_for(self._operation, plan, folder, chunk)
         folder.require(part.rows * self._result_bytes)
         transform, keys = plans.transform_for(self._operation, plan), plans.key_columns(plan)
-        run = datasets.Run(transform, folder.location, folder.location, keys=tuple(keys.values()))
+        run = datasets.DatasetRun(
+            transform, folder.location, folder.location, keys=tuple(keys.values())
+        )
         return run, part
 
-    async def _make(self, run: datasets.Run, part: datasets.Part) -> datasets.RowCounts:
+    async def _make(self, run: datasets.DatasetRun, part: datasets.Part) -> datasets.RowCounts:
         if self.workers_reach_storage:
             cost = Cost(part.rows * self._row.seconds, 0)
             try:
@@ -113,11 +115,11 @@ class FileJob:
         async with self._relays:
             return await self._relay(run, part)
 
-    async def _relay(self, run: datasets.Run, part: datasets.Part) -> datasets.RowCounts:
+    async def _relay(self, run: datasets.DatasetRun, part: datasets.Part) -> datasets.RowCounts:
         """Read and write a part here, and have the workers only solve its rows."""
 
-        def read() -> Rows:
-            return Rows(pa.Table.from_batches(datasets.read_rows(run, part)))
+        def read() -> TableRows:
+            return TableRows(pa.Table.from_batches(datasets.read_rows(run, part)))
 
         def write() -> datasets.RowCounts:
             batches = [batch for each in results for batch in each["rows"].table.to_batches()]

@@ -17,13 +17,13 @@ from invgft_service.formats import codec
 from invgft_service.jobs import staging
 from invgft_service.jobs.errors import Damaged
 from invgft_service.jobs.folder import SCRATCH, UPLOAD, Folder, output_name
-from invgft_service.jobs.plans import Plan, key_columns
+from invgft_service.jobs.plans import UploadPlan, key_columns
 from invgft_service.operations import Operation
 
 
 def part_for(
-    operation: Operation, plan: Plan, folder: Folder, chunk: int
-) -> tuple[Plan, datasets.Part]:
+    operation: Operation, plan: UploadPlan, folder: Folder, chunk: int
+) -> tuple[UploadPlan, datasets.Part]:
     """A chunk of an older plan as a part, and that plan with what format 3 has added."""
     main = next(iter(operation.inputs))
     if "upload_rows" in plan:  # nearly equal runs of the rows of an NPY file

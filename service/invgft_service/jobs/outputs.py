@@ -36,7 +36,7 @@ class Outputs:
         fields = OPERATIONS[kind].fields if kind in OPERATIONS else {}
         self._shapes = {name: item_shape(each.axes, layout["n"]) for name, each in fields.items()}
         self._path, self._mapped = Path(), pa.py_buffer(b"")
-        self.parts: list[formats.Part] = []
+        self.parts: list[formats.ResultPart] = []
         self.nbytes = rows = 0
         found = {f"{OUTPUT}/{name}" for name in folder.names(OUTPUT)}
         columns = {name: name for name in layout["fields"]}, key_columns(layout)
@@ -52,7 +52,7 @@ class Outputs:
                 raise Damaged.file(folder.id, name, error.__cause__ or error) from None
             self.nbytes += self._mapped.size
             load = partial(self._load, path)
-            self.parts.append(formats.Part(*(_Lazy(load, names) for names in columns)))
+            self.parts.append(formats.ResultPart(*(_Lazy(load, names) for names in columns)))
         if rows != (total := math.prod(layout["shape"])):
             raise Damaged.file(folder.id, OUTPUT, f"it holds {rows:,} of {total:,} items")
 

@@ -25,7 +25,7 @@ class Layout(TypedDict):
     notes: list[str]
 
 
-class Plan(Layout):
+class UploadPlan(Layout):
     """How the items of an inverse or a forward job are cut into parts."""
 
     chunk_rows: int  # in each part but the last
@@ -38,7 +38,7 @@ def key_columns(layout: Layout) -> dict[str, str]:
     return {name: f"key{i}" for i, name in enumerate(layout["keys"])}
 
 
-def transform_for(operation: Operation, plan: Plan) -> TableTransform:
+def transform_for(operation: Operation, plan: UploadPlan) -> TableTransform:
     """What turns the rows of the job's input into those of its result."""
     return TableTransform(
         operation,
@@ -50,7 +50,7 @@ def transform_for(operation: Operation, plan: Plan) -> TableTransform:
     )
 
 
-def part_for(plan: Plan, chunk: int) -> datasets.Part:
+def part_for(plan: UploadPlan, chunk: int) -> datasets.Part:
     """The part of this number."""
     first = chunk * plan["chunk_rows"]
     rows = min(plan["chunk_rows"], math.prod(plan["shape"]) - first)

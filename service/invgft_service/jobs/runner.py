@@ -11,8 +11,8 @@ from typing import Self
 from invgft import Error
 from invgft_service.database.errors import DatabaseAway
 from invgft_service.job_models import UNFINISHED, Job, State
-from invgft_service.jobs.backtest import Backtest
-from invgft_service.jobs.benchmark import Benchmark
+from invgft_service.jobs.backtest import BacktestJob
+from invgft_service.jobs.benchmark import BenchmarkJob
 from invgft_service.jobs.computation import Computation
 from invgft_service.jobs.converters import Converters
 from invgft_service.jobs.dataset import DatasetJob
@@ -164,9 +164,9 @@ class Runner:
 
     def _computation_for(self, record: Record) -> Computation:
         if record.kind == "benchmark":
-            return Benchmark(record, self.store, self.pool)
+            return BenchmarkJob(record, self.store, self.pool)
         if record.kind == "backtest":
-            return Backtest(record, self.store, self.pool, self.converters, self.settings)
+            return BacktestJob(record, self.store, self.pool, self.converters, self.settings)
         if record.kind == "dataset":
             return DatasetJob(record, self.store, self.pool, self.settings, self._metrics)
         return FileJob(record, self.store, self.pool, self.converters, self.settings, self._metrics)

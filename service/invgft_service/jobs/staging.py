@@ -20,7 +20,7 @@ from invgft_service import datasets, dispatch, formats, wire
 from invgft_service.formats import codec
 from invgft_service.jobs.fingerprint import check_upload
 from invgft_service.jobs.folder import SCRATCH, Folder
-from invgft_service.jobs.plans import FAULTS, Plan, staged_name, transform_for
+from invgft_service.jobs.plans import FAULTS, UploadPlan, staged_name, transform_for
 from invgft_service.jobs.records import Record
 from invgft_service.operations import OPERATIONS, Operation
 from invgft_service.settings import Settings
@@ -61,7 +61,7 @@ class Staged(NamedTuple):
     """How far the staging came."""
 
     total: int  # items in the file, or else those found so far
-    plan: Plan | None  # once all of the file has been read
+    plan: UploadPlan | None  # once all of the file has been read
 
 
 def stage(
@@ -152,7 +152,7 @@ def _is_unchanged(header: codec.Header | None, batch: formats.Batch, record: Rec
     )
 
 
-def _plan(record: Record, batch: formats.Batch, settings: Settings, in_place: bool) -> Plan:
+def _plan(record: Record, batch: formats.Batch, settings: Settings, in_place: bool) -> UploadPlan:
     """The plan as far as the first items tell it."""
     operation = OPERATIONS[record.kind]
     name, spec = next(iter(operation.inputs.items()))
@@ -163,7 +163,7 @@ def _plan(record: Record, batch: formats.Batch, settings: Settings, in_place: bo
         raise InvalidInput(
             f"The file's z is in {batch.options['order']!s:.20} order. Leave the option order out."
         )
-    plan = Plan(
+    plan = UploadPlan(
         chunks=0,
         chunk_rows=0,
         shape=[],

@@ -76,7 +76,7 @@ def stream_pieces(table: pa.Table) -> Iterator[memoryview]:
     yield from sink.take()
 
 
-class Rows:
+class TableRows:
     """A table in the guise of an array, which the pool can cut into chunks and send to workers.
 
     A pickled slice of a table would carry the memory of all of it.
@@ -90,8 +90,8 @@ class Rows:
     def __len__(self) -> int:
         return int(self.table.num_rows)
 
-    def __getitem__(self, rows: slice) -> "Rows":
-        return Rows(self.table[rows])
+    def __getitem__(self, rows: slice) -> "TableRows":
+        return TableRows(self.table[rows])
 
     def __reduce__(self) -> tuple[Any, ...]:
         data = np.empty(stream_bytes(self.table), np.uint8)  # which Ray passes without a copy
@@ -101,8 +101,8 @@ class Rows:
         return _rows, (data,)
 
 
-def _rows(data: Any) -> Rows:
-    return Rows(pa.ipc.open_stream(pa.py_buffer(data)).read_all())
+def _rows(data: Any) -> TableRows:
+    return TableRows(pa.ipc.open_stream(pa.py_buffer(data)).read_all())
 
 
 class _Collector:

@@ -25,7 +25,7 @@ from invgft_service import wire
 from invgft_service.formats import codec
 from invgft_service.operations import OPERATIONS, Fields, Operation, item_shape
 from invgft_service.operations.calls import Call, Group
-from invgft_service.operations.ipc import Rows, check_size, read_table
+from invgft_service.operations.ipc import TableRows, check_size, read_table
 
 TABLE_OPERATIONS = tuple(name for name, each in OPERATIONS.items() if works_on_tables(each))
 
@@ -38,18 +38,18 @@ class Solver:
 
     transform: TableTransform
 
-    def __call__(self, chunk: Mapping[str, Rows]) -> Mapping[str, Rows]:
+    def __call__(self, chunk: Mapping[str, TableRows]) -> Mapping[str, TableRows]:
         table = chunk["rows"].table.combine_chunks()
         results = [result for batch in table.to_batches() for result in self.transform.apply(batch)]
-        return {"rows": Rows(pa.Table.from_batches(results))}
+        return {"rows": TableRows(pa.Table.from_batches(results))}
 
-    def lost(self, chunk: Mapping[str, Rows]) -> Mapping[str, Rows]:
+    def lost(self, chunk: Mapping[str, TableRows]) -> Mapping[str, TableRows]:
         """The result for a row that kills its worker: that of a null row, with its own reason."""
         schema = chunk["rows"].table.schema
         nulls = pa.Table.from_arrays([pa.nulls(1, field.type) for field in schema], schema=schema)
-        result = self({"rows": Rows(nulls)})["rows"].table
+        result = self({"rows": TableRows(nulls)})["rows"].table
         place = result.schema.get_field_index("reason")
-        return {"rows": Rows(result.set_column(place, "reason", [[_LOST]]))}
+        return {"rows": TableRows(result.set_column(place, "reason", [[_LOST]]))}
 
 
 @dataclass(frozen=True)

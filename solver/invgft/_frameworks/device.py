@@ -12,7 +12,7 @@ from invgft._forward import checks
 from invgft._frameworks.primitives import Array, Primitive, Values
 from invgft._kernels.array import calculus, iteration, spectrum
 from invgft._kernels.array.arrays import Arrays
-from invgft._kernels.array.likelihood import Likelihood
+from invgft._kernels.array.likelihood import ArrayLikelihood
 
 RESOLVED = 100  # an eigenvalue of so many rounding errors has a logarithm that is good to 1e-2
 
@@ -52,7 +52,9 @@ def _results(arrays: Arrays, name: str, options: Options, at: Values) -> Sequenc
             return [spectrum.jacobian_solve(arrays, at["z"], at["x"], at["u"])]
         case "log_det_jacobian" | "log_det_jacobian_gradient":
             return spectrum.log_det_jacobian(arrays, at["z"], at["x"], name.endswith("gradient"))
-    density = Likelihood(arrays, at["z"], at["x"], at["residual"][:, 0], at["y"], at["df"][:, 0])
+    density = ArrayLikelihood(
+        arrays, at["z"], at["x"], at["residual"][:, 0], at["y"], at["df"][:, 0]
+    )
     if name == "loglik_hessian_product":
         return density.changes(at["dz"], at["dy"], at["ddf"][:, 0])
     return density.value(), *(density.gradients() if name == "loglik_gradient" else ())

@@ -18,7 +18,14 @@ from invgft._core.threads import usable_cores
 from invgft._core.vecl import matrix_size
 from invgft._forward import checks
 from invgft._frameworks import host
-from invgft._frameworks.primitives import FORWARD, INVERSE, PRIMITIVES, STATUS, Primitive, Settings
+from invgft._frameworks.primitives import (
+    FORWARD,
+    INVERSE,
+    PRIMITIVES,
+    STATUS,
+    CallOptions,
+    Primitive,
+)
 from invgft._kernels import xla
 from invgft._kernels.availability import waiting
 from invgft._kernels.eigenbasis import LARGEST_LOGARITHM
@@ -61,7 +68,7 @@ def custom_call(
 
     They hold no address, so a program in JAX's persistent cache is as good in another process.
     """
-    options, threads = Settings.from_text(settings)
+    options, threads = CallOptions.from_text(settings)
     request = xla.Request(
         tol=options.tol,
         cap=options.iteration_cap,
@@ -155,7 +162,7 @@ def _execute(frame: Any) -> None:
     texts = map(xla.TextAttribute.from_address, _pointers(frame.attributes)[1:])
     name, settings = (ctypes.string_at(text.start, text.length).decode() for text in texts)
     operands = list(_arrays(frame.operands))
-    results = host.compute(PRIMITIVES[name], Settings.from_text(settings), operands)
+    results = host.compute(PRIMITIVES[name], CallOptions.from_text(settings), operands)
     with np.errstate(over="ignore"):
         for buffer, result in zip(_arrays(frame.results), results, strict=True):
             buffer[...] = result

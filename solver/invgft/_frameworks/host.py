@@ -16,7 +16,7 @@ from invgft._core.solution import Solution
 from invgft._core.vecl import matrix_size, vecl
 from invgft._forward.options import ForwardOptions
 from invgft._forward.transform import transform
-from invgft._frameworks.primitives import FORWARD, INVERSE, STATUS, Primitive, Settings
+from invgft._frameworks.primitives import FORWARD, INVERSE, STATUS, CallOptions, Primitive
 from invgft._inverse.solve import solve
 from invgft._kernels import eigenbasis
 
@@ -27,7 +27,7 @@ _RESULTS = {"product", "value"}, {"grad"}, {"grad_y"}, {"grad_df"}
 _BAD_OBSERVATION = "y is not finite, or df is not above 2."
 
 
-def compute(primitive: Primitive, settings: Settings, operands: Sequence[Any]) -> list[Floats]:
+def compute(primitive: Primitive, settings: CallOptions, operands: Sequence[Any]) -> list[Floats]:
     """The results of `primitive` in float64, for arrays of any floating type and layout."""
     shapes = primitive.result_shapes(operands[0].shape)
     m = math.prod(shapes[0][:-1])
@@ -56,11 +56,11 @@ def places(primitive: Primitive) -> tuple[list[int], list[int]]:
     return given, [among(primitive.results, choices) for choices in _RESULTS]
 
 
-def _solve(z: Floats, settings: Settings) -> Solution:
+def _solve(z: Floats, settings: CallOptions) -> Solution:
     return solve(z[0] if len(z) == 1 else z, None, *settings)
 
 
-def _invert(z: Floats, settings: Settings) -> list[Floats]:
+def _invert(z: Floats, settings: CallOptions) -> list[Floats]:
     (m, d), solution = z.shape, _solve(z, settings)
     result = Result._after(solution, (m,))
     warn_failed(result)
@@ -68,7 +68,7 @@ def _invert(z: Floats, settings: Settings) -> list[Floats]:
     return _erased([c, solution.x.reshape(m, matrix_size(d)), result.residual], ~result.converged)
 
 
-def _transform(entries: Floats, settings: Settings) -> list[Floats]:
+def _transform(entries: Floats, settings: CallOptions) -> list[Floats]:
     m, n = len(entries), math.isqrt(entries.shape[1])
     options = ForwardOptions.parse({"order": settings.options.order})
     result = transform(entries.reshape(m, n, n), options, threads=settings.threads)
@@ -83,7 +83,7 @@ def _erased(results: list[Floats], failed: Any) -> list[Floats]:
 
 
 def _derive(
-    primitive: Primitive, operands: list[Floats], results: list[Floats], settings: Settings
+    primitive: Primitive, operands: list[Floats], results: list[Floats], settings: CallOptions
 ) -> None:
     given_places, result_places = places(primitive)
     z, x, residual, df, *rest = (eigenbasis.UNUSED if k < 0 else operands[k] for k in given_places)

@@ -14,13 +14,13 @@ from jax.interpreters import ad, batching, mlir
 
 from invgft._core.options import Options
 from invgft._frameworks import ffi, host, jax_arrays
-from invgft._frameworks.primitives import PRIMITIVES, Array, Primitive, Settings
+from invgft._frameworks.primitives import PRIMITIVES, Array, CallOptions, Primitive
 
 
 class Jax(NamedTuple):
     """JAX as a `Framework`."""
 
-    settings: Settings
+    settings: CallOptions
     xp: Any = jnp
 
     def apply(self, primitive: Primitive, *operands: Array) -> tuple[Array, ...]:
@@ -31,7 +31,7 @@ class Jax(NamedTuple):
 
 
 def _on_host(primitive: Primitive, *operands: Any, settings: str) -> list[Any]:
-    results = host.compute(primitive, Settings.from_text(settings), operands)
+    results = host.compute(primitive, CallOptions.from_text(settings), operands)
     with np.errstate(over="ignore"):
         return [result.astype(operands[0].dtype, copy=False) for result in results]
 
@@ -71,7 +71,7 @@ def _batched(
 def _jvp(
     primitive: Primitive, operands: Sequence[Array], tangents: Sequence[Array], *, settings: str
 ) -> tuple[list[Array], list[Array]]:
-    framework, used = Jax(Settings.from_text(settings)), primitive.with_gradient or primitive
+    framework, used = Jax(CallOptions.from_text(settings)), primitive.with_gradient or primitive
     values = (*operands, *framework.apply(used, *operands))
     at = dict(zip(used.operands + used.results, values, strict=True))
     changes = _nonzero(used.operands, tangents)
@@ -87,7 +87,10 @@ def _transpose(
     """JAX calls this only for the operands in which the primitive is linear."""
     named = dict(zip(primitive.operands, operands, strict=True))
     at = {name: value for name, value in named.items() if not ad.is_undefined_primal(value)}
-    framework, changes = Jax(Settings.from_text(settings)), _nonzero(primitive.results, cotangents)
+    framework, changes = (
+        Jax(CallOptions.from_text(settings)),
+        _nonzero(primitive.results, cotangents),
+    )
     found = primitive.pull_back(framework, at, changes, named.keys() - at.keys())
     return list(map(found.get, primitive.operands))
 
@@ -124,7 +127,7 @@ def _lower_to_arrays(primitive: Primitive, context: Any, *operands: Any, options
 
 
 def _lower(primitive: Primitive, is_cpu: bool, context: Any, *operands: Any, settings: str) -> Any:
-    parsed = Settings.from_text(settings)
+    parsed = CallOptions.from_text(settings)
     if parsed.stays_on_device(is_cpu):
         return _lower_to_arrays(primitive, context, *operands, options=parsed.options)
     if not (is_cpu and ffi.version()):

@@ -25,7 +25,7 @@ Values: TypeAlias = Mapping[str, Array]
 Names: TypeAlias = tuple[str, ...]
 
 
-class Settings(NamedTuple):
+class CallOptions(NamedTuple):
     """The options of one call. The frameworks carry them as text, which outlives the process."""
 
     options: Options
@@ -60,7 +60,7 @@ class Framework(Protocol):
     """A framework, with the settings of one call."""
 
     @property
-    def settings(self) -> Settings: ...
+    def settings(self) -> CallOptions: ...
 
     @property
     def xp(self) -> Any:

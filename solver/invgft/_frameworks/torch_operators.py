@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from invgft._frameworks import host, torch_arrays
-from invgft._frameworks.primitives import PRIMITIVES, Primitive, Settings
+from invgft._frameworks.primitives import PRIMITIVES, CallOptions, Primitive
 
 Tensors = tuple[Tensor, ...]
 
@@ -23,7 +23,7 @@ Tensors = tuple[Tensor, ...]
 class Torch(NamedTuple):
     """PyTorch as a `Framework`, for tensors of one type on one device."""
 
-    settings: Settings
+    settings: CallOptions
     xp: Any = torch
 
     def apply(self, primitive: Primitive, *operands: Tensor) -> Tensors:
@@ -74,7 +74,7 @@ def _as_tuple(output: Any) -> Tensors:
 
 def _compute(primitive: Primitive, *arguments: Any) -> Any:
     *operands, text = arguments
-    first, settings = operands[0], Settings.from_text(text)
+    first, settings = operands[0], CallOptions.from_text(text)
     if settings.stays_on_device(first.is_cpu):
         return _as_output(torch_arrays.compute(primitive, settings.options, operands))
     results = host.compute(primitive, settings, [each.numpy(force=True) for each in operands])
@@ -100,7 +100,7 @@ def _batched(
 
 def _save(primitive: Primitive, ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
     (*operands, settings), output = inputs, _as_tuple(output)
-    ctx.framework = Torch(Settings.from_text(settings))
+    ctx.framework = Torch(CallOptions.from_text(settings))
     ctx.set_materialize_grads(False)
     partials = (primitive.with_gradient or primitive).partials
     varying = {name for each in partials for name in each.results}

@@ -6,6 +6,7 @@ Hessian was last factorized, that factor serves again.
 """
 
 from dataclasses import asdict
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, Self, Unpack
 
 import numpy as np
@@ -23,7 +24,7 @@ from invgft._core.solution import Solution
 from invgft._core.threads import check_interrupt, over_rows
 from invgft._core.vecl import matrix_size, unvecl
 from invgft._inverse.inverse import as_start, finalize
-from invgft._inverse.solve import LANES, Hints, solve, solve_rows
+from invgft._inverse.solve import LANES, KernelHints, solve, solve_rows
 from invgft._kernels.lazy import eigen
 from invgft._tables.arguments import read_z, unlabel
 from invgft._tables.labelled import Names
@@ -136,7 +137,8 @@ class Session:
     def _take(self, row: Rows) -> bool:
         last, z = self._state, row.z.tobytes()
         repeated = last is not None and last.z == z
-        hints = Hints(False, lambda run, _: self._eigen_start(run, row, repeated), repeated, True)
+        eigen_start = partial(self._eigen_start, row, repeated)
+        hints = KernelHints(False, eigen_start, repeated, keeps_factor=True)
         if last is not None:
             start = last.start if repeated or last.factor is None else Start.PREDICTOR
             row.x[0], row.reports["warm_start"], hints.factor = last.x, start, last.factor
@@ -149,7 +151,7 @@ class Session:
         self._state = _State(row.x[0].copy(), Start.PREVIOUS, z, *kept)
         return True
 
-    def _eigen_start(self, run: "Run", row: Rows, repeated: bool) -> Floats:
+    def _eigen_start(self, row: Rows, repeated: bool, run: "Run", _: int) -> Floats:
         last, z, reports = self._state, row.z[0], row.reports
         move = None if last is None or last.z is None else z - np.frombuffer(last.z)
         # x = 0 solves z = 0, so after a jump that is the nearer of the two known solutions.

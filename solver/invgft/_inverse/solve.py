@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(slots=True)
-class Hints:
+class KernelHints:
     """What the kernels are told besides the rows, and what they leave for a session's next step."""
 
     batch: bool  # of the call, not of the chunk, so that no result depends on how a batch is cut
@@ -38,12 +38,12 @@ class Hints:
 
 
 class Kernel(NamedTuple):
-    suits: Callable[[int, Options, bool], bool]  # given n, the options and `Hints.batch`
-    solve: Callable[[Rows, Options, Hints], bool]  # True: all that were UNSOLVED have converged
+    suits: Callable[[int, Options, bool], bool]  # given n, the options and `KernelHints.batch`
+    solve: Callable[[Rows, Options, KernelHints], bool]  # True: all UNSOLVED rows have converged
     stand_in: "Kernel | None" = None  # while this one cannot be had
 
 
-def _panels(rows: Rows, options: Options, hints: Hints) -> bool:
+def _panels(rows: Rows, options: Options, hints: KernelHints) -> bool:
     if hints.keeps_factor and hints.factor is None:
         hints.factor = squaring.blank_factor(rows.x.shape[1])
     if squaring.solve_in_panels(rows, options, hints.factor, hints.repeated):
@@ -58,12 +58,12 @@ def _panels(rows: Rows, options: Options, hints: Hints) -> bool:
     return False
 
 
-def _array(rows: Rows, options: Options, hints: Hints) -> bool:
+def _array(rows: Rows, options: Options, hints: KernelHints) -> bool:
     hints.factor = None
     return array.solve(rows, options)
 
 
-def _eigen(rows: Rows, options: Options, hints: Hints) -> bool:
+def _eigen(rows: Rows, options: Options, hints: KernelHints) -> bool:
     rows.refuse_bad_z()
     if left := rows.unsolved().tolist():
         with one_blas_thread():
@@ -92,7 +92,7 @@ EIGEN = Kernel(lambda *_: True, _eigen)  # it also refuses a bad z, which the ot
 KERNELS = LANES, PANELS, ARRAY, EIGEN  # the fastest first
 
 
-def solve_rows(rows: Rows, options: Options, hints: Hints) -> bool:
+def solve_rows(rows: Rows, options: Options, hints: KernelHints) -> bool:
     """Give each row a status. True promises that all the unsolved ones converged."""
     n, batch = rows.x.shape[1], hints.batch
     for suits, solve_unsolved, stand_in in KERNELS:
@@ -131,6 +131,6 @@ def _solve_chunk(
 
 def _solve_from(rows: Rows, starts: Floats | None, options: Options, batch: bool) -> bool:
     if starts is None:
-        return solve_rows(rows, options, Hints(batch))
+        return solve_rows(rows, options, KernelHints(batch))
     sound = rows.start_from(starts, Start.GIVEN)
-    return solve_rows(rows, options, Hints(batch, lambda _, row: starts[row])) and sound
+    return solve_rows(rows, options, KernelHints(batch, lambda _, row: starts[row])) and sound

@@ -67,7 +67,7 @@ class Gradients(NamedTuple):
     in_y: Floats
 
 
-class Likelihood:
+class Objective:
     """The cross-fitted log-likelihood in the estimated parameters. None stands for a breakdown."""
 
     def __init__(
@@ -103,7 +103,7 @@ class Likelihood:
         return recursion, *filter_days(recursion, self.y, parameters[DF], in_y)
 
 
-def fit_dynamics(likelihood: Likelihood) -> Found:
+def fit_dynamics(likelihood: Objective) -> Found:
     """The parameters of greatest likelihood."""
     # Nearly collinear assets have large scores, and need a smaller a. At a = 0 nothing moves.
     for factor in (1, 0.1, 0.01, 0):

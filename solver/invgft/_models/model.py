@@ -13,7 +13,7 @@ from invgft._core.threads import one_blas_thread
 from invgft._inverse.solve import solve
 from invgft._kernels.recursion.steps import Components
 from invgft._models import dynamics
-from invgft._models.dynamics import DF, NAMES, Likelihood
+from invgft._models.dynamics import DF, NAMES, Objective
 from invgft._models.options import FitOptions
 from invgft._models.returns import named
 from invgft._models.standard_errors import standard_errors
@@ -93,7 +93,7 @@ def estimate(
         target = fit_target(y, _blocks(groups, y.shape[1]), heavy_tails)
 
         stage = "correlations"
-        likelihood = Likelihood(y, target, heavy_tails, lambda: report(stage))
+        likelihood = Objective(y, target, heavy_tails, lambda: report(stage))
         found, errors = dynamics.fit_dynamics(likelihood), np.full(len(NAMES), np.nan)
         if not found.converged:
             problems.append("The search for the parameters of the correlations did not converge.")

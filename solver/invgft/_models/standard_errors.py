@@ -11,7 +11,7 @@ scores, the Hessian, and the derivatives of the gradient in y and in mu.
 import numpy as np
 
 from invgft._core.arrays import Floats
-from invgft._models.dynamics import Gradients, Likelihood
+from invgft._models.dynamics import Gradients, Objective
 from invgft._models.search import Found
 from invgft._models.target import target_influence
 from invgft._models.volatility import Margins, volatility_influence
@@ -20,7 +20,7 @@ STILL = 0.25  # an a of fewer rough standard errors moves nothing, which leaves 
 
 
 def standard_errors(
-    likelihood: Likelihood, found: Found, margins: Margins | None, returns: Floats
+    likelihood: Objective, found: Found, margins: Margins | None, returns: Floats
 ) -> Floats | None:
     """Of the estimated parameters, or None if `found` is not a maximum.
 

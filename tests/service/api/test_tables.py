@@ -179,7 +179,7 @@ def test_damage_anywhere_in_a_stream_is_refused_or_harmless():
 
 def test_a_chunk_travels_without_the_rest_and_a_lost_row_says_why():
     work = tables.decode_table(INVERSE, one(fixed(np.zeros((10_000, 3))))(), {}, 1 << 20)
-    row = ipc.Rows(work.inputs)[7:8]
+    row = ipc.TableRows(work.inputs)[7:8]
     assert len(pickle.dumps(row)) < 1000
     result = tables.Solver(work.transform).lost({"rows": row})["rows"].table
     assert result.schema == work.schema

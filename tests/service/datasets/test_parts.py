@@ -11,7 +11,7 @@ import invgft
 from invgft._operations import OPERATIONS
 from invgft._operations.tables import TableTransform, to_numpy
 from invgft_service import datasets
-from invgft_service.datasets import Location, Part, Run
+from invgft_service.datasets import DatasetRun, Location, Part
 from tests.service.datasets import samples
 
 
@@ -20,7 +20,7 @@ def run_in(folder, keys=(), **more):
     options = operation.options()
     transform = TableTransform(operation, {"z": "z"}, options, operation.select(options), **more)
     here = Location.parse(str(folder))
-    return Run(transform, here, here, keys)
+    return DatasetRun(transform, here, here, keys)
 
 
 def make(run, part):

@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from invgft_service import datasets
-from invgft_service.datasets import Part, Run, parquet
+from invgft_service.datasets import DatasetRun, Part, parquet
 from tests.service.datasets import samples
 from tests.service.datasets.samples import parts_of, put
 
@@ -268,7 +268,7 @@ def test_a_repeated_text_is_expanded_a_little_at_a_time(tmp_path, monkeypatch, n
     table = pa.table({"z": Z * len(texts), "text": [[t] if nested else t for t in texts]})
     pq.write_table(table, tmp_path / "a", **settings)
     request = samples.request(tmp_path, tmp_path / "out")
-    run = Run(request.transform, request.source, request.destination)
+    run = DatasetRun(request.transform, request.source, request.destination)
     batches = list(datasets.read_rows(run, Part("", "a", 0, len(texts), 0)))
     assert max(batch.nbytes for batch in batches) < 150_000
     assert pa.Table.from_batches(batches)["text"].to_pylist() == table["text"].to_pylist()

@@ -18,7 +18,7 @@ import invgft.pandas
 from invgft import InvalidInput
 from invgft._forward.checks import completed
 from invgft_service import formats
-from invgft_service.formats import Part, Reading
+from invgft_service.formats import Reading, ResultPart
 
 TABLES = Path(__file__).parents[2] / "tables"
 LABELS = ("sleep", "mood", "pain", "focus")
@@ -265,7 +265,7 @@ def test_a_cell_array_is_a_batch():
 @pytest.mark.parametrize("file_format", ["csv", "txt", "parquet"])
 def test_labels_with_colons_come_back(labels, file_format):
     z = np.array([Z[: len(labels) * (len(labels) - 1) // 2]])
-    content = formats.encode([Part({"z": z}, {})], file_format, shape=(), labels=labels)
+    content = formats.encode([ResultPart({"z": z}, {})], file_format, shape=(), labels=labels)
     assert vectors(b"".join(content)).labels == labels
 
 

@@ -17,7 +17,7 @@ from scipy.io import savemat
 
 from invgft import InvalidInput, inverse
 from invgft_service import formats, wire
-from invgft_service.formats import Part, Reading, codec
+from invgft_service.formats import Reading, ResultPart, codec
 from invgft_service.formats.codec._json import MAX_DEPTH
 
 
@@ -115,7 +115,7 @@ def test_a_key_is_read_alike_near_the_top_and_far_down(key, quoted):
 def test_a_damaged_file_is_read_or_refused_but_never_crashes(field, file_format):
     rng = np.random.default_rng(0)
     z = rng.normal(0, 0.3, (3, 3))
-    part = Part({field: z if field == "z" else inverse(z).C}, {"day": np.array([*"xyz"])})
+    part = ResultPart({field: z if field == "z" else inverse(z).C}, {"day": np.array([*"xyz"])})
     whole = b"".join(formats.encode([part], file_format, shape=(3,), labels=("a", "b", "c")))
     read = formats.read_vectors if field == "z" else formats.read_matrices
     for _ in range(150):
@@ -144,7 +144,9 @@ def test_a_mat_file_cannot_crash_its_caller_or_exhaust_its_memory():
 
 @pytest.mark.parametrize("file_format", ["parquet", "mat"])
 def test_a_front_end_never_opens_a_format_that_it_cannot_bound(file_format):
-    content = b"".join(formats.encode([Part({"z": np.ones((1, 3))}, {})], file_format, shape=()))
+    content = b"".join(
+        formats.encode([ResultPart({"z": np.ones((1, 3))}, {})], file_format, shape=())
+    )
     for body in content, gzip.compress(content):
         with pytest.raises(InvalidInput, match="as a job"):
             formats.read_vectors(body, Reading(), only_bounded=True)

@@ -11,7 +11,7 @@ import scipy.io
 
 import invgft
 from invgft_service import formats
-from invgft_service.formats import Part, Reading
+from invgft_service.formats import Reading, ResultPart
 
 FORMATS = list(formats.MEDIA_TYPES)
 LABELLED = [name for name in FORMATS if name != "npy"]
@@ -36,7 +36,7 @@ def written(name, values, file_format, batch, keys=None, **how):
     fields = values if isinstance(values, dict) else {name: values}
     count = len(fields[name])
     parts = [
-        Part(*({k: v[rows] for k, v in each.items()} for each in (fields, keys or {})))
+        ResultPart(*({k: v[rows] for k, v in each.items()} for each in (fields, keys or {})))
         for rows in ([slice(0, 1), slice(1, None)] if count > 1 else [slice(None)])
     ]
     return b"".join(formats.encode(parts, file_format, shape=batch, **how))

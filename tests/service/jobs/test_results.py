@@ -44,7 +44,7 @@ def test_a_result_is_the_file_that_the_command_would_write(service, job_id, file
     fields = arrays(service, job_id)
     keys = {name[5:]: fields.pop(name) for name in list(fields) if name.startswith("keys/")}
     del fields["order"], fields["failed"]
-    expected = formats.encode([formats.Part(fields, keys)], file_format, shape=(120,))
+    expected = formats.encode([formats.ResultPart(fields, keys)], file_format, shape=(120,))
     assert get(service, job_id, file_format).content == b"".join(expected)
 
 

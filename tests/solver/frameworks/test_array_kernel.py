@@ -12,7 +12,7 @@ from invgft._core import rules
 from invgft._core.options import Options
 from invgft._core.vecl import matrix_size
 from invgft._frameworks import device, host
-from invgft._frameworks.primitives import INVERSE, LOGLIK_GRADIENT, PRIMITIVES, STATUS, Settings
+from invgft._frameworks.primitives import INVERSE, LOGLIK_GRADIENT, PRIMITIVES, STATUS, CallOptions
 from invgft._kernels.array import stopping
 from invgft._kernels.array.arrays import LEAST_GRADE, Arrays
 from invgft._kernels.quadrature import halving_nodes, relative_integrals
@@ -20,7 +20,7 @@ from tests.solver.calculus.cases import families
 from tests.solver.test_kernels import GRAPHS, on_graph
 
 PARTS = {"status", "loglik", "log_det_jacobian"}  # of what other primitives compute
-EIGEN = Settings(Options(kernel="eigen"), 1)
+EIGEN = CallOptions(Options(kernel="eigen"), 1)
 
 
 def in_numpy(primitive, options, operands):

@@ -12,7 +12,7 @@ from invgft._kernels.array.exponential import Exponential
 from invgft._kernels.array.scalars import scalars
 
 
-class Likelihood:
+class ArrayLikelihood:
     """For the solution `x` of `z`. A result that cannot be trusted is NaN.
 
     `residual` and `df` have one number for each item.
