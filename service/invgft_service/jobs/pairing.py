@@ -19,9 +19,8 @@ def pair(database: Database, storage: Storage, *, marked: bool) -> None:
 
     Two that are kept apart are `marked`: they get the same random text when they first meet.
     """
-    folders = (
-        storage.folders()
-    )  # first, so that the database knows of all that other front ends add
+    # Listed first, so that the database knows of all the folders that other front ends have added.
+    folders = storage.folders()
     job_ids, disposable = _listed(database)
     strangers = [each for each in folders if each.id not in job_ids and each.id not in disposable]
     if not job_ids:
