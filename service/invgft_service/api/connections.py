@@ -106,6 +106,8 @@ class HttpConnection(HttpToolsProtocol):
         elif self.transport.is_closing():
             if unanswered:  # what is left to send is of no use
                 self.transport.abort()
+        elif self.pipeline and self._meter.hung_up():  # nothing is read while a request waits
+            self.transport.abort()
         elif self._discarding:
             if not unanswered and self._pace.stalled(self._received):
                 self.transport.abort()

@@ -1,6 +1,7 @@
 """Telling a slow client from one that has stalled."""
 
 import asyncio
+import select
 import socket
 import struct
 import sys
@@ -75,6 +76,14 @@ class MeteredTransport:
             return self._pace.stalled(self._written - buffered - self._held_by_system())
         self._pace.reset()
         return False
+
+    def hung_up(self) -> bool:
+        """Whether the client has closed its end. Only Linux tells that without a read."""
+        if sys.platform != "linux":
+            return False
+        watch = select.poll()
+        watch.register(self._socket().fileno(), select.POLLRDHUP)
+        return bool(watch.poll(0))
 
     def _count(self, nbytes: int) -> None:
         self._written += nbytes

@@ -151,12 +151,15 @@ def test_work_is_dropped_when_its_client_leaves(service, way):
     frame = [frame_head(len(body)), body]
     sends = {
         "step": post,
-        "pipelined": [*post, head("GET", "/healthz")],
+        "pipelined": post,
         "stream": [handshake(session), *frame],
         "stream that is held back": [handshake(session), *frame * 3],
     }
-    with connect(service, *sends[way]):
+    with connect(service, *sends[way]) as connection:
         wait_for(lambda: service.metric("invgft_queue_depth", priority="direct"))
+        if way == "pipelined":
+            time.sleep(0.3)  # until the service has begun to watch for the client's leaving
+            connection.sendall(head("GET", "/healthz"))
     wait_until_idle(service)
     assert service.http.get(session).json()["steps"] == 0
     service.http.delete(session)
