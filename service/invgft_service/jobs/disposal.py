@@ -17,7 +17,13 @@ from invgft_service.jobs.folder import Storage
 
 GRACE_SECONDS = 3600.0
 
-_DUE = listed.c.due <= NOW
+_THIS, _DUE = listed.c.id == sql.bindparam("key"), listed.c.due <= NOW
+_STATE = sql.select(jobs.c.state).where(jobs.c.id == sql.bindparam("key"))
+_ENTRY = sql.select(listed.c.deleted, _DUE.label("due")).where(_THIS)
+_LIST = listed.insert().values(due=NOW + sql.bindparam("grace"))
+_UNLIST = listed.delete().where(_THIS)
+_UNLIST_DUE, _UNLIST_SPARED = _UNLIST.where(_DUE), _UNLIST.where(~_DUE)
+_DISOWN = listed.update().where(_THIS).values(owner=None)
 
 
 class Disposal:
@@ -35,24 +41,22 @@ class Disposal:
 
     def accept(self, connection: sql.Connection, job_id: str) -> None:
         """Take a folder off the list, in the exclusive transaction that adds its job."""
-        spared = connection.execute(listed.delete().where(listed.c.id == job_id, ~_DUE)).rowcount
+        spared = connection.execute(_UNLIST_SPARED, {"key": job_id}).rowcount
         if job_id in self._arriving and not spared:
             raise DatabaseAway("another front end may have deleted the upload as abandoned")
 
     def schedule(self, connection: sql.Connection, job_id: str, *, deleted: bool) -> None:
         """List a folder, in the transaction that ends or deletes its job."""
-        row = {"deleted": deleted, "owner": self._database.front_end, "due": NOW + GRACE_SECONDS}
-        connection.execute(listed.delete().where(listed.c.id == job_id))
-        connection.execute(listed.insert().values(id=job_id, **row))
+        row = {"id": job_id, "deleted": deleted, "owner": self._database.front_end}
+        connection.execute(_UNLIST, {"key": job_id})
+        connection.execute(_LIST, row | {"grace": GRACE_SECONDS})
 
     def tidy(self, job_id: str) -> None:
         """Delete the files under this id that are of no use."""
         self._arriving.discard(job_id)
-        this = listed.c.id == job_id
         with self._database.transaction(exclusive=True) as connection:  # so, not while it is added
-            state = connection.scalar(sql.select(jobs.c.state).where(jobs.c.id == job_id))
-            query = sql.select(listed.c.deleted, _DUE.label("due")).where(this)
-            entry = connection.execute(query).first()
+            state = connection.scalar(_STATE, {"key": job_id})
+            entry = connection.execute(_ENTRY, {"key": job_id}).first()
         folder = self._storage.folder(job_id)
         # An old copy of the database may take a job for unfinished or never accepted, and be wrong.
         if state == "succeeded":
@@ -64,9 +68,8 @@ class Disposal:
             if folder.exists():
                 return  # the next sweep tries again
         if entry:
-            last, first = listed.delete().where(this, _DUE), listed.update().where(this)
             with suppress(DatabaseFull):
-                self._database.change(last if entry.due else first.values(owner=None))
+                self._database.change(_UNLIST_DUE if entry.due else _DISOWN, key=job_id)
 
     def sweep(self) -> None:
         """Spare the uploads that are arriving here for another hour, and tidy what is due."""

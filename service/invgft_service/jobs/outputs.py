@@ -36,6 +36,7 @@ class Outputs:
         fields = OPERATIONS[kind].fields if kind in OPERATIONS else {}
         self._shapes = {name: item_shape(each.axes, layout["n"]) for name, each in fields.items()}
         self._path, self._mapped = Path(), pa.py_buffer(b"")
+        self._batch: pa.RecordBatch | None = None  # in that file, once it has been looked at
         self.parts: list[formats.ResultPart] = []
         self.nbytes = rows = 0
         found = {f"{OUTPUT}/{name}" for name in folder.names(OUTPUT)}
@@ -69,15 +70,17 @@ class Outputs:
         return len(datasets.read_arrow(self._map(path)))
 
     def _load(self, path: Path, name: str) -> NDArray[Any]:
+        content = self._map(path)
         if path.suffix == ".npz":
-            return npz_chunks.read_output(self._map(path), name)
-        column = datasets.read_arrow(self._map(path), verify=False)[name]
-        return np.asarray(to_numpy(column, self._shapes.get(name, ())))
+            return npz_chunks.read_output(content, name)
+        if self._batch is None:
+            self._batch = datasets.read_arrow(content, verify=False)
+        return np.asarray(to_numpy(self._batch[name], self._shapes.get(name, ())))
 
     def _map(self, path: Path) -> pa.Buffer:
         if path != self._path:
             with pa.memory_map(str(path)) as file:
-                self._path, self._mapped = path, file.read_buffer()
+                self._path, self._mapped, self._batch = path, file.read_buffer(), None
         return self._mapped
 
 

@@ -23,7 +23,10 @@ from invgft_service.jobs.pairing import pair
 from invgft_service.jobs.records import Record, Tally
 
 _RECORDS = sql.select(*(jobs.c[field.name] for field in dataclasses.fields(Record)))
-_UNFINISHED = jobs.c.state.in_(UNFINISHED)
+_UNFINISHED = sql.or_(*(jobs.c.state == state for state in UNFINISHED))  # IN is rendered each time
+# Building a statement takes longer than running it, so the frequent ones are built once.
+_WITH_ID = _RECORDS.where(jobs.c.id == sql.bindparam("key"))
+_WITH_KEY = _RECORDS.where(jobs.c.idempotency_key == sql.bindparam("key"))
 _BACKLOG = sql.select(jobs.c.id, jobs.c.upload_bytes).where(_UNFINISHED)
 
 
@@ -56,6 +59,8 @@ class Store:
             stack.pop_all()
         self._mine = jobs.c.owner == database.front_end
         self._free = self._mine | jobs.c.owner.is_(None) | (jobs.c.lease_until < NOW)
+        standings = sql.select(jobs.c.id, jobs.c.state, self._mine, self._free)
+        self._queue = standings.where(_UNFINISHED).order_by(jobs.c.number)
 
     def __enter__(self) -> Self:
         return self
@@ -71,11 +76,11 @@ class Store:
 
     def get(self, job_id: str) -> Record | None:
         """The job with this id."""
-        return self._first(jobs.c.id == job_id) if is_id(job_id) else None
+        return self._first(_WITH_ID, job_id) if is_id(job_id) else None
 
     def with_key(self, idempotency_key: str | None) -> Record | None:
         """The job that was submitted with this key."""
-        return self._first(jobs.c.idempotency_key == idempotency_key) if idempotency_key else None
+        return self._first(_WITH_KEY, idempotency_key) if idempotency_key else None
 
     def newest(self, limit: int | None, state: State | None, before: str | None) -> list[Record]:
         """The latest jobs, perhaps only those in `state` or those older than the job `before`."""
@@ -93,8 +98,7 @@ class Store:
 
     def queue(self) -> dict[str, Standing]:
         """The unfinished jobs by id, oldest first."""
-        query = sql.select(jobs.c.id, jobs.c.state, self._mine, self._free).where(_UNFINISHED)
-        rows = self.database.rows(query.order_by(jobs.c.number))
+        rows = self.database.rows(self._queue)
         return {key: Standing(state, bool(mine), bool(free)) for key, state, mine, free in rows}
 
     def expired(self, kept_seconds: float) -> list[str]:
@@ -122,9 +126,9 @@ class Store:
         Returns its record, or that of an earlier job with the same idempotency key.
         """
         self.database.keep_ballast()
-        twin = _RECORDS.where(jobs.c.idempotency_key == record.idempotency_key)
+        key = record.idempotency_key
         with _full_disk_reported(), self.database.transaction(exclusive=True) as connection:
-            if record.idempotency_key and (earlier := connection.execute(twin).first()):
+            if key and (earlier := connection.execute(_WITH_KEY, {"key": key}).first()):
                 return Record(**earlier._mapping)
             admit({row.id: row.upload_bytes for row in connection.execute(_BACKLOG)})
             record = dataclasses.replace(record, created_at=connection.scalar(sql.select(NOW)) or 0)
@@ -216,8 +220,8 @@ class Store:
         error = error and error.replace("\0", r"\0").encode(errors="backslashreplace").decode()
         return self._end(job_id, self._held(job_id), state=state, error=error)
 
-    def _first(self, condition: sql.ColumnElement[bool]) -> Record | None:
-        rows = self.database.rows(_RECORDS.where(condition))
+    def _first(self, query: sql.Executable, key: str) -> Record | None:
+        rows = self.database.rows(query, key=key)
         return Record(**rows[0]._mapping) if rows else None
 
     def _held(self, job_id: str) -> sql.ColumnElement[bool]:
