@@ -210,6 +210,11 @@ def _plus(sums: Any, a: Number, b: Any) -> Any:
 
 
 @inline
+def _plus_products(sums: Any, a: Any, b: Any) -> Any:
+    return sums[0] + a[0] * b[0], sums[1] + a[1] * b[1], sums[2] + a[2] * b[2]
+
+
+@inline
 def _tile(out: Matrix, A: Matrix, B: Matrix, i: int, q: int, single: bool) -> None:
     """A tile that would stick out repeats its last row or column instead."""
     n, zero = out.shape[0], like(out, 0.0)
@@ -264,19 +269,31 @@ def transpose(s: Spectrum, out: Matrix, A: Matrix) -> None:
 
 @inline
 def _sum_hessian(H: Matrix, Qt: Matrix, L: Matrix, p: Matrix, single: bool) -> None:
-    """Three pieces at a time, of the lower triangle, and from that of L."""
+    """Three pieces of the lower triangle at a time, from that of L.
+
+    Two rows of L go together, since six sums hide the latency of one. An odd last row gets a
+    partner of no weight.
+    """
     n, zero = H.shape[0], like(H, 0.0)
+    zeros = zero, zero, zero
     for i in range(n):
         last = i // WIDTH if single else i
         for q in range(0, last + 1, TILE_COLUMNS):
-            q1, q2, sums = min(q + 1, last), min(q + 2, last), (zero, zero, zero)
-            for k in range(n):
+            q1, q2, sums = min(q + 1, last), min(q + 2, last), zeros
+            for k in range(0, n, 2):
+                m = min(k + 1, n - 1)
                 own = entry_of(Qt[k], i, single)
                 p[k, q], p[k, q1], p[k, q2] = a = own * Qt[k, q], own * Qt[k, q1], own * Qt[k, q2]
-                t = _plus((zero, zero, zero), 0.5 * entry_of(L[k], k, single), a)
+                own = entry_of(Qt[m], i, single) if m > k else zero
+                p[m, q], p[m, q1], p[m, q2] = b = own * Qt[m, q], own * Qt[m, q1], own * Qt[m, q2]
+                t = _plus(zeros, 0.5 * entry_of(L[k], k, single), a)
+                u = _plus(zeros, 0.5 * entry_of(L[m], m, single), b)
+                u = _plus(u, entry_of(L[m], k, single), a)
                 for j in range(k):
-                    t = _plus(t, entry_of(L[k], j, single), (p[j, q], p[j, q1], p[j, q2]))
-                sums = sums[0] + a[0] * t[0], sums[1] + a[1] * t[1], sums[2] + a[2] * t[2]
+                    earlier = p[j, q], p[j, q1], p[j, q2]
+                    t = _plus(t, entry_of(L[k], j, single), earlier)
+                    u = _plus(u, entry_of(L[m], j, single), earlier)
+                sums = _plus_products(_plus_products(sums, a, t), b, u)
             H[i, q], H[i, q1], H[i, q2] = 2.0 * sums[0], 2.0 * sums[1], 2.0 * sums[2]
         for j in range(i):
             _copy_across(H, j, H, i, single)
@@ -290,25 +307,42 @@ def sum_hessian(s: Spectrum, H: Matrix) -> None:
         _sum_hessian(H, s.Qt, s.L, s.S[0], False)
 
 
+@inline
+def _add_outer(H: Matrix, u: Vector, v: Vector, single: bool) -> None:
+    """H += u v', four rows at a time. Those that would stick out repeat the last."""
+    n = H.shape[0]
+    for i in range(0, n, TILE_ROWS):
+        i1, i2, i3 = min(i + 1, n - 1), min(i + 2, n - 1), min(i + 3, n - 1)
+        a, b = entry_of(u, i, single), entry_of(u, i1, single)
+        c, d = entry_of(u, i2, single), entry_of(u, i3, single)
+        for q in range(H.shape[1]):
+            sums = H[i, q] + a * v[q], H[i1, q] + b * v[q], H[i2, q] + c * v[q], H[i3, q] + d * v[q]
+            H[i, q], H[i1, q], H[i2, q], H[i3, q] = sums
+
+
 @kernel
 def invert(s: Spectrum, H: Matrix) -> Number:
-    """By Gauss-Jordan elimination, which needs no pivoting here and has no chain of divisions."""
-    pivots, scaled = s.r[0], s.r[1]
+    """By the sweep operator, which needs no pivoting here and has no chain of divisions.
+
+    With u as row k less the kth unit vector, a sweep takes u u' / pivot from H, and puts
+    -1 / pivot in the pivot's place. Nothing cancels, since no pivot is above 1. The last sweep
+    leaves -H^-1.
+    """
+    pivots, u, scaled = s.r[0], s.r[1], s.r[2]
     for k in range(s.n):
-        pivot = down(s, H[k], k)
-        reciprocal, own = 1.0 / pivot, piece_of(s, k)
-        unit = on_diagonal(s, k, own)
+        pivot, own = down(s, H[k], k), piece_of(s, k)
+        reciprocal, unit = -1.0 / pivot, on_diagonal(s, k, own)
         pivots[own] = where(unit, pivot, pivots[own])
         for q in range(s.columns):
-            scaled[q] = H[k, q] * reciprocal
-        scaled[own] = where(unit, reciprocal, scaled[own])
-        for i in range(s.n):
-            factor = down(s, H[i], k)
-            H[i, own] = where(unit, 0.0, H[i, own])
-            for q in range(s.columns):
-                H[i, q] -= factor * scaled[q]
-        for q in range(s.columns):
-            H[k, q] = scaled[q]
+            u[q] = where(on_diagonal(s, k, q), pivot - 1.0, H[k, q])
+            scaled[q] = u[q] * reciprocal
+        if s.lanes == 1:
+            _add_outer(H, u, scaled, True)
+        else:
+            _add_outer(H, u, scaled, False)
+        H[k, own] = where(unit, reciprocal, H[k, own])
     for q in range(s.columns):
         pivots[q] = log(pivots[q])
+        for i in range(s.n):
+            H[i, q] = -H[i, q]
     return total(s, pivots)
