@@ -57,13 +57,11 @@ class Stream:
 
     async def run(self, socket: WebSocket) -> None:
         """Serve an accepted WebSocket until its client leaves or its session ends."""
-        ended = self._session.ended
+        ended, left = self._session.ended, socket.scope["state"][CLIENT_LEFT]
         tasks = [
             asyncio.create_task(self._read(socket.receive)),
             asyncio.create_task(self._answer(socket.send)),
-            asyncio.create_task(
-                socket.scope["state"][CLIENT_LEFT].wait()
-            ),  # as _read may be paused
+            asyncio.create_task(left.wait()),  # as _read may be paused
         ]
         try:
             await asyncio.wait([*tasks, ended], return_when=asyncio.FIRST_COMPLETED)

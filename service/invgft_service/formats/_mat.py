@@ -75,7 +75,7 @@ def _convert(max_bytes: int | None) -> None:
     except InvalidInput as error:
         sys.stdout.buffer.write(str(error).encode(errors="replace"))
         sys.exit(_TOO_LARGE if isinstance(error, codec.TooLarge) else _REFUSED)
-    members = ((name, codec.whole(array)) for name, array in variables.items())
+    members = [(name, codec.whole(array)) for name, array in variables.items()]
     sys.stdout.buffer.writelines(codec.npz_pieces(members))
 
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 
 from invgft import InvalidInput
 from invgft_service.formats import codec
-from invgft_service.formats.codec._stored import ZipRecords
+from invgft_service.formats.codec._stored import records_for, with_checksum
 
 ARRAYS = {"C": np.arange(24.0).reshape(2, 3, 4).T, "größe": np.array("é"), "no": np.empty((0, 3))}
 JAVA = """
@@ -27,7 +27,7 @@ class List {
 
 def test_numpy_reads_what_we_write_and_the_length_is_known():
     data = codec.dump_npz(ARRAYS)
-    assert len(data) == codec.npz_length((name, codec.whole(a)) for name, a in ARRAYS.items())
+    assert len(data) == codec.npz_length([(name, codec.whole(a)) for name, a in ARRAYS.items()])
     for name, array in ARRAYS.items():
         assert_array_equal(np.load(io.BytesIO(data))[name], array, strict=True)
     assert np.shares_memory(codec.load_npz(data)["C"], np.frombuffer(data, np.uint8))
@@ -56,10 +56,11 @@ def test_damage_to_any_byte_is_refused_or_harmless(save):
 
 def test_an_archive_may_pass_four_gigabytes(tmp_path):
     size = 5 << 30
-    records = ZipRecords()
+    (hole, after), (first, second), end = records_for((("hole", size), ("after", 3)))
+    after, second = (with_checksum(each, zlib.crc32(b"abc")) for each in (after, second))
     with (tmp_path / "sparse.zip").open("w+b") as file:
-        file.write(records.header("hole", size, 0))
+        file.write(hole)
         file.seek(size, io.SEEK_CUR)
-        file.write(records.header("after", 3, zlib.crc32(b"abc")) + b"abc" + records.end())
+        file.write(after + b"abc" + first + second + end)
         with zipfile.ZipFile(file) as archive:
             assert (archive.getinfo("hole").file_size, archive.read("after")) == (size, b"abc")

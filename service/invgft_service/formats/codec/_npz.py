@@ -3,7 +3,7 @@
 import io
 import math
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import IO, Any, NamedTuple, cast
 
 import numpy as np
@@ -21,7 +21,12 @@ from invgft_service.formats.codec._npy import (
     read_array,
     read_header,
 )
-from invgft_service.formats.codec._stored import ZipRecords, stored_content
+from invgft_service.formats.codec._stored import (
+    ZipRecords,
+    records_for,
+    stored_content,
+    with_checksum,
+)
 
 _MAX_DIRECTORY = 1 << 18  # bytes of an archive's table of contents: some 4,000 members
 
@@ -122,13 +127,13 @@ class Pieces(NamedTuple):
         return len(header_for(self.shape, self.dtype)) + math.prod(self.shape) * self.dtype.itemsize
 
 
-def npz_pieces(members: Iterable[tuple[str, Pieces]]) -> Iterator[Buffer]:
+def npz_pieces(members: Collection[tuple[str, Pieces]]) -> Iterator[Buffer]:
     """The content of an NPZ file, in pieces of up to a megabyte that may be views of the arrays.
 
     Each megabyte of a checksum gives an empty piece, so that no piece takes long to come.
     """
-    records = ZipRecords()
-    for name, array in members:
+    records, checksums = _records(members), []
+    for header, (name, array) in zip(records.headers, members, strict=True):
         if isinstance(array.pieces, Iterator):
             raise TypeError(f"The pieces of {name} can be gone through only once.")
         checksum = 0
@@ -136,17 +141,21 @@ def npz_pieces(members: Iterable[tuple[str, Pieces]]) -> Iterator[Buffer]:
             checksum = crc32(piece, checksum)
             if len(piece) > PIECE // 2:
                 yield b""
-        yield records.header(f"{name}.npy", array.npy_length, checksum)
+        checksums.append(checksum)
+        yield with_checksum(header, checksum)
         yield from array.npy()
-    yield records.end()
+    yield b"".join([*map(with_checksum, records.directory, checksums), records.end])
 
 
-def npz_length(members: Iterable[tuple[str, Pieces]]) -> int:
+def npz_length(members: Collection[tuple[str, Pieces]]) -> int:
     """The bytes that `npz_pieces` will give."""
-    records, length = ZipRecords(), 0
-    for name, array in members:
-        length += len(records.header(f"{name}.npy", array.npy_length, 0)) + array.npy_length
-    return length + len(records.end())
+    headers, directory, end = _records(members)
+    content = sum(array.npy_length for _, array in members)
+    return content + sum(map(len, (*headers, *directory, end)))
+
+
+def _records(members: Collection[tuple[str, Pieces]]) -> ZipRecords:
+    return records_for(tuple((f"{name}.npy", array.npy_length) for name, array in members))
 
 
 def whole(values: ArrayLike) -> Pieces:
@@ -157,4 +166,4 @@ def whole(values: ArrayLike) -> Pieces:
 
 def dump_npz(arrays: Mapping[str, ArrayLike]) -> bytes:
     """The content of an NPZ file of `arrays`."""
-    return b"".join(npz_pieces((name, whole(values)) for name, values in arrays.items()))
+    return b"".join(npz_pieces([(name, whole(values)) for name, values in arrays.items()]))

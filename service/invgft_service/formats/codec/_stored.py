@@ -7,11 +7,14 @@ than inverting small matrices. So it makes only the records, and the content goe
 import io
 import struct
 import zipfile
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 from zlib_ng.zlib_ng import crc32
 
 _LOCAL = struct.Struct("<26x2H")  # a member's header, which ends in the lengths of two more parts
+_ENTRY = struct.Struct("<28x3H12x")  # its entry in the directory, with the lengths of three more
+_CHECKSUM_AT = {b"PK\x03\x04": 14, b"PK\x01\x02": 16}  # in each of the two, by its signature
 _UTF8_NAME = 0x0800  # a flag, without which zipfile may choose a code page
 _ZIP64_SIZES = 20  # bytes more, for a large member
 _PADDING = struct.Struct("<2H")
@@ -44,34 +47,45 @@ class Outbox(io.RawIOBase):
         return b"".join(held)
 
 
-class ZipRecords:
-    """All of an archive but the content of its members.
+class ZipRecords(NamedTuple):
+    """All of an archive but the content of its members. Their checksums are left blank.
 
     A member's checksum comes before its content. Java's ZipInputStream, like any reader that
     cannot seek, refuses a stored member that has it afterwards.
     """
 
-    def __init__(self) -> None:
-        self._members, self._offset = list[zipfile.ZipInfo](), 0
+    headers: tuple[bytes, ...]  # one before each member
+    directory: tuple[bytes, ...]  # an entry for each, after the last
+    end: bytes
 
-    def header(self, name: str, size: int, checksum: int) -> bytes:
-        """What precedes the next member."""
-        member, large = zipfile.ZipInfo(name), size > zipfile.ZIP64_LIMIT
+
+@lru_cache(maxsize=64)  # making them takes longer than a small inversion, and replies repeat
+def records_for(sizes: tuple[tuple[str, int], ...]) -> ZipRecords:
+    """Those of members with these names and sizes."""
+    members, headers, offset = [], [], 0
+    for name, size in sizes:
+        members.append(member := zipfile.ZipInfo(name))
         member.file_size = member.compress_size = size
-        member.CRC, member.header_offset, member.flag_bits = checksum, self._offset, _UTF8_NAME
+        member.CRC, member.header_offset, member.flag_bits = 0, offset, _UTF8_NAME
+        large = size > zipfile.ZIP64_LIMIT
         length = _LOCAL.size + len(name.encode()) + _PADDING.size + _ZIP64_SIZES * large
-        padding = -(self._offset + length) % _ALIGNMENT
+        padding = -(offset + length) % _ALIGNMENT
         member.extra = _PADDING.pack(_PADDING_ID, padding) + bytes(padding)
-        header = member.FileHeader(large)
-        self._members.append(member)
-        self._offset += len(header) + size
-        return header
+        headers.append(member.FileHeader(large))
+        offset += len(headers[-1]) + size
+    with zipfile.ZipFile(outbox := Outbox(offset), "w") as archive:
+        archive.filelist += members
+    rest, directory = io.BytesIO(outbox.take()), []
+    for _ in members:
+        start = rest.read(_ENTRY.size)
+        directory.append(start + rest.read(sum(_ENTRY.unpack(start))))
+    return ZipRecords(tuple(headers), tuple(directory), rest.read())
 
-    def end(self) -> bytes:
-        """What follows the last member."""
-        with zipfile.ZipFile(outbox := Outbox(self._offset), "w") as archive:
-            archive.filelist += self._members
-        return outbox.take()
+
+def with_checksum(record: bytes, checksum: int) -> bytes:
+    """A header or an entry of the directory, with its blank filled in."""
+    at = _CHECKSUM_AT[record[:4]]
+    return record[:at] + checksum.to_bytes(4, "little") + record[at + 4 :]
 
 
 def stored_content(archive: memoryview, member: zipfile.ZipInfo) -> slice:
