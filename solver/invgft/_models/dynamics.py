@@ -21,6 +21,7 @@ UNUSED = np.r_[np.zeros(2 * PARTS), np.inf]
 
 # Where the search starts. In daily returns the market moves fastest, and forgets soonest.
 FIRST_A, FIRST_B = (0.03, 0.005, 0.002), (0.95, 0.99, 0.99)
+ROUGH_DAYS = 1000  # are enough to tell how closely each parameter is determined
 
 
 def estimated(block: Any, heavy_tails: bool) -> Any:
@@ -82,8 +83,9 @@ class Objective:
         parameters[self.estimated] = estimates
         return parameters
 
-    def values(self, estimates: Floats) -> Floats | None:
-        _, days, failed = self._forward(estimates, False)
+    def values(self, estimates: Floats, every: int = 1) -> Floats | None:
+        """The log-density of each day, in a series that keeps only one day of `every` so many."""
+        _, days, failed = self._forward(estimates, False, every)
         return days.values[:, 0] if failed is None else None
 
     def gradients(self, estimates: Floats, in_y: bool = False) -> Gradients | None:
@@ -96,11 +98,14 @@ class Objective:
         found = Gradients(days.values[:, 0], gradient, recursion.grad_mu, days.grad_y)
         return found if np.isfinite(gradient).all() else None
 
-    def _forward(self, estimates: Floats, in_y: bool) -> tuple[Components, Days, int | None]:
+    def _forward(
+        self, estimates: Floats, in_y: bool, every: int = 1
+    ) -> tuple[Components, Days, int | None]:
         self._tick()
         parameters, target = self.all_parameters(estimates), self.target
-        recursion = recursion_of(parameters, target.fold_mu, target.fold, target.shrinker.block)
-        return recursion, *filter_days(recursion, self.y, parameters[DF], in_y)
+        fold = np.append(target.fold[:-1:every], target.fold[-1])
+        recursion = recursion_of(parameters, target.fold_mu, fold, target.shrinker.block)
+        return recursion, *filter_days(recursion, self.y[::every], parameters[DF], in_y)
 
 
 def fit_dynamics(likelihood: Objective) -> Found:
@@ -115,8 +120,14 @@ def fit_dynamics(likelihood: Objective) -> Found:
         if likelihood.values(np.array([each.start for each in unknowns])) is not None:
             break
 
+    def rough(estimates: Floats) -> Floats | None:
+        """Some of the days, weighted so that their slopes have the sum of squares of all."""
+        every = max(1, len(likelihood.y) // ROUGH_DAYS)
+        values = likelihood.values(estimates, every)
+        return None if values is None else np.sqrt(every) * values
+
     def exact(estimates: Floats) -> tuple[float, Floats] | None:
         found = likelihood.gradients(estimates)
         return found and (found.values.sum(), found.in_estimates)
 
-    return maximize(unknowns, likelihood.values, exact)
+    return maximize(unknowns, rough, exact)

@@ -45,7 +45,10 @@ class Found(NamedTuple):
 def maximize(
     unknowns: Sequence[Unknown], values: DailyValues, exact: ValueAndGradient | None = None
 ) -> Found:
-    """Maximize the sum of `values`. Without the `exact` gradient, differences take its place."""
+    """Maximize the sum of `values` by differences, or else the `exact` function by its gradient.
+
+    In the second case `values` only set the scale of each parameter.
+    """
     start, low, high, pole = np.array(unknowns, float).T
 
     def daily_slopes(parameters: Floats) -> tuple[Floats, Floats] | None:
