@@ -19,7 +19,7 @@ from invgft_service.formats._results import ResultFile
 
 _BINARY = re.compile(r"[\x00-\x07\x0e-\x19]")  # control characters that no text file has
 _JSON_BELOW = re.compile(r'^\s*(\{\s*"|\[\s*\[)', re.MULTILINE)  # a table would lose its ends
-_STRETCH = 1 << 19  # characters that are parsed at a time
+_STRETCH = 1 << 20  # characters that are parsed at a time
 _WORTH_PYARROW = 1 << 18  # bytes of a file. A smaller one is read before pyarrow has loaded
 _CELL_BYTES = 100  # what a cell takes as Python objects
 _SNIFFED_LINES = 40
@@ -109,8 +109,9 @@ def _regular_block(text: str, first: int, selection: Selection, dialect: Dialect
     if selection.span.start or (np.diff(last_cells, prepend=-1) != width).any():
         return None
     # The bytes as they lie are an array of strings, in which cells and delimiters take turns.
-    offsets = pa.py_buffer(np.append(0, np.column_stack([ends, ends + 1])))
-    count = len(last_cells)
+    bounds = np.zeros(2 * len(ends) + 1, np.int64)
+    bounds[1::2], bounds[2::2] = ends, ends + 1
+    offsets, count = pa.py_buffer(bounds), len(last_cells)
 
     def cells_in(places: Any, content: bytes = data) -> Any:
         strings = pa.LargeStringArray.from_buffers(2 * len(ends), offsets, pa.py_buffer(content))
@@ -121,7 +122,7 @@ def _regular_block(text: str, first: int, selection: Selection, dialect: Dialect
         return None
     with_points = data.translate(_SWAP_MARKS) if dialect.decimal == "," else data
     numbers = cells_in(np.array(selection.numbers, np.intp), with_points)
-    if (codes[np.append(ends - 1, ends[:-1] + 1)] == ord(" ")).any():
+    if any(ord(" ") in codes.take(edges) for edges in (bounds[:-1:2], ends - 1)):
         numbers = compute.ascii_trim_whitespace(numbers)
     try:
         values = numbers.cast(pa.float64()).to_numpy(zero_copy_only=False, writable=True)
