@@ -20,6 +20,10 @@ from loadtest.harness import PATIENCE, wait_for
 
 PASSWORD = secrets.token_hex(8)
 
+# Ray's workers take ports below these, and the system gives those above to any new connection.
+# Each process tries them in an order of its own, and none twice.
+_PORTS = iter(sorted(range(20_000, 32_768), key=lambda _: secrets.randbits(32)))
+
 
 def find_program(name: str) -> Path | None:
     """Where a program is: on the PATH, beside this Python's packages, or where Debian puts it."""
@@ -34,9 +38,11 @@ def find_program(name: str) -> Path | None:
 
 
 def free_port() -> int:
-    """A loopback port that nothing listens on at present."""
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return int(listener.getsockname()[1])
+    """A loopback port that is free, and stays so until its server starts or restarts."""
+    for port in _PORTS:
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
+    raise RuntimeError("No port is free.")
 
 
 class Postgres:

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import invgft
 from invgft_service.client import Client, Job, ServiceError, Unreachable, _transport
+from loadtest.programs import free_port
 
 Z = np.random.default_rng(6).normal(scale=0.4, size=(400, 10))
 HANG_UP = None
@@ -59,7 +60,7 @@ def scripted():
 
 
 def test_a_small_service_with_a_token_that_restarts(start_service):
-    settings = {"workers": 1, "token": "a-long-enough-secret", "max_n": 6}
+    settings = {"workers": 1, "token": "a-long-enough-secret", "max_n": 6, "port": free_port()}
     service = start_service(**settings, max_body_bytes=20_000, max_reply_bytes=30_000)
     expected = invgft.inverse(Z).C
     with Client(service.url) as stranger, pytest.raises(ServiceError) as refusal:
@@ -77,7 +78,7 @@ def test_a_small_service_with_a_token_that_restarts(start_service):
         assert_allclose(session.step(Z[:300]).C, expected[:300], atol=1e-12)
         before = session.id
         service.stop()
-        start_service(**settings, port=service.url.rpartition(":")[2])
+        start_service(**settings)
         after = session.step(Z[300])
         assert (session.id != before, after.warm_start) == (True, "given")
         assert_allclose(after.C, expected[300], atol=1e-12)
