@@ -78,6 +78,8 @@ def _compare(what: str, returns: Any, sectors: Any, fitted: int) -> None:
         f"DCC with our target {gains['dcc']:+.3f} (gap +- {found['gap_std_err']['dcc']:.3f}), "
         f"constant {gains['constant']:+.3f}. Minimum variance "
         f"{variances['model'] / variances['dcc']:.3f} of that DCC's. "
+        f"Value at risk hit on {found['hit_rate']['model']:.1%} of days, "
+        f"and on {found['hit_rate']['dcc']:.1%} with that DCC. "
         f"{found['unconverged_days']['model']} unconverged days",
         flush=True,
     )
