@@ -113,10 +113,11 @@ def _throughout(mark: str, lines: list[str]) -> bool:
 
 def _one_column_with_commas(lines: list[str]) -> bool:
     """Whether lines such as 0,6 are single numbers, and neither a 2 x 2 matrix nor indexed rows."""
-    if lines and not re.search(r"[,\d]", lines[0]):
-        lines = lines[1:]
+    first = re.sub(r"\[.*\]", "", lines[0]) if lines else ""  # z[2,1] is one name
+    named = "," not in first and cells.number(first, ",") is None
+    lines = lines[named:]
     matches = [match for line in lines if (match := _COMMA_NUMBER.fullmatch(line.strip()))]
-    if len(matches) != len(lines) or len(lines) in (0, 2) or not any(m[2] for m in matches):
+    if len(matches) != len(lines) or not any(match[2] for match in matches):
         return False
     wholes = [match[1] for match in matches]
-    return not words.is_counter(wholes) and (len(lines) > 1 or wholes[0] in ("0", "-0"))
+    return not words.is_counter(wholes) and (named or len(lines) > 2 or wholes in (["0"], ["-0"]))

@@ -282,6 +282,14 @@ def test_one_z(content):
     assert (batch.shape, batch.values.tolist()) == ((), [[0.6, 0.2, -0.3]])
 
 
+@pytest.mark.parametrize("name", ["oil:tin", "z2_1", "z[2,1]", "theta.1"])
+@pytest.mark.parametrize("count", [1, 2, 4])
+def test_decimal_commas_in_the_only_column(name, count):
+    z = [-1.25, 0.0746, 0.5, -0.3][:count]
+    content = pd.DataFrame({name: z}).to_csv(sep=";", decimal=",", index=False)
+    assert vectors(content, n=2).values.ravel().tolist() == z
+
+
 def test_one_dated_or_paired_column_is_a_batch():
     for content in DATED[:3].a.to_csv(), "r12\n.1\n.2\n.3", ",0,1,2\na:b,.1,.2,.3":
         assert vectors(content).values.shape == (3, 1)
