@@ -93,12 +93,15 @@ class FrameTable(Table):
 
     def _column(self, place: int) -> Column:
         kind = _kind(self._types[place])
-        if kind == REAL and place >= self.index_columns:  # whose cells would tell nothing
+        if kind == REAL and place >= self.index_columns:  # whose cells seldom tell anything
             return Column(place, "", [""] * min(len(self._frame), self._sampled_rows), kind)
         sample = self._cells(place, self._sampled_rows)
         if kind == TEXT and cells.column_kind(sample[:_TELLING_CELLS]) == REAL:
             kind = REAL  # numbers that were left as text must not pass for keys
         return Column(place, "", sample, kind)
+
+    def with_cells(self, column: Column) -> Column:
+        return column._replace(cells=self._cells(column.place, self._sampled_rows))
 
     def values(self, place: int) -> Any:
         """A column as its library holds it."""

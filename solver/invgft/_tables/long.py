@@ -42,6 +42,9 @@ def find_long(table: Table, hints: Hints, matrix: bool, wide: bool = False) -> L
     """The roles in a long table, or None for another one. In a `wide` one, z has many columns."""
     columns = table.columns
     nameable = [column for column in columns if column.kind in (TEXT, INTEGER)][:MOST_KEYS]
+    if not (matrix or wide):  # a matrix of rounded numbers would often pass for such labels
+        fractions = [c for c in columns if c.kind == REAL and len(c.cells) > 2][:MOST_KEYS]
+        nameable = sorted([*nameable, *map(table.with_cells, fractions)], key=lambda c: c.place)
     start = table.index_columns if hints.index_columns is None else hints.index_columns
 
     def numbers_beside(*naming: Column) -> list[Column]:
@@ -49,10 +52,11 @@ def find_long(table: Table, hints: Hints, matrix: bool, wide: bool = False) -> L
         numbers = [c for c in numbers if not (c.named_as_key and c.name)] or numbers
         return numbers if len(numbers) < 2 else _without_counts(numbers)
 
-    def in_two_columns(kind: str) -> Long | None:
-        couples = combinations([c for c in nameable if c.kind == kind and not wide], 2)
+    def in_two_columns(*kinds: str) -> Long | None:
+        couples = combinations([c for c in nameable if c.kind in kinds and not wide], 2)
         for first, second in sorted(
-            couples, key=lambda two: not _announced(*two) or _are_positions(two)
+            filter(_may_be_sides, couples),
+            key=lambda two: not _announced(*two) or _are_positions(two),
         ):
             numbers = numbers_beside(first, second)
             if numbers and _names_sides(first, second, numbers, matrix):
@@ -75,7 +79,7 @@ def find_long(table: Table, hints: Hints, matrix: bool, wide: bool = False) -> L
         return None
 
     # Names come first, since the numbers beside them may be mere positions.
-    return in_two_columns(TEXT) or in_one_column() or in_two_columns(INTEGER)
+    return in_two_columns(TEXT) or in_one_column() or in_two_columns(TEXT, INTEGER, REAL)
 
 
 def _is_no_item(column: Column) -> bool:
@@ -85,6 +89,11 @@ def _is_no_item(column: Column) -> bool:
     return words.quantity(name) == "other" or (
         name.islower() and words.is_statistic(name) and not summary
     )
+
+
+def _may_be_sides(two: tuple[Column, Column]) -> bool:
+    """Whether two columns may hold labels. Fractions, such as maturities, must then recur."""
+    return all(c.kind != REAL or len(set(c.cells)) < len(c.cells) for c in two)
 
 
 def _announced(first: Column, second: Column) -> bool:
@@ -206,7 +215,7 @@ def _names_sides(first: Column, second: Column, numbers: list[Column], matrix: b
     if all(a == b for a, b in couples):
         return False
     announced = _announced(first, second)
-    if first.kind == TEXT and not first.dated:
+    if first.kind == second.kind == TEXT and not first.dated:
         firsts = {words.normal(a) for a, _ in couples}
         overlap = not firsts.isdisjoint(words.normal(b) for _, b in couples)
         return overlap or (announced and len(numbers) == len(firsts) == 1)
@@ -219,4 +228,7 @@ def _names_sides(first: Column, second: Column, numbers: list[Column], matrix: b
         lone = family.n == 2 and _are_positions([first, second])
         return lone and announced and not (first.name or "")[-1:].isdigit()
     each_pair = not (len(family.diagonal) or family.missing())
+    if REAL in (first.kind, second.kind):  # three rows of round z can form a triangle by chance
+        called_z = "z" in map(words.quantity, names_of(numbers))
+        return announced or called_z or (each_pair and family.n > 3)
     return announced or each_pair or (len(numbers) == 1 and numbers[0].kind == REAL)

@@ -158,6 +158,10 @@ class Table(ABC):
     ) -> Iterator[Block]:
         """All the rows. If they are `ragged`, one may end early, as in a triangle."""
 
+    def with_cells(self, column: Column) -> Column:
+        """A column with its sample, which a DataFrame leaves blank for floats until it is asked."""
+        return column
+
     def note(self, sentence: str) -> None:
         """Keep something to tell the user, once."""
         if sentence not in self.notes:

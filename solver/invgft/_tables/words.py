@@ -12,6 +12,7 @@ _KEY = re.compile(
     r"|iteration)|level_\d|t|#|no\.?",
     re.I,
 )
+_WHOLE = re.compile(r"(-?\d+)[.,]0")
 SUM = re.compile(r"(grand |sub-?)?(totals?|sum)\W*", re.I)
 MEAN = re.compile(r"(mean|average|avg)\W*", re.I)
 UNITS = re.compile(r"\W*units?\W*", re.I)
@@ -74,13 +75,14 @@ def is_counter(cells: Sequence[str]) -> bool:
 
 
 def normal(label: str) -> str:
-    """A label in one Unicode form, since macOS and Windows store an accent differently."""
-    return unicodedata.normalize("NFC", label)
+    """A label in one form: systems store an accent differently, and floats spell 2 as 2.0."""
+    whole = _WHOLE.fullmatch(label)
+    return whole[1] if whole else unicodedata.normalize("NFC", label)
 
 
 def bare(label: str) -> str:
     """A label without what R's make.names or a typist would change in it."""
-    return re.sub(r"^x(?=[\W\d])|\W", "", normal(label).casefold()) or label
+    return re.sub(r"^x(?=[\W\d])|\W", "", unicodedata.normalize("NFC", label).casefold()) or label
 
 
 def listed(names: Sequence[str]) -> str:

@@ -365,3 +365,32 @@ def test_observations(content):
     observed = formats.read_observations(source(content))
     assert (observed.labels, list(observed.rows)) == (("oil", "tin"), list(RETURNS.day))
     assert_array_equal(observed.values, NUMBERS)
+
+
+@pytest.mark.parametrize("names", [("i", "j", "value"), ("short", "long", "z")])
+@pytest.mark.parametrize("maturities", [(0.25, 0.5, 0.75), (0.5, 1, 2, 5), np.arange(1, 80) / 4])
+def test_a_long_table_whose_labels_are_fractions(maturities, names):
+    frame = pd.DataFrame(combinations(maturities, 2), columns=names[:2])
+    frame[names[2]] = z = np.random.default_rng(0).uniform(-0.2, 0.2, len(frame)).round(4)
+    for content in (
+        frame.to_csv(index=False),
+        frame.to_csv(sep=";", decimal=","),
+        frame.to_parquet(),
+    ):
+        batch = vectors(content)
+        assert_array_equal(batch.values, [z])
+        assert [float(label.replace(",", ".")) for label in batch.labels] == list(maturities)
+    for labelled in frame, frame.set_index(list(names[:2]))[names[2]]:
+        assert_allclose(invgft.pandas.inverse(labelled), invgft.inverse(z).C, atol=1e-12)
+
+
+@pytest.mark.parametrize("labels", [("1", "2", "X"), ("cash", "1", "2")])
+def test_a_long_table_whose_labels_are_numbers_and_names(labels):
+    frame = pd.DataFrame(combinations(labels, 2), columns=["from", "to"]).assign(z=Z[:3])
+    batch = vectors(frame.to_csv(index=False))
+    assert (batch.labels, batch.values.tolist()) == (labels, [Z[:3]])
+
+
+def test_round_numbers_are_no_labels():
+    z = [[0.1, 0.2, 0.5], [0.1, 0.3, 0.6], [0.2, 0.3, 0.7]]
+    assert vectors(pd.DataFrame(z).to_csv(index=False, header=False)).values.tolist() == z
