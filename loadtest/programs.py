@@ -2,6 +2,7 @@
 
 import os
 import pwd
+import random
 import secrets
 import shutil
 import signal
@@ -22,7 +23,7 @@ PASSWORD = secrets.token_hex(8)
 
 # Ray's workers take ports below these, and the system gives those above to any new connection.
 # Each process tries them in an order of its own, and none twice.
-_PORTS = iter(sorted(range(20_000, 32_768), key=lambda _: secrets.randbits(32)))
+_PORTS = iter(random.Random().sample(range(20_000, 32_768), 2000))
 
 
 def find_program(name: str) -> Path | None:
@@ -38,7 +39,7 @@ def find_program(name: str) -> Path | None:
 
 
 def free_port() -> int:
-    """A loopback port that is free, and stays so until its server starts or restarts."""
+    """A loopback port that is free, and that no new connection takes before its server starts."""
     for port in _PORTS:
         with suppress(OSError), socket.create_server(("127.0.0.1", port)):
             return port
