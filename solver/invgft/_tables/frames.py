@@ -100,7 +100,13 @@ class FrameTable(Table):
             kind = REAL  # numbers that were left as text must not pass for keys
         return Column(place, "", sample, kind)
 
-    def with_cells(self, column: Column) -> Column:
+    def recurring(self, column: Column) -> Column | None:
+        if any(column.cells):
+            return super().recurring(column)
+        # Floats are compared first, since it is slow to turn them into text.
+        sample = np.sort(np.asarray(self.values(column.place)[: self._sampled_rows], float))
+        if not (sample[1:] == sample[:-1]).any():
+            return None
         return column._replace(cells=self._cells(column.place, self._sampled_rows))
 
     def values(self, place: int) -> Any:

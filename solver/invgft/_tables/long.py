@@ -44,7 +44,8 @@ def find_long(table: Table, hints: Hints, matrix: bool, wide: bool = False) -> L
     nameable = [column for column in columns if column.kind in (TEXT, INTEGER)][:MOST_KEYS]
     if not (matrix or wide):  # a matrix of rounded numbers would often pass for such labels
         fractions = [c for c in columns if c.kind == REAL and len(c.cells) > 2][:MOST_KEYS]
-        nameable = sorted([*nameable, *map(table.with_cells, fractions)], key=lambda c: c.place)
+        nameable += filter(None, map(table.recurring, fractions))
+        nameable.sort(key=lambda column: column.place)
     start = table.index_columns if hints.index_columns is None else hints.index_columns
 
     def numbers_beside(*naming: Column) -> list[Column]:
@@ -52,12 +53,14 @@ def find_long(table: Table, hints: Hints, matrix: bool, wide: bool = False) -> L
         numbers = [c for c in numbers if not (c.named_as_key and c.name)] or numbers
         return numbers if len(numbers) < 2 else _without_counts(numbers)
 
-    def in_two_columns(*kinds: str) -> Long | None:
-        couples = combinations([c for c in nameable if c.kind in kinds and not wide], 2)
+    def in_two_columns(text: bool) -> Long | None:
+        couples = combinations([] if wide else nameable, 2)
         for first, second in sorted(
-            filter(_may_be_sides, couples),
+            (two for two in couples if (two[0].kind == two[1].kind == TEXT) == text),
             key=lambda two: not _announced(*two) or _are_positions(two),
         ):
+            if REAL in (first.kind, second.kind) and not _may_be_sides(table, first, second):
+                continue
             numbers = numbers_beside(first, second)
             if numbers and _names_sides(first, second, numbers, matrix):
                 if chosen := _chosen(numbers, columns, hints, matrix):
@@ -79,7 +82,7 @@ def find_long(table: Table, hints: Hints, matrix: bool, wide: bool = False) -> L
         return None
 
     # Names come first, since the numbers beside them may be mere positions.
-    return in_two_columns(TEXT) or in_one_column() or in_two_columns(TEXT, INTEGER, REAL)
+    return in_two_columns(text=True) or in_one_column() or in_two_columns(text=False)
 
 
 def _is_no_item(column: Column) -> bool:
@@ -91,9 +94,10 @@ def _is_no_item(column: Column) -> bool:
     )
 
 
-def _may_be_sides(two: tuple[Column, Column]) -> bool:
-    """Whether two columns may hold labels. Fractions, such as maturities, must then recur."""
-    return all(c.kind != REAL or len(set(c.cells)) < len(c.cells) for c in two)
+def _may_be_sides(table: Table, first: Column, second: Column) -> bool:
+    """A quick test for fractions: the labels of a z recur on both sides, and never meet."""
+    meet = any(a == b != "" for a, b in zip(first.cells, second.cells, strict=False))
+    return not meet and all(map(table.recurring, (first, second)))
 
 
 def _announced(first: Column, second: Column) -> bool:

@@ -158,9 +158,9 @@ class Table(ABC):
     ) -> Iterator[Block]:
         """All the rows. If they are `ragged`, one may end early, as in a triangle."""
 
-    def with_cells(self, column: Column) -> Column:
-        """A column with its sample, which a DataFrame leaves blank for floats until it is asked."""
-        return column
+    def recurring(self, column: Column) -> Column | None:
+        """A column with its sample, if some of its cells recur, as labels do."""
+        return column if len(set(column.cells)) < len(column.cells) else None
 
     def note(self, sentence: str) -> None:
         """Keep something to tell the user, once."""
