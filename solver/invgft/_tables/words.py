@@ -12,7 +12,7 @@ _KEY = re.compile(
     r"|iteration)|level_\d|t|#|no\.?",
     re.I,
 )
-_WHOLE = re.compile(r"(-?\d+)[.,]0")
+_FLOAT = re.compile(r"-?\d+([.,](?!000$)0+|([.,]\d+)?[eE][+-]\d+)")  # 1,000 may be a thousand
 SUM = re.compile(r"(grand |sub-?)?(totals?|sum)\W*", re.I)
 MEAN = re.compile(r"(mean|average|avg)\W*", re.I)
 UNITS = re.compile(r"\W*units?\W*", re.I)
@@ -76,8 +76,8 @@ def is_counter(cells: Sequence[str]) -> bool:
 
 def normal(label: str) -> str:
     """A label in one form: systems store an accent differently, and floats spell 2 as 2.0."""
-    whole = _WHOLE.fullmatch(label)
-    return whole[1] if whole else unicodedata.normalize("NFC", label)
+    whole = whole_number(label) if _FLOAT.fullmatch(label) else None
+    return unicodedata.normalize("NFC", label) if whole is None else str(whole)
 
 
 def bare(label: str) -> str:

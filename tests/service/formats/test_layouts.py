@@ -375,6 +375,8 @@ def test_a_long_table_whose_labels_are_fractions(maturities, names):
     for content in (
         frame.to_csv(index=False),
         frame.to_csv(sep=";", decimal=","),
+        frame.to_csv(index=False, float_format="%.4f"),
+        frame.to_csv(index=False, float_format="%.6E"),
         frame.to_parquet(),
     ):
         batch = vectors(content)
